@@ -1,0 +1,157 @@
+"""PPO, A2C and DQN from Stable-Baselines3, behind the learning wrappers."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.wrappers.vector import TransformReward
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import LinearSchedule, set_random_seed
+
+from agents.config import RunConfig
+from agents.learner import Tensors, derived_seed
+from aoi_gym import Link, Policy, PreemptionVecEnv, PreemptionVectorEnv
+from aoi_gym.wrappers import (
+    BarePolicy,
+    VectorDecisionSteps,
+    VectorRelativeReward,
+    VectorScaledObservation,
+)
+
+MODELS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
+_REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
+
+
+class DeepLearner:
+    def __init__(self, link: Link, config: RunConfig, seeded: bool = True) -> None:
+        self._link, self._config = link, config
+        settings = dict(config.hyperparameters)
+        count = settings.pop("n_envs", 1)
+        network = {"net_arch": settings.pop("net_arch")} if "net_arch" in settings else {}
+        if config.plain:
+            self._native = PreemptionVectorEnv(count, link)
+            env: Any = self._native
+            self._statistics = np.zeros(0)
+        else:
+            self._native = PreemptionVectorEnv(count, link, max_episode_steps=None)
+            env = VectorRelativeReward(VectorDecisionSteps(self._native))
+            self._statistics = env.running.sums
+            if (factor := settings.pop("reward_scale", 1)) != 1:
+                env = TransformReward(env, lambda rewards: factor * rewards)
+            env = VectorScaledObservation(env)
+            settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
+            settings |= {
+                "a2c": {"use_rms_prop": False, "normalize_advantage": True},
+                "dqn": {"train_freq": 1},
+            }.get(config.algo, {})
+        with _one_thread():
+            self.model = MODELS[config.algo](
+                "MlpPolicy",
+                PreemptionVecEnv(env, infos=False),
+                policy_kwargs=network,
+                seed=derived_seed(config.seed) if seeded else None,
+                device="cpu",
+                **settings,
+            )
+        self.model.set_logger(Logger(None, []))
+
+    @property
+    def steps(self) -> int:
+        return int(self.model.num_timesteps)
+
+    def learn(self, pause: Callable[[], None]) -> None:
+        with _one_thread():
+            left = self._config.steps - self.steps
+            self.model.learn(left, _BeforeRollout(pause), reset_num_timesteps=False)
+
+    def reseed(self, seed: int) -> None:
+        set_random_seed(seed)
+        self.model.action_space.seed(seed)
+
+    def weights(self) -> Tensors:
+        return {
+            name: value.numpy().copy() for name, value in self.model.policy.state_dict().items()
+        }
+
+    def training_state(self) -> Tensors:
+        model = self.model
+        state = {
+            "environment": self._native.snapshot(),
+            "reward_statistics": self._statistics,
+            "observations": model._last_obs,
+            "episode_starts": model._last_episode_starts,
+        }
+        for index, moments in model.policy.optimizer.state_dict()["state"].items():
+            state |= {f"optimizer.{index}.{name}": value.numpy() for name, value in moments.items()}
+        if isinstance(model, DQN):
+            replay: Any = model.replay_buffer
+            state |= {
+                f"replay.{name}": getattr(replay, name)[: replay.size()] for name in _REPLAY_FIELDS
+            }
+            state["counters"] = np.array(
+                [replay.pos, replay.full, model._n_calls, model.exploration_rate]
+            )
+        return state
+
+    def restore(self, steps: int, weights: Tensors, training_state: Tensors) -> None:
+        model, state = self.model, training_state
+        self.set_weights(weights)
+        model.num_timesteps = steps
+        model._last_obs, model._last_episode_starts = state["observations"], state["episode_starts"]
+        self._native.restore(state["environment"])
+        self._statistics[:] = state["reward_statistics"]
+        optimizer = model.policy.optimizer.state_dict()
+        for key, value in state.items():
+            if key.startswith("optimizer."):
+                _, index, name = key.split(".")
+                optimizer["state"].setdefault(int(index), {})[name] = torch.tensor(value)
+        model.policy.optimizer.load_state_dict(optimizer)
+        if isinstance(model, DQN):
+            replay: Any = model.replay_buffer
+            for name in _REPLAY_FIELDS:
+                getattr(replay, name)[: len(state[f"replay.{name}"])] = state[f"replay.{name}"]
+            position, full, calls, model.exploration_rate = state["counters"].tolist()
+            replay.pos, replay.full, model._n_calls = int(position), bool(full), int(calls)
+
+    def set_weights(self, weights: Tensors) -> None:
+        try:
+            self.model.policy.load_state_dict({k: torch.tensor(v) for k, v in weights.items()})
+        except RuntimeError as error:
+            raise ValueError(f"the weights do not fit the config ({error})") from None
+
+    def policy(self) -> Policy:
+        return BarePolicy(self.model, self._link, takes_idle_arrivals=not self._config.plain)
+
+
+def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:
+    with torch.random.fork_rng([]):  # loading leaves the caller's random state alone
+        learner = DeepLearner(link, config, seeded=False)
+    learner.set_weights(weights)
+    return learner.policy()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Sums over threads round differently, and these small networks gain nothing from more."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+class _BeforeRollout(BaseCallback):
+    def __init__(self, call: Callable[[], None]) -> None:
+        super().__init__()
+        self._call = call
+
+    def _on_rollout_start(self) -> None:
+        self._call()
+
+    def _on_step(self) -> bool:
+        return True

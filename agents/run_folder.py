@@ -1,0 +1,139 @@
+"""The run folder: `run.json` and the safetensors file that it names.
+
+New weights get a new name, and replacing `run.json` then switches to them in one step, so a kill
+at any moment leaves a whole checkpoint.
+"""
+
+import hashlib
+import platform
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+
+import aoi_gym
+from agents.config import RunConfig, make_config
+from agents.curve import CurvePoint
+from agents.learner import Tensors
+from aoi_gym import Link
+from aoi_gym.checks import whole_number
+from aoi_gym.files import locked, read_versioned, to_csv, to_json, write_atomically
+
+FORMAT, VERSION = "aoi-gym-run", 1
+MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE = (
+    "run.json",
+    "curve.csv",
+    "curve.png",
+    "policy.png",
+)
+_WEIGHTS_NAME = re.compile(r"weights-[0-9a-f]{12}\.safetensors")
+_TRAINING = "training/"
+_LIBRARIES = ("gymnasium", "numba", "numpy", "safetensors", "stable-baselines3", "torch")
+
+
+def library_versions() -> dict[str, str]:
+    own = {"aoi-gym": aoi_gym.__version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in _LIBRARIES}
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that a folder stores. `training_state` is empty once the run is finished."""
+
+    link: Link
+    config: RunConfig
+    steps: int
+    curve: list[CurvePoint]
+    weights: Tensors = field(repr=False)
+    training_state: Tensors = field(default_factory=dict, repr=False)
+    versions: dict[str, str] = field(default_factory=library_versions)
+
+
+@contextmanager
+def claimed(folder: Path, overwrite: bool) -> Iterator[None]:
+    """Hold the folder for writing; refuse if that would replace anything unasked."""
+    ours = (MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE)
+    with locked(folder):
+        if not overwrite and any((folder / name).exists() for name in ours):
+            raise FileExistsError(
+                f"{folder} already holds a run; choose another folder, or pass --resume or "
+                "--overwrite (agents.resume or overwrite=True in Python)"
+            )
+        yield
+
+
+def write_run(folder: Path, run: Run) -> None:
+    tensors = run.weights | {_TRAINING + name: value for name, value in run.training_state.items()}
+    content = safetensors.numpy.save({k: np.asarray(v, order="C") for k, v in tensors.items()})
+    digest = hashlib.sha256(content).hexdigest()
+    name = f"weights-{digest[:12]}.safetensors"
+    write_atomically(folder / name, content)
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "link": run.link.to_dict(),
+        "config": asdict(run.config),
+        "steps": run.steps,
+        "versions": run.versions,
+        "weights": {"file": name, "bytes": len(content), "sha256": digest},
+        "curve": run.curve,
+    }
+    write_atomically(folder / MANIFEST, to_json(manifest))
+    write_atomically(folder / CURVE_TABLE, to_csv(CurvePoint._fields, run.curve))
+    for entry in folder.iterdir():
+        outdated = entry.name in (CURVE_PICTURE, POLICY_PICTURE) or entry.match(".*.partial")
+        if outdated or (_WEIGHTS_NAME.fullmatch(entry.name) and entry.name != name):
+            entry.unlink()
+
+
+def read_run(folder: Path) -> Run:
+    if not folder.is_dir():
+        raise FileNotFoundError(
+            f"there is no run folder {folder}; make one with aoi-gym train --out"
+        )
+    if not (folder / MANIFEST).exists():
+        raise ValueError(f"{folder} is a foreign folder, not a run: it has no {MANIFEST}")
+    manifest = read_versioned(folder / MANIFEST, FORMAT, VERSION)
+    try:
+        return _parse(folder, manifest)
+    except (KeyError, TypeError, ValueError, AttributeError, safetensors.SafetensorError) as error:
+        cause = f"{MANIFEST} lacks {error}" if isinstance(error, KeyError) else error
+        raise damaged(folder, cause) from None
+
+
+def damaged(folder: Path, cause: object) -> ValueError:
+    return ValueError(
+        f"the run in {folder} is damaged: {cause}; restore it from a copy, or train again"
+    )
+
+
+def _parse(folder: Path, manifest: dict[str, Any]) -> Run:
+    stored = manifest["weights"]
+    if not _WEIGHTS_NAME.fullmatch(stored["file"]) or not (folder / stored["file"]).is_file():
+        raise ValueError(f"its weights {stored['file']!r} are missing")
+    content = (folder / stored["file"]).read_bytes()
+    if len(content) < stored["bytes"]:
+        raise ValueError(
+            f"{stored['file']} is truncated to {len(content)} of {stored['bytes']} bytes"
+        )
+    if hashlib.sha256(content).hexdigest() != stored["sha256"]:
+        raise ValueError(f"{stored['file']} does not match its checksum")
+    tensors = safetensors.numpy.load(content)
+    return Run(
+        Link.from_dict(manifest["link"]),
+        make_config(**manifest["config"]),
+        whole_number("steps", manifest["steps"], least=0),
+        [
+            CurvePoint(int(steps), *(None if value is None else float(value) for value in figures))
+            for steps, *figures in manifest["curve"]
+        ],
+        {name: value for name, value in tensors.items() if not name.startswith(_TRAINING)},
+        {k.removeprefix(_TRAINING): v for k, v in tensors.items() if k.startswith(_TRAINING)},
+        dict(manifest["versions"]),
+    )

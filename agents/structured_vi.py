@@ -1,0 +1,39 @@
+"""The paper's agent."""
+
+from aoi_gym import Link, ThresholdPolicy
+from aoi_gym.exact.structured_vi import structured_value_iteration
+
+
+class StructuredVIAgent(ThresholdPolicy):
+    """The optimal threshold policy, by the paper's Algorithms 1 and 2.
+
+    Args:
+        link: A link without `gaps` or `loss`.
+        max_age: The age cap. By default it is raised until it does not matter; a given one that
+            bends the answer gives an `AccuracyWarning`.
+        tolerance: The span at which the iteration stops, in slots of average age.
+        max_iterations: Past this many sweeps, `ConvergenceError` is raised.
+
+    Attributes:
+        average_age: The optimum of the capped problem.
+        bounds: (low, high) around the uncapped optimum.
+        minimisations: Comparisons of the two actions, over all sweeps.
+        minimisations_saved: Those that the threshold structure made unnecessary.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        max_age: int | None = None,
+        tolerance: float = 1e-9,
+        max_iterations: int | None = None,
+    ) -> None:
+        result = structured_value_iteration(link, max_age, tolerance, max_iterations)
+        solution = result.solution
+        super().__init__(link, solution.policy.last_switch)
+        self.average_age = solution.average_age
+        self.bounds = solution.bounds
+        self.max_age = solution.horizon
+        self.iterations = solution.iterations
+        self.minimisations = result.minimisations
+        self.minimisations_saved = result.minimisations_saved

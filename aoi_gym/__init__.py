@@ -1,0 +1,66 @@
+"""Skip or switch? An Age of Information environment that knows its own optimum."""
+
+from typing import TYPE_CHECKING
+
+from aoi_gym.envs.registration import register_environments
+from aoi_gym.envs.scalar import PreemptionEnv
+from aoi_gym.errors import AccuracyWarning, ConvergenceError, LimitError
+from aoi_gym.lazy import lazy_names
+from aoi_gym.link import Link
+from aoi_gym.policies.base import Policy
+from aoi_gym.policies.export import load_rule, save_rule
+from aoi_gym.policies.threshold import ThresholdPolicy
+
+if TYPE_CHECKING:
+    from aoi_gym import plots, traces, wrappers
+    from aoi_gym.envs.sb3 import PreemptionVecEnv
+    from aoi_gym.envs.vector import PreemptionVectorEnv
+    from aoi_gym.exact.evaluation import Evaluation, evaluate
+    from aoi_gym.exact.mdp import to_mdp
+    from aoi_gym.exact.solution import Solution
+    from aoi_gym.exact.solver import solve
+    from aoi_gym.simulation.simulator import Simulation, simulate
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Evaluation",
+    "LimitError",
+    "Link",
+    "Policy",
+    "PreemptionEnv",
+    "PreemptionVecEnv",
+    "PreemptionVectorEnv",
+    "Simulation",
+    "Solution",
+    "ThresholdPolicy",
+    "evaluate",
+    "load_rule",
+    "plots",
+    "save_rule",
+    "simulate",
+    "solve",
+    "to_mdp",
+    "traces",
+    "wrappers",
+]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "Evaluation": "exact.evaluation",
+        "PreemptionVecEnv": "envs.sb3",
+        "PreemptionVectorEnv": "envs.vector",
+        "Simulation": "simulation.simulator",
+        "Solution": "exact.solution",
+        "evaluate": "exact.evaluation",
+        "plots": "plots",
+        "simulate": "simulation.simulator",
+        "solve": "exact.solver",
+        "to_mdp": "exact.mdp",
+        "traces": "traces",
+        "wrappers": "wrappers",
+    },
+)
+
+register_environments()

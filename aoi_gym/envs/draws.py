@@ -1,0 +1,99 @@
+"""The random side of a link, as a pure function of a key and a slot number.
+
+NumPy arrays and compiled scalars run the same arithmetic, so every environment and the simulator
+see the same arrivals for one seed, whatever the actions and however they batch their draws.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.link import Link, opportunities
+
+# A stream is a counter that moves by STRIDE each slot, and each kind of draw has its own offset.
+# `uniform` hashes it with the SplitMix64 finaliser (Steele, Lea and Flood, 2014).
+_GOLDEN = 0x9E3779B97F4A7C15
+SIZE, GAP, LOSS, COIN, STRIDE = (np.uint64(lane * _GOLDEN % 2**64) for lane in range(5))
+_MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_BLOCK = 1024
+
+
+def uniform(counter: Any) -> Any:
+    bits = (counter ^ (counter >> np.uint64(30))) * _MIX_1
+    bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+def pick(table: Array, chance: Any) -> Any:
+    """The outcome of a uniform draw, by Walker's alias method."""
+    scaled = chance * len(table)
+    column = np.uint64(np.int64(scaled))
+    return np.int64(table[column, np.uint64(1) + np.uint64(scaled >= table[column, 0])])
+
+
+def alias_table(outcomes: Array, chances: Array) -> Array:
+    """Rows of (cut, outcome below the cut, outcome above it)."""
+    count = len(outcomes)
+    share = (chances * count).tolist()
+    table = np.column_stack((np.arange(count) + 1.0, outcomes, outcomes))
+    small = [column for column in range(count) if share[column] < 1]
+    large = [column for column in range(count) if share[column] >= 1]
+    while small and large:
+        short, donor = small.pop(), large.pop()
+        table[short, 0], table[short, 2] = short + share[short], outcomes[donor]
+        share[donor] -= 1 - share[short]
+        (small if share[donor] < 1 else large).append(donor)
+    return table
+
+
+class Source(NamedTuple):
+    """What the draws need of a link."""
+
+    arrivals: Array  # alias table of the arrival at an opportunity; 0 is none
+    gaps: Array  # alias table of the slots to the next opportunity
+    loss: float
+
+    @classmethod
+    def of(cls, link: Link) -> "Source":
+        gaps, gap_chance, filled = opportunities(link)
+        outcomes, chances = link.sizes.support, link.sizes.probabilities * filled
+        if filled < 1:
+            outcomes, chances = np.append(outcomes, 0), np.append(chances, 1 - filled)
+        return cls(alias_table(outcomes, chances), alias_table(gaps, gap_chance), link.loss)
+
+
+def new_counter(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**64, dtype=np.uint64))
+
+
+def counter_after(counter: int, slots: int) -> int:
+    return (counter + slots * int(STRIDE)) % 2**64
+
+
+class ArrivalStream:
+    """The arrival of each slot, a block at a time. A doomed update has a negative size."""
+
+    def __init__(self, source: Source, counter: int) -> None:
+        self._source, self._counter, self._wait = source, counter, 0
+
+    def restart(self, unused: int) -> None:
+        """Begin an episode at the first slot not yet seen, given how many drawn ones were not."""
+        self._counter, self._wait = counter_after(self._counter, -unused), 0
+
+    def next_block(self) -> list[int]:
+        source = self._source
+        counters = np.uint64(self._counter) + np.arange(_BLOCK, dtype=np.uint64) * STRIDE
+        self._counter = counter_after(self._counter, _BLOCK)
+        arrivals = pick(source.arrivals, uniform(counters + SIZE))
+        if source.loss:
+            arrivals[uniform(counters + LOSS) < source.loss] *= -1
+        if source.gaps[-1, 1] > 1:
+            gaps = pick(source.gaps, uniform(counters + GAP)).tolist()
+            opportunity = np.zeros(_BLOCK, bool)
+            while self._wait < _BLOCK:
+                opportunity[self._wait] = True
+                self._wait += gaps[self._wait]
+            self._wait -= _BLOCK
+            arrivals *= opportunity
+        return arrivals.tolist()

@@ -1,0 +1,159 @@
+"""The environment."""
+
+import struct
+from collections import deque
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.checks import one_of
+from aoi_gym.envs.draws import ArrivalStream, Source, new_counter
+from aoi_gym.envs.history import WINDOW, SlotRecord, render_text
+from aoi_gym.envs.registration import bad_action, choose_link, observation_space
+from aoi_gym.link import AGE_LIMIT, Link
+from aoi_gym.transition import advance
+
+if TYPE_CHECKING:
+    from aoi_gym.envs.trace_stream import TraceStream
+    from aoi_gym.traces import Trace
+
+_ACTIONS = {0: False, 1: True}
+_FLOAT32 = np.dtype(np.float32)
+_fill_observation = struct.Struct("4f").pack_into  # about twice as fast as np.array of a tuple
+
+
+class PreemptionEnv(gym.Env[Array, Any]):
+    """A sensor sends updates over a slow link. One arrives while another is in flight: now what?
+
+    The model is that of Wang, Feng and Yang, arXiv 1812.05670. One step is one slot.
+
+    ## Observation
+    float32 `(age, remaining, size, arrival)`: the age of the receiver's information (clipped at
+    2^24), the slots left of the update in service and its size (both 0 when idle), and the size
+    of the update that just arrived (0 if none).
+
+    ## Action
+    0 skips the arrival, even when the link is idle. 1 switches to it, dropping the update in
+    service. With no arrival both do the same.
+
+    ## Reward
+    Minus the age at the start of the slot. Maximise its long-run average.
+
+    ## Start and end
+    The smallest size as age, an idle link and a fresh arrival draw. The task never terminates.
+    `gym.make` truncates it after 1,000 slots (`max_episode_steps=-1`: never), and a trace
+    truncates after its last arrival's slot.
+
+    ## Info
+    `age` (unclipped), and whether the slot `delivered` or `preempted` an update.
+
+    Args:
+        link: The link; or give its keywords `p`, `sizes`, `gaps` and `loss`.
+        trace: An `aoi_gym.traces.Trace` to replay instead. `link` is then the fitted link.
+        render_mode: "ansi" or "rgb_array": the age over the last slots, and each update's fate.
+        defaults: The link keywords of the registered id.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+
+    def __init__(
+        self,
+        link: Link | None = None,
+        *,
+        trace: "Trace | None" = None,
+        render_mode: str | None = None,
+        defaults: dict[str, Any] | None = None,
+        **link_keywords: Any,
+    ) -> None:
+        self._stream: ArrivalStream | TraceStream | None = None
+        if trace is None:
+            self.link = choose_link(link, defaults, link_keywords)
+        elif link is not None or link_keywords:
+            raise ValueError(f"a trace is its own link; leave out {link or link_keywords}")
+        else:
+            from aoi_gym.envs import trace_stream
+
+            self._stream = trace_stream.TraceStream(trace)
+            self.link = self._stream.link
+        if render_mode is not None:
+            one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.trace = trace
+        self.render_mode = render_mode
+        self.observation_space = observation_space(self.link.max_size)
+        self.action_space = gym.spaces.Discrete(2)
+        self._history: deque[SlotRecord] | None = deque(maxlen=WINDOW) if render_mode else None
+        self._seeded_by: np.random.Generator | None = None
+        self._upcoming: list[int] = []  # next arrival last
+        self._state: tuple[int, int, int, bool, int, bool] | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        if self._stream is None or (self.trace is None and self._seeded_by is not self.np_random):
+            self._stream = ArrivalStream(Source.of(self.link), new_counter(self.np_random))
+            self._seeded_by = self.np_random
+        else:
+            self._stream.restart(len(self._upcoming))
+        self._upcoming = self._stream.next_block()[::-1]
+        age, drawn = self.link.min_size, self._upcoming.pop()
+        self._state = (age, 0, 0, False, abs(drawn), drawn < 0)
+        if self._history is not None:
+            self._history.clear()
+        info = {"age": age, "delivered": False, "preempted": False}
+        return np.array((age, 0, 0, abs(drawn)), np.float32), info
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        try:
+            switch = _ACTIONS[action]
+        except (KeyError, TypeError):
+            switch = _array_action(action)
+        if self._state is None:
+            raise gym.error.ResetNeeded("call reset() before step(), and after a trace has ended")
+        was, remaining, size, doomed, arrival, arrival_doomed = self._state
+        age, remaining, size, doomed, delivered, preempted = advance(
+            was, remaining, size, doomed, arrival, arrival_doomed, switch
+        )
+        if self._history is not None:
+            slot = self._history[-1].slot + 1 if self._history else 0
+            self._history.append(SlotRecord(slot, was, arrival, switch, remaining, delivered))
+
+        if self._upcoming or self._refill():
+            drawn = self._upcoming.pop()
+            arrival = abs(drawn)
+            self._state = (age, remaining, size, doomed, arrival, drawn < 0)
+        else:
+            arrival, self._state = 0, None
+        observation = np.empty(4, _FLOAT32)
+        seen = age if age < AGE_LIMIT else AGE_LIMIT
+        _fill_observation(observation, 0, seen, remaining, size, arrival)  # type: ignore[arg-type]
+        info = {"age": age, "delivered": delivered, "preempted": preempted}
+        return observation, float(-was), False, self._state is None, info
+
+    def _refill(self) -> bool:
+        assert self._stream is not None
+        self._upcoming = self._stream.next_block()[::-1]
+        return bool(self._upcoming)
+
+    def action_masks(self) -> Array:
+        """Which of (skip, switch) are worth telling apart: a switch needs an arrival."""
+        return np.array([True, self._state is not None and self._state[4] > 0])
+
+    def render(self) -> Any:
+        if self._history is None:
+            gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
+            return None
+        if self.render_mode == "ansi":
+            return render_text(self._history)
+        from aoi_gym.plots.paths import render_frame
+
+        return render_frame(self._history)
+
+
+def _array_action(action: Any) -> bool:
+    """`predict` returns 0-d arrays, which do not hash."""
+    if isinstance(action, np.ndarray) and action.size == 1 and action.item() in _ACTIONS:
+        return _ACTIONS[action.item()]
+    raise bad_action(action) from None

@@ -1,0 +1,13 @@
+"""What the package raises and warns about, beside plain ValueError and TypeError."""
+
+
+class LimitError(ValueError):
+    """The input is valid, but past a stated limit on time or memory."""
+
+
+class ConvergenceError(RuntimeError):
+    """An iteration did not reach its tolerance, so there is no number to report."""
+
+
+class AccuracyWarning(UserWarning):
+    """A number rests on an assumption that may not hold."""

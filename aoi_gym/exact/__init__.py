@@ -1,0 +1,1 @@
+"""Solvers and evaluation: everything about a link that is computed without sampling."""

@@ -1,0 +1,228 @@
+"""Backward induction over one epoch, and the iteration that makes it consistent.
+
+For a trial average age J and a value h for each entry age, one pass from the horizon down gives
+each entry's best value F and the epoch's expected length T. The optimum has F = h. The update is
+Newton's in J, and value iteration in h; epochs forget their start quickly, so it is fast.
+
+Three facts are used. Each holds for gaps and loss too, because a sender with a fresher update
+that is done no later can copy every later move of the other:
+an idle link takes the arrival; so does one with arrival <= remaining; and at a given age a
+shorter update is never worse to begin. The third only orders the arrivals for prefix sums. Passes
+that give the lower bound do not rely on it: they use the rising envelope of the start values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.compiled import inlined, kernel
+from aoi_gym.exact.chain import EPSILON, Chain
+from aoi_gym.exact.old_ages import (
+    BEFORE,
+    TIE,
+    last_age_that_matters,
+    old_age_values,
+    step_values,
+)
+from aoi_gym.link import AGE_LIMIT
+
+MAX_ITERATIONS = 500
+VALUE, SLOTS = 0, 1
+
+
+class Pass(NamedTuple):
+    entry: Array  # [VALUE or SLOTS, entry]
+    last_switch: Array  # these two only if the pass recorded its rule
+    exceptions: Array
+    after: Array  # [age, row]: the value after deciding, for as many ages as were asked for
+
+
+@kernel
+def backward_pass(
+    chain: Chain,
+    average_age: float,
+    entry_value: Array,
+    horizon: int,
+    optimism: float,
+    record: bool,
+    kept_ages: int,
+) -> Pass:
+    """One pass. Ages past `horizon` follow shortest remaining, valued `optimism` too low."""
+    step_value = step_values(chain, average_age, entry_value)
+    old = old_age_values(chain, step_value)
+    rows, count, depth = len(step_value), len(chain.sizes), chain.depth
+    before = np.empty((2, depth, rows))  # a ring over ages
+    for age in range(horizon + 1, horizon + depth):
+        for row in range(rows):
+            value = old.slope[BEFORE, row] * age + old.intercept[BEFORE, row]
+            before[VALUE, age % depth, row] = value - optimism
+            before[SLOTS, age % depth, row] = old.slots[BEFORE, row]
+    idle = np.empty((2, horizon + 1))
+    old_idle = (old.slope[BEFORE, 0], old.intercept[BEFORE, 0] - optimism, old.slots[BEFORE, 0])
+    after = np.empty((2, rows))
+    onward_idle = np.zeros((2, len(chain.gaps) + 1))
+    envelope = np.empty(count)
+    taken = np.zeros((3, count + 1))  # prefix sums over arrivals: value, slots, chance
+    taken[2, 1:] = np.cumsum(chain.size_chance)
+    forced = np.searchsorted(chain.sizes, chain.remaining, side="right")
+    forced[0] = count
+
+    last_switch = np.zeros((rows if record else 0, count), np.int32)
+    for row in range(len(last_switch)):
+        last_switch[row, : forced[row]] = AGE_LIMIT
+    switching = forced.copy()  # by row: the arrivals that some older age switches to
+    exceptions = [(0, 0, 0, 0)]
+    kept = np.zeros((kept_ages, rows))
+
+    for age in range(horizon, chain.sizes[0] - 1, -1):
+        for index in range(len(chain.gaps) - 1, -1, -1):
+            value, slots = _idle_at(idle, old_idle, age + chain.gaps[index])
+            chance = chain.gap_chance[index]
+            onward_idle[VALUE, index] = onward_idle[VALUE, index + 1] + chance * value
+            onward_idle[SLOTS, index] = onward_idle[SLOTS, index + 1] + chance * slots
+        _look_ahead(chain, age, step_value, before, onward_idle, after)
+        if age < kept_ages:
+            kept[age] = after[VALUE]
+
+        least = np.inf
+        for block in range(count - 1, -1, -1):
+            least = envelope[block] = min(least, after[VALUE, chain.start_row[block]])
+        for block in range(count):
+            start, chance = chain.start_row[block], chain.size_chance[block]
+            value = after[VALUE, start] if record else envelope[block]
+            taken[VALUE, block + 1] = taken[VALUE, block] + chance * value
+            taken[SLOTS, block + 1] = taken[SLOTS, block] + chance * after[SLOTS, start]
+
+        now, cut = age % depth, 0
+        for row in range(rows):
+            value, slots = after[VALUE, row], after[SLOTS, row]
+            cut = _count_below(envelope, value, cut, forced[row])
+            before[VALUE, now, row] = value + (taken[VALUE, cut] - taken[2, cut] * value)
+            before[SLOTS, now, row] = slots + (taken[SLOTS, cut] - taken[2, cut] * slots)
+        idle[VALUE, age], idle[SLOTS, age] = before[VALUE, now, 0], before[SLOTS, now, 0]
+
+        if record:
+            tie = TIE * (age + average_age) * old.slots[BEFORE, 0]
+            _record(chain, age, after, envelope, tie, forced, switching, last_switch, exceptions)
+
+    entry = np.empty((2, len(chain.entry_ages)))
+    for index in range(len(chain.entry_ages)):
+        entry[VALUE, index], entry[SLOTS, index] = _idle_at(idle, old_idle, chain.entry_ages[index])
+    return Pass(entry, last_switch, np.array(exceptions)[1:], kept)
+
+
+@inlined
+def _idle_at(idle: Array, old_idle: tuple[float, float, float], age: int) -> tuple[float, float]:
+    if age < idle.shape[1]:
+        return idle[VALUE, age], idle[SLOTS, age]
+    return old_idle[0] * age + old_idle[1], old_idle[2]
+
+
+@inlined
+def _count_below(rising: Array, value: float, guess: int, least: int) -> int:
+    count = max(guess, least)
+    while count < len(rising) and rising[count] < value:
+        count += 1
+    while count > least and rising[count - 1] >= value:
+        count -= 1
+    return count
+
+
+@inlined
+def _look_ahead(
+    chain: Chain, age: int, step_value: Array, before: Array, onward_idle: Array, after: Array
+) -> None:
+    """Fill `after` for one age from the older ages."""
+    age_weight, rows = chain.age_weight, len(step_value)
+    for row in range(rows):
+        after[VALUE, row] = age * age_weight[row] + step_value[row]
+        after[SLOTS, row] = chain.mean_gap
+    for part in range(2):
+        after[part, 0] += onward_idle[part, 0]
+        if chain.loss:
+            for row in range(1, rows):
+                after[part, row] += chain.loss * onward_idle[part, chain.short_gaps[row]]
+    for index in range(chain.short_gaps[-1]):
+        gap, chance = chain.gaps[index], chain.gap_chance[index]
+        then = (age + gap) % chain.depth
+        for block in range(len(chain.sizes)):
+            # Unsigned indices spare numba's check for negative ones, so the loop vectorises.
+            first = np.uint64(chain.start_row[block] - chain.sizes[block] + 1)
+            shifted = first + np.uint64(gap)
+            for offset in range(np.uint64(max(chain.sizes[block] - gap, 0))):
+                source, target = first + np.uint64(offset), shifted + np.uint64(offset)
+                after[VALUE, target] += chance * before[VALUE, then, source]
+                after[SLOTS, target] += chance * before[SLOTS, then, source]
+
+
+@inlined
+def _record(
+    chain: Chain,
+    age: int,
+    after: Array,
+    envelope: Array,
+    tie: float,
+    forced: Array,
+    switching: Array,
+    last_switch: Array,
+    exceptions: list[tuple[int, int, int, int]],
+) -> None:
+    """Extend the thresholds by one age. A tie goes whichever way keeps them thresholds."""
+    for row in range(1, len(forced)):
+        left, size = chain.remaining[row], chain.size[row]
+        if left == size or age < chain.sizes[0] + size - left:
+            continue
+        while switching[row] < len(envelope) and envelope[switching[row]] < after[VALUE, row] - tie:
+            last_switch[row, switching[row]] = age
+            switching[row] += 1
+        block = switching[row] - 1
+        while block >= forced[row] and envelope[block] > after[VALUE, row] + tie:
+            exceptions.append((age, left, size, chain.sizes[block]))
+            block -= 1
+
+
+@kernel
+def rounding_allowance(horizon: int, epoch_slots: float) -> float:
+    """The relative error that rounding may leave in a pass: some ulps for each step of an epoch."""
+    return EPSILON * (64 + 4 * min(horizon, epoch_slots))
+
+
+class Iterate(NamedTuple):
+    converged: bool
+    average_age: float
+    entry_value: Array
+    residual: Array  # F - h
+    horizon: int
+    needed_horizon: float  # past this, shortest remaining is optimal
+    epoch_slots: float  # the shortest that any policy can make the mean epoch
+    passes: int
+
+
+@kernel
+def converge(chain: Chain, average_age: float, entry_value: Array, max_horizon: int) -> Iterate:
+    """Iterate from a guess until F = h, looking no further than `max_horizon`."""
+    entry_value = entry_value.copy()
+    previous, damping = np.inf, 1.0
+    for passes in range(1, MAX_ITERATIONS + 1):
+        old = old_age_values(chain, step_values(chain, average_age, entry_value))
+        needed = last_age_that_matters(chain, old, average_age)
+        horizon, epoch_slots = int(min(needed, max_horizon)), old.slots[BEFORE, 0]
+        entry = backward_pass(chain, average_age, entry_value, horizon, 0.0, False, 0).entry
+        residual = entry[VALUE] - entry_value
+        error = (np.abs(residual) / (np.abs(entry_value) + average_age * epoch_slots)).max()
+        stalled = error > 0.7 * previous
+        converged = error <= 16 * EPSILON or (
+            stalled and error <= rounding_allowance(horizon, epoch_slots)
+        )
+        if converged:
+            break
+        if stalled and passes > 8:
+            damping = 0.5  # the epochs may cycle
+        previous = error
+        change = residual.sum() / entry[SLOTS].sum()
+        average_age += damping * change
+        entry_value += damping * (residual - change * entry[SLOTS])
+    return Iterate(
+        converged, average_age, entry_value, residual, horizon, needed, epoch_slots, passes
+    )

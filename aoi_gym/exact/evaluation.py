@@ -1,0 +1,153 @@
+"""`evaluate`: the exact long-run performance of any policy."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+from aoi_gym.errors import AccuracyWarning
+from aoi_gym.exact.chain import EPSILON, build_chain
+from aoi_gym.exact.departures import Departure, find_departures
+from aoi_gym.exact.distribution import AgeDistribution, age_distribution
+from aoi_gym.exact.horizon import Tail
+from aoi_gym.exact.occupancy import Occupancy, find_occupancy
+from aoi_gym.exact.solver import solve
+from aoi_gym.link import Link
+from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
+from aoi_gym.policies.query import warn_if_trained_elsewhere
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's long-run figures on a link, from the reset state. Ages are in slots.
+
+    For a policy that can stop delivering, the ages are `inf` and the last two rates NaN.
+
+    Attributes:
+        average_age: The mean age at the start of a slot.
+        peak_age: The mean age in the slots that end with a delivery.
+        delivery_rate: Deliveries a slot.
+        preemption_rate: Updates dropped in service, a slot.
+        wasted_share: The share of all slots spent on updates that were dropped or lost.
+        error_bound: On `average_age`, from rounding and from the ages not examined.
+        tail: How the oldest ages were treated: "closed", "negligible" or "assumed".
+    """
+
+    link: Link
+    average_age: float
+    peak_age: float
+    delivery_rate: float
+    preemption_rate: float
+    wasted_share: float
+    error_bound: float
+    tail: Tail
+    _occupancy: Occupancy = field(repr=False, compare=False)
+
+    @property
+    def optimal_age(self) -> float:
+        return _optimum(self.link)[0]
+
+    @property
+    def gap(self) -> float:
+        """average age / optimum - 1."""
+        return self._excess / self.optimal_age
+
+    @property
+    def score(self) -> float | None:
+        """1 is optimal, 0 the better of always skip and always switch; None if that is optimal."""
+        room = _best_fixed_rule(self.link)._excess
+        return 1 - self._excess / room if room else None
+
+    @cached_property
+    def age_distribution(self) -> AgeDistribution:
+        return age_distribution(self._occupancy)
+
+    def quantile(self, level: float) -> float:
+        """The least age that a share `level` of slots does not exceed."""
+        return self.age_distribution.quantile(level)
+
+    def exceeds(self, deadline: float) -> float:
+        """The share of slots whose age is above `deadline`."""
+        return self.age_distribution.exceeds(deadline)
+
+    @cached_property
+    def departures(self) -> list[Departure]:
+        """The states in which the policy loses to the optimum, costliest first.
+
+        Their shares add up to 1. Empty if the policy is optimal or its age is infinite.
+        """
+        if not 0 < self._excess < math.inf:
+            return []
+        return find_departures(self.link, self._occupancy, self._excess)
+
+    @property
+    def _excess(self) -> float:
+        """The age above the optimum; 0 if the two cannot be told apart."""
+        optimum, uncertainty = _optimum(self.link)
+        excess = self.average_age - optimum
+        return 0.0 if abs(excess) <= uncertainty + self.error_bound else excess
+
+
+def evaluate(policy: Any, link: Link) -> Evaluation:
+    """Score `policy` on `link` exactly, with no sampling.
+
+    A policy is anything with Stable-Baselines3's `predict`, or a function of (age, remaining,
+    size, arrival), for arrays or scalars, that says whether or with what probability to switch.
+    Ages that an epoch reaches with a chance below 1e-15 are not examined.
+
+    Warns:
+        AccuracyWarning: Epochs outlast the ages that can be examined one by one, and the policy
+            was taken to stay as it was at a sample of older ages.
+    """
+    chain = build_chain(link)
+    warn_if_trained_elsewhere(policy, link)
+    occupancy = find_occupancy(policy, chain)
+    horizon, tail = occupancy.horizon, occupancy.tail
+    flow = occupancy.run(horizon)
+    steps, step_ages, switches = occupancy.totals(flow)
+    finished = steps * chain.finishes
+    delivery_rate = float(finished.sum()) * (1 - link.loss)
+    if occupancy.stall_chance > 0:
+        inf, nan = math.inf, math.nan
+        return Evaluation(link, inf, inf, delivery_rate, nan, nan, 0.0, tail, occupancy)
+    if tail == "assumed":
+        warnings.warn(
+            f"on {link} this policy's epochs outlast age {horizon:,}. The result takes it to stay "
+            "as it is there, which held at a sample of older ages; subclass aoi_gym.Policy and "
+            "define change_points to make that certain",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+    average_age = float(step_ages @ chain.age_weight + steps @ chain.base_cost)
+    peaks = step_ages @ chain.finishes + finished @ (chain.remaining - 1)
+    wasted = switches @ (chain.size - chain.remaining) + link.loss * (finished @ chain.size)
+    epoch = 1 / delivery_rate
+    error = EPSILON * (64 + 4 * (min(horizon, epoch) + link.max_size)) * average_age
+    if tail == "negligible":
+        # As if what is left took up to ten mean epochs more to deliver.
+        error += float(flow.overflow_ages.sum() + 10 * epoch * flow.overflow.sum()) * 10 * epoch
+    return Evaluation(
+        link,
+        average_age,
+        float(peaks / finished.sum()),
+        delivery_rate,
+        float(switches[1:].sum()),
+        float(wasted),
+        error,
+        tail,
+        occupancy,
+    )
+
+
+@lru_cache(maxsize=256)
+def _optimum(link: Link) -> tuple[float, float]:
+    best = solve(link)
+    return best.average_age, best.bounds[1] - best.bounds[0]
+
+
+@lru_cache(maxsize=8)
+def _best_fixed_rule(link: Link) -> Evaluation:
+    results = (evaluate(rule, link) for rule in (AlwaysSkip(), AlwaysSwitch()))
+    return min(results, key=lambda result: result.average_age)

@@ -1,0 +1,202 @@
+"""The link: how often updates arrive, how long they take and how often they are lost."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.checks import one_of, probability, real_number, whole_number
+from aoi_gym.errors import LimitError
+
+AGE_LIMIT = 2**24  # float32 holds every whole number up to here
+LONGEST_GAP = 2**40
+DEFAULT_P = 0.07
+
+DistributionLike = int | str | Iterable[int] | Mapping[Any, float]
+
+
+class Distribution(Mapping[int, float]):
+    """An immutable map from a number of slots to its probability, in rising order."""
+
+    def __init__(self, name: str, spec: Any, largest: int) -> None:
+        weights = _weights(name, spec)
+        if not weights:
+            raise ValueError(f"{name} is empty, got {spec!r}; give at least one number of slots")
+        if max(weights) > largest:
+            raise LimitError(
+                f"{name} may be at most {largest:,} slots, got {max(weights)}; use longer slots"
+            )
+        total = math.fsum(weights.values())
+        if abs(total - 1) > 1e-7:  # leaves room for float32 input
+            raise ValueError(
+                f"the probabilities of {name} must sum to 1, but those of {spec!r} sum to "
+                f"{total:.10g}; divide each by the sum"
+            )
+        # Sums within rounding of 1 stay untouched, so that a saved link reloads equal.
+        scale = total if abs(total - 1) > 1e-15 else 1.0
+        self._weights = {key: weights[key] / scale for key in sorted(weights) if weights[key] > 0}
+
+    @property
+    def support(self) -> Array:
+        return np.array(list(self._weights), dtype=np.int64)
+
+    @property
+    def probabilities(self) -> Array:
+        return np.array(list(self._weights.values()))
+
+    @property
+    def mean(self) -> float:
+        return math.fsum(slots * weight for slots, weight in self._weights.items())
+
+    def __getitem__(self, slots: int) -> float:
+        return self._weights[slots]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._weights)
+
+    def __len__(self) -> int:
+        return len(self._weights)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._weights.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._weights)
+
+    def __str__(self) -> str:
+        if len(self) > 6:
+            return f"{min(self)}..{max(self)} ({len(self)} values, mean {self.mean:.6g})"
+        if len(set(self.values())) == 1:
+            return ",".join(map(str, self))
+        return ",".join(f"{slots}:{weight:.6g}" for slots, weight in self.items())
+
+
+def _weights(name: str, spec: Any) -> dict[int, float]:
+    if isinstance(spec, str):
+        spec = _parse(name, spec)
+    if isinstance(spec, Mapping):
+        weights: dict[int, float] = {}
+        for key, weight in spec.items():
+            # JSON and TOML can only have text for keys.
+            number = int(key) if isinstance(key, str) and key.isdecimal() else key
+            slots = whole_number(f"each of {name}", number)
+            if slots in weights:
+                raise ValueError(f"{name} lists {slots} twice in {spec!r}; give it once")
+            weights[slots] = probability(f"the probability of {slots} in {name}", weight)
+        return weights
+    if isinstance(spec, np.ndarray):
+        spec = spec.tolist()
+    listed = spec if isinstance(spec, Iterable) and not isinstance(spec, bytes) else [spec]
+    counts = Counter(whole_number(f"each of {name}", slots) for slots in listed)
+    total = counts.total()
+    return {slots: count / total for slots, count in counts.items()}
+
+
+def _parse(name: str, text: str) -> list[float] | dict[float, float]:
+    """Read the command line's forms: `10`, `5,8` and `5:0.3,8:0.7`."""
+
+    def number(word: str) -> float:
+        return int(word) if word.strip().lstrip("-").isdecimal() else float(word)
+
+    try:
+        if ":" not in text:
+            return [number(part) for part in text.split(",")]
+        pairs = [part.split(":") for part in text.split(",")]
+        weights = {number(slots): float(weight) for slots, weight in pairs}
+    except ValueError:
+        raise ValueError(f"cannot read {name} {text!r}; write 10, 5,8 or 5:0.3,8:0.7") from None
+    if len(weights) < len(pairs):
+        raise ValueError(f"{name} {text!r} lists a value twice; give each once")
+    return weights
+
+
+@dataclass(frozen=True, init=False)
+class Link:
+    """A slow link and the source that feeds it. All times are in slots.
+
+    Args:
+        p: The chance of an arrival in a slot, in (0, 1]. 0.07 unless `gaps` is given.
+        sizes: The slots that an update takes: `10`, `[5, 8]` or `{5: 0.3, 8: 0.7}`.
+        gaps: In place of `p`, the slots between arrivals, in the same forms as `sizes`.
+        loss: The chance that a finished transmission fails, in [0, 1).
+    """
+
+    p: float | None
+    sizes: Distribution
+    gaps: Distribution | None
+    loss: float
+
+    def __init__(
+        self,
+        p: float | None = None,
+        sizes: DistributionLike = 10,
+        gaps: DistributionLike | None = None,
+        loss: float = 0.0,
+    ) -> None:
+        if gaps is None:
+            p = DEFAULT_P if p is None else real_number("p", p)
+            if not 0 < p <= 1:
+                raise ValueError(f"p must be above 0 and at most 1, got {p}")
+        elif p is not None:
+            raise ValueError(f"give p or gaps, not both: got p={p} and gaps={gaps!r}")
+        loss = real_number("loss", loss)
+        if not 0 <= loss < 1:
+            raise ValueError(f"loss must be at least 0 and below 1, got {loss}")
+        set_field = object.__setattr__
+        set_field(self, "p", p)
+        set_field(self, "sizes", Distribution("sizes", sizes, AGE_LIMIT))
+        set_field(self, "gaps", None if gaps is None else Distribution("gaps", gaps, LONGEST_GAP))
+        set_field(self, "loss", loss)
+
+    @property
+    def min_size(self) -> int:
+        return min(self.sizes)
+
+    @property
+    def max_size(self) -> int:
+        return max(self.sizes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The link's keywords as plain JSON data."""
+        data: dict[str, Any] = {} if self.p is None else {"p": self.p}
+        for name, slots in (("sizes", self.sizes), ("gaps", self.gaps)):
+            if slots is not None:
+                data[name] = {str(key): weight for key, weight in slots.items()}
+        return data | {"loss": self.loss}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Link":
+        if not isinstance(data, Mapping):
+            raise TypeError(f"a link is a table of p, sizes, gaps and loss, got {data!r}")
+        for key in data:
+            one_of("link key", key, ("p", "sizes", "gaps", "loss"))
+        return cls(**data)
+
+    def __str__(self) -> str:
+        arrivals = f"p={self.p:.10g}" if self.gaps is None else f"gaps={self.gaps}"
+        return f"{arrivals} sizes={self.sizes}" + (f" loss={self.loss:.10g}" if self.loss else "")
+
+
+def require_link(link: Any) -> Link:
+    if not isinstance(link, Link):
+        raise TypeError(
+            f"link must be an aoi_gym.Link, got {link!r}; "
+            "write Link(p=0.14, sizes=[5, 8]), or env.unwrapped.link"
+        )
+    return link
+
+
+def opportunities(link: Link) -> tuple[Array, Array, float]:
+    """Both arrival models as one: gaps between opportunities, and the chance one holds an update.
+
+    Bernoulli arrivals have an opportunity in every slot; with `gaps`, every one is filled.
+    Returns the gaps, their probabilities and that chance.
+    """
+    if link.gaps is not None:
+        return link.gaps.support, link.gaps.probabilities, 1.0
+    assert link.p is not None
+    return np.ones(1, np.int64), np.ones(1), link.p

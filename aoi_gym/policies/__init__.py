@@ -1,0 +1,1 @@
+"""What a policy is, how one is asked, and the rules that the exact tools need."""

@@ -1,0 +1,67 @@
+"""The base class of our policies."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.link import Link
+
+
+class Policy(ABC):
+    """A rule for switching, with Stable-Baselines3's `predict`.
+
+    A subclass defines `switch_probability`, and may speed up scoring with `change_points`.
+    """
+
+    trained_on: Link | None = None
+    """Set by learned policies, so that scoring one on another link can say so."""
+
+    query_cost = 1
+    """The time of one answer, relative to array arithmetic. Scoring budgets its questions by it."""
+
+    @abstractmethod
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        """Whether, or with what probability, to switch. Takes 1-D int arrays with arrival > 0."""
+
+    def change_points(
+        self, remaining: Array, size: Array, arrival: Array
+    ) -> tuple[Array, Array] | None:
+        """All ages at which the answer may differ from the age before, or None if unknown.
+
+        Returns (positions in the given arrays, ages).
+        """
+        return None
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, None]:
+        """Actions for one observation or a batch. A randomised rule always draws its action."""
+        observed = np.asarray(observation)
+        if observed.shape[-1:] != (4,):
+            raise ValueError(
+                "an observation is (age, remaining, size, arrival), with shape (4,) or (n, 4); "
+                f"got shape {observed.shape}"
+            )
+        if not (np.isfinite(observed) & (observed >= 0)).all():
+            raise ValueError(f"observations must be finite and not negative, got {observed}")
+        states = observed.reshape(-1, 4).astype(np.int64)
+        arrived = states[:, 3] > 0
+        chance = np.zeros(len(states))
+        if arrived.any():
+            chance[arrived] = self.switch_probability(*states[arrived].T)
+        if ((chance > 0) & (chance < 1)).any():
+            chance = self._rng.random(len(chance)) < chance
+        return chance.astype(np.int64).reshape(observed.shape[:-1]), None
+
+    @cached_property
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng()

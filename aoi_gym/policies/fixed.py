@@ -1,0 +1,65 @@
+"""Rules that ignore the age. All of them take an arrival when the link is idle."""
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.checks import probability
+from aoi_gym.policies.base import Policy
+
+
+class FixedRule(Policy):
+    def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class AlwaysSkip(FixedRule):
+    """Finish the update in service, whatever arrives."""
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return remaining == 0
+
+
+class AlwaysSwitch(FixedRule):
+    """Drop the update in service for every arrival."""
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return arrival > 0
+
+
+class ShortestRemaining(FixedRule):
+    """Switch when the arrival would be done no later than the update in service."""
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return (remaining == 0) | (arrival <= remaining)
+
+
+class RandomSwitch(FixedRule):
+    """On a busy link, switch with probability `chance`. `seed` fixes the draws of `predict`."""
+
+    def __init__(self, chance: float = 0.5, seed: int | None = None) -> None:
+        self.chance = probability("the chance of a switch", chance)
+        self._rng = np.random.default_rng(seed)
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return np.where(remaining == 0, 1.0, self.chance)
+
+    def __repr__(self) -> str:
+        return f"RandomSwitch({self.chance})"
+
+
+BASELINES: dict[str, Policy] = {
+    "always_skip": AlwaysSkip(),
+    "always_switch": AlwaysSwitch(),
+    "shortest_remaining": ShortestRemaining(),
+}

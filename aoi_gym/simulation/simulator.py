@@ -1,0 +1,169 @@
+"""`simulate`: the seeded cross-check of `evaluate`."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+from scipy.special import stdtrit
+
+from aoi_gym.arrays import Array
+from aoi_gym.checks import real_number, whole_number
+from aoi_gym.compiled import kernel
+from aoi_gym.envs.draws import COIN, LOSS, STRIDE, Source, counter_after, new_counter
+from aoi_gym.envs.vector_kernels import draw, uniform
+from aoi_gym.errors import AccuracyWarning, LimitError
+from aoi_gym.link import Link, require_link
+from aoi_gym.policies.query import warn_if_trained_elsewhere
+from aoi_gym.simulation.player import Arrivals, Player
+
+MAX_SLOTS = 10**12
+_BATCHES = 32
+_CHUNK = 2**15
+_FEWEST_DELIVERIES = 5  # in every batch, for the batches to count as independent
+
+
+class Difference(NamedTuple):
+    mean: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """One run from a reset.
+
+    Attributes:
+        interval: A confidence interval for the long-run average age, from the means of 32
+            consecutive batches, which allows for autocorrelation.
+    """
+
+    link: Link
+    average_age: float
+    interval: tuple[float, float]
+    slots: int
+    seed: int
+    confidence: float
+    deliveries: int
+    preemptions: int
+    _batch_means: Array = field(repr=False, compare=False)
+
+    def minus(self, other: "Simulation") -> Difference:
+        """This age less the other's, with the narrow interval that identical arrivals allow."""
+        mine, theirs = ((run.link, run.slots, run.seed) for run in (self, other))
+        if mine != theirs:
+            raise ValueError(
+                f"a difference needs one link, length and seed, got {mine} and {theirs}"
+            )
+        mean = self.average_age - other.average_age
+        differences = self._batch_means - other._batch_means
+        return Difference(mean, _interval(mean, differences, self.confidence))
+
+
+@overload
+def simulate(  # type: ignore[overload-overlap]
+    policy: Mapping[str, Any],
+    link: Link,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+) -> dict[str, Simulation]: ...
+@overload
+def simulate(
+    policy: Any, link: Link, slots: int = ..., seed: int = ..., confidence: float = ...
+) -> Simulation: ...
+def simulate(
+    policy: Any, link: Link, slots: int = 10**6, seed: int = 0, confidence: float = 0.95
+) -> Simulation | dict[str, Simulation]:
+    """Run `policy` for `slots` slots, on the arrivals that `env.reset(seed=seed)` would give.
+
+    Given a dict of policies, it runs them all on identical arrivals and returns a dict.
+
+    Warns:
+        AccuracyWarning: There were too few deliveries for the interval to be trusted.
+    """
+    sizes = require_link(link).sizes.support
+    slots, seed = whole_number("slots", slots), whole_number("seed", seed, least=0)
+    if slots > MAX_SLOTS:
+        raise LimitError(f"slots may be at most {MAX_SLOTS:,}, got {slots}; use evaluate")
+    if not 0 < real_number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, got {confidence}")
+    named = policy if isinstance(policy, Mapping) else {"the policy": policy}
+    for rule in named.values():
+        warn_if_trained_elsewhere(rule, link)
+    players = [Player(rule, sizes) for rule in named.values()]
+    edges = np.unique(np.arange(_BATCHES + 1) * slots // _BATCHES)
+    costs, deliveries = _play_batches(players, link, edges, seed)
+
+    results = {}
+    for name, player, cost, delivered in zip(named, players, costs, deliveries, strict=True):
+        mean, means = float(cost.sum()) / slots, cost / np.diff(edges)
+        if (fewest := np.diff(delivered, prepend=0).min()) < _FEWEST_DELIVERIES:
+            warnings.warn(
+                f"{name} delivered only {fewest} updates in one of the {len(means)} batches, so "
+                "its interval cannot be trusted; simulate more slots, or use evaluate",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        results[name] = Simulation(
+            link, mean, _interval(mean, means, confidence), slots, seed, confidence,
+            player.deliveries, player.preemptions, means,
+        )  # fmt: skip
+    return results if isinstance(policy, Mapping) else results["the policy"]
+
+
+def _play_batches(
+    players: list[Player], link: Link, edges: Array, seed: int
+) -> tuple[Array, Array]:
+    """[player, batch]: the summed age, and the deliveries so far."""
+    source, sizes = Source.of(link), link.sizes.support
+    # The draws only pass outcomes through, so number the sizes from 1 and spare a search.
+    source.arrivals[:, 1:] = np.searchsorted(sizes, source.arrivals[:, 1:], side="right")
+    counter, wait = new_counter(np.random.default_rng(seed)), 0
+    space = Arrivals(*(np.empty(_CHUNK, kind) for kind in (np.int64, np.int64, bool, float)))
+    costs = np.zeros((len(players), len(edges) - 1))
+    deliveries = np.zeros(costs.shape, np.int64)
+    for batch in range(len(edges) - 1):
+        for start in range(edges[batch], edges[batch + 1], _CHUNK):
+            end = min(start + _CHUNK, int(edges[batch + 1]))
+            at = np.uint64(counter_after(counter, start))
+            count, wait = _draw_arrivals(*source, at, wait, start, end, space)
+            arrivals = Arrivals(*(column[:count] for column in space))
+            for number, player in enumerate(players):
+                costs[number, batch] += player.play(arrivals, end)
+        deliveries[:, batch] = [player.deliveries for player in players]
+    return costs, deliveries
+
+
+@kernel
+def _draw_arrivals(
+    arrivals: Array,
+    gaps: Array,
+    loss: float,
+    counter: np.uint64,
+    wait: int,
+    start: int,
+    end: int,
+    out: Arrivals,
+) -> tuple[int, int]:
+    slots, columns, doomed, coins = out
+    count = np.uint64(0)
+    for offset in range(end - start):
+        # Writing every slot and keeping few is faster than a branch that cannot be predicted.
+        arrival, _, wait = draw(arrivals, gaps, 0.0, counter + np.uint64(offset) * STRIDE, wait)
+        slots[count], columns[count] = start + offset, arrival - 1
+        count += np.uint64(arrival > 0)
+    for index in range(count):
+        own = counter + np.uint64(slots[index] - start) * STRIDE
+        doomed[index], coins[index] = uniform(own + LOSS) < loss, uniform(own + COIN)
+    return int(count), wait
+
+
+def _interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:
+    count = len(batch_means)
+    if count < 2:
+        return -math.inf, math.inf
+    error = float(batch_means.std(ddof=1)) / math.sqrt(count)
+    half = float(stdtrit(count - 1, (1 + confidence) / 2)) * error
+    return mean - half, mean + half

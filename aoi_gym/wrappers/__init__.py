@@ -1,0 +1,21 @@
+"""Wrappers that make the task learnable for any algorithm, for one environment or many.
+
+They use observations and rewards alone. The prior knowledge that they add is that an idle link
+takes the arrival, and that an action without an arrival does nothing.
+"""
+
+from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
+from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
+from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation
+from aoi_gym.wrappers.stack import BarePolicy, for_learning
+
+__all__ = [
+    "BarePolicy",
+    "DecisionSteps",
+    "RelativeReward",
+    "ScaledObservation",
+    "VectorDecisionSteps",
+    "VectorRelativeReward",
+    "VectorScaledObservation",
+    "for_learning",
+]

@@ -71,13 +71,16 @@ def load(folder: PathLike) -> TrainedAgent:
 
 def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
     from aoi_gym import plots
+    from aoi_gym.plots.policies import comparison_layout
+    from aoi_gym.plots.style import new_axes
 
     name = agent.config.algo + " (plain)" * agent.config.plain
     try:
         steps, ages = np.array([point[:2] for point in agent.curve], float).T
-        axes = plots.learning_curve(steps, ages, agent.link, name)
+        axes = plots.learning_curve(steps, ages, agent.link, name, new_axes())
         axes.set_xlabel("training (slots)" if agent.config.plain else "training (decisions)")
         plots.save(axes, folder / CURVE_PICTURE)
-        plots.save(plots.policy_comparison(agent, agent.link, name), folder / POLICY_PICTURE)
+        axes = new_axes(*comparison_layout(agent.link))
+        plots.save(plots.policy_comparison(agent, agent.link, name, axes), folder / POLICY_PICTURE)
     except LimitError as error:
         warnings.warn(f"the run is saved without pictures: {error}", stacklevel=3)

@@ -43,6 +43,7 @@ class DeepLearner:
             if (factor := settings.pop("reward_scale", 1)) != 1:
                 env = TransformReward(env, lambda rewards: factor * rewards)
             env = VectorScaledObservation(env)
+            network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
             settings |= {
                 "a2c": {"use_rms_prop": False, "normalize_advantage": True},
@@ -64,9 +65,17 @@ class DeepLearner:
         return int(self.model.num_timesteps)
 
     def learn(self, pause: Callable[[], None]) -> None:
+        config = self._config
+
+        def before_rollout() -> None:
+            pause()
+            if "ent_coef" in config.hyperparameters and not config.plain:  # SB3 cannot schedule it
+                left = 1 - self.steps / config.steps
+                self.model.ent_coef = config.hyperparameters["ent_coef"] * left
+
         with _one_thread():
-            left = self._config.steps - self.steps
-            self.model.learn(left, _BeforeRollout(pause), reset_num_timesteps=False)
+            callback = _BeforeRollout(before_rollout)
+            self.model.learn(config.steps - self.steps, callback, reset_num_timesteps=False)
 
     def reseed(self, seed: int) -> None:
         set_random_seed(seed)

@@ -12,11 +12,12 @@ from aoi_gym.arrays import Array
 from aoi_gym.compiled import inlined, kernel
 from aoi_gym.envs.vector_kernels import slot
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.layout import MAX_CELLS, cell_count, decision_cells, rows_before
+from aoi_gym.policies.layout import cell_count, decision_cells, rows_before
 from aoi_gym.policies.query import PolicyQuery
 
 _PAGE_AGES = 128
 _PAGES = 2**15
+_MAX_TABLE = 4_000_000
 _ASK = -1
 # The fields of a player's state.
 _NOW, _AGE, _REMAINING, _SIZE, _DOOMED, _BLOCK, _DELIVERIES, _PREEMPTIONS = range(8)
@@ -43,7 +44,6 @@ class Player:
         self._pages_used = 0
         self._state = np.zeros(8, np.int64)
         self._state[_AGE] = sizes[0]
-        self.randomised = False
 
     @property
     def deliveries(self) -> int:
@@ -71,7 +71,7 @@ class Player:
     def _threshold_table(self) -> Array:
         """The last switching age of each cell, or _ASK; empty if the policy declares nothing."""
         nothing, cells = np.empty(0, np.int64), cell_count(self._sizes)
-        if cells > MAX_CELLS or self._query.change_points(nothing, nothing, nothing) is None:
+        if cells > _MAX_TABLE or self._query.change_points(nothing, nothing, nothing) is None:
             return np.empty(0, np.int32)
         cell, *states = decision_cells(self._sizes)
         points = self._query.change_points(*states)
@@ -94,7 +94,6 @@ class Player:
         ages = np.arange(page * _PAGE_AGES, (page + 1) * _PAGE_AGES)
         ages = ages[ages >= self._sizes[0] + size - remaining]
         chance = self._query(ages, *(np.full(len(ages), n) for n in (remaining, size, arrival)))
-        self.randomised |= bool(((chance > 0) & (chance < 1)).any())
         place = _find_page(self._keys, cell, page)
         self._keys[place], self._pages[place, ages % _PAGE_AGES] = (cell, page), chance
         self._pages_used += 1

@@ -1,0 +1,18 @@
+"""Pictures in one colour-blind-safe style. Each function takes matplotlib axes and returns them."""
+
+from aoi_gym.plots.curves import age_curves, learning_curve
+from aoi_gym.plots.paths import sample_path
+from aoi_gym.plots.policies import policy_comparison, policy_map
+from aoi_gym.plots.style import save
+from aoi_gym.plots.traces import distribution, trace_ages
+
+__all__ = [
+    "age_curves",
+    "distribution",
+    "learning_curve",
+    "policy_comparison",
+    "policy_map",
+    "sample_path",
+    "save",
+    "trace_ages",
+]

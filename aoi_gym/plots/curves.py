@@ -1,0 +1,77 @@
+"""Average age against training time or a link's parameter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from aoi_gym.exact.evaluation import evaluate
+from aoi_gym.exact.solver import solve
+from aoi_gym.link import Link
+from aoi_gym.plots import style
+from aoi_gym.policies.fixed import BASELINES
+
+
+def age_curves(
+    x: Any,
+    ages: Mapping[str, Any],
+    intervals: Mapping[str, tuple[Any, Any]] | None = None,
+    x_label: str = "arrival probability p (a slot)",
+    y_label: str = style.AGE_LABEL,
+    ax: Axes | None = None,
+) -> Axes:
+    """One line a policy, with a band where `intervals` has its (low, high). `inf` leaves a gap."""
+    ax = style.styled(ax, x_label, y_label)
+    for name, look in style.line_styles(ages).items():
+        look["marker"] = look["marker"] if len(x) <= 25 else ""
+        ax.plot(
+            x,
+            np.ma.masked_invalid(np.array(ages[name], float)),
+            label=style.label(name),
+            markersize=4,
+            **look,
+        )
+        if intervals and name in intervals:
+            low, high = (np.ma.masked_invalid(np.array(edge, float)) for edge in intervals[name])
+            ax.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)
+    style.legend_above(ax)
+    return ax
+
+
+def learning_curve(
+    steps: Any, ages: Any, link: Link, name: str = "agent", ax: Axes | None = None
+) -> Axes:
+    """Exact ages along a run, over the optimum and the baselines.
+
+    The view reaches to twice the nearest baseline's excess, or to the final age; triangles mark
+    points above it, and the legend gives every baseline's age.
+    """
+    ax = style.styled(ax, "training (steps)", style.AGE_LABEL)
+    steps, ages = np.asarray(steps), np.array(ages, float)
+    optimum = solve(link).average_age
+    references = {"optimal": optimum} | {
+        n: evaluate(p, link).average_age for n, p in BASELINES.items()
+    }
+    base = min(references["always_skip"], references["always_switch"])
+    final = ages[-1] if np.isfinite(ages[-1]) else optimum
+    room = max(2 * (base - optimum), 1.3 * (final - optimum), 1e-6 * optimum)
+    top = optimum + room
+    for reference, look in style.line_styles(references).items():
+        text = f"{style.label(reference)} {references[reference]:.6g}"
+        level = min(references[reference], top + room)
+        ax.axhline(
+            level, label=text, color=look["color"], linestyle=look["linestyle"], linewidth=1.2
+        )
+    shown = np.minimum(ages, top)
+    ax.plot(steps, shown, ".-", color=style.BLUE, label=f"{style.label(name)} {ages[-1]:.6g}")
+    if (above := ages > top).any():
+        ax.plot(
+            steps[above], shown[above], "^", color=style.BLUE, label="above the view", clip_on=False
+        )
+    ax.set_ylim(optimum - 0.05 * room, top)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    style.legend_above(ax, 3)
+    return ax

@@ -1,0 +1,113 @@
+"""Maps of where a policy switches."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from aoi_gym.arrays import Array
+from aoi_gym.checks import whole_number
+from aoi_gym.exact.solver import solve
+from aoi_gym.link import Link
+from aoi_gym.plots import style
+from aoi_gym.policies.query import PolicyQuery
+
+_SKIP, _SWITCH = "#E4E4E4", style.SKY
+_COLOURS = LinearSegmentedColormap.from_list("switch", [_SKIP, _SWITCH])
+_MOST_CELLS = 120  # along an axis; larger maps are sampled
+
+
+def decision_grid(
+    policy: Any, link: Link, size: int, arrival: int, max_age: int
+) -> tuple[Array, Array, Array]:
+    """The ages, the remaining times (0 is idle), and the chance to switch; NaN if impossible."""
+    ages = np.arange(link.min_size, max_age + 1, 1 + (max_age - link.min_size) // _MOST_CELLS)
+    remaining = np.arange(0, size, 1 + size // _MOST_CELLS)
+    age, left = np.meshgrid(ages, remaining)
+    sizes = np.where(left > 0, size, 0)
+    exists = age >= link.min_size + sizes - left
+    chance = np.full(age.shape, np.nan)
+    states = (age[exists], left[exists], sizes[exists], np.full(exists.sum(), arrival))
+    chance[exists] = PolicyQuery(policy)(*states)
+    return ages, remaining, chance
+
+
+def policy_map(
+    policy: Any,
+    link: Link,
+    size: int | None = None,
+    arrival: int | None = None,
+    max_age: int | None = None,
+    against: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Switch or skip, by age and remaining time, for one size in service and one arrival.
+
+    By default the largest size meets the smallest. Crosses mark where `against` differs.
+    """
+    size = whole_number("size", size or link.max_size)
+    arrival = whole_number("arrival", arrival or link.min_size)
+    max_age = whole_number("max_age", max_age or 5 * link.max_size, least=link.min_size)
+    ages, remaining, chance = decision_grid(policy, link, size, arrival, max_age)
+    ax = style.styled(ax, "age (slots)", "remaining (slots)", grid=False)
+    edges = {"edgecolors": "white", "linewidth": 0.3} if max(chance.shape) <= 64 else {}
+    ax.pcolormesh(_edges(ages), _edges(remaining), chance, cmap=_COLOURS, vmin=0, vmax=1, **edges)  # type: ignore[arg-type]
+    if against is not None:
+        other = decision_grid(against, link, size, arrival, max_age)[2]
+        row, column = np.nonzero(np.abs(chance - other) > 1e-9)
+        ax.plot(
+            ages[column], remaining[row], "x", color=style.BLACK, markersize=3, markeredgewidth=0.7
+        )
+    ax.set_title(f"size {size}, arrival {arrival}", fontsize="medium")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    return ax
+
+
+def _edges(centres: Array) -> Array:
+    step = centres[1] - centres[0] if len(centres) > 1 else 1
+    return np.append(centres, centres[-1] + step) - step / 2
+
+
+def comparison_layout(link: Link) -> tuple[int, int, tuple[float, float]]:
+    """The rows, columns and figure size that `policy_comparison` needs."""
+    rows = len(_pairs(link))
+    return rows, 2, (8.0, 1.0 + 1.9 * rows)
+
+
+def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any = None) -> Any:
+    """`policy` beside the optimum, for each pairing of the smallest and the largest size."""
+    axes = style.shown_axes(*comparison_layout(link)) if axes is None else axes
+    best = solve(link)
+    max_age = int(max(3 * best.average_age, 3 * link.max_size) + 10)
+    for (size, arrival), (mine, optimal) in zip(
+        _pairs(link), np.reshape(axes, (-1, 2)), strict=True
+    ):
+        policy_map(policy, link, size, arrival, max_age, best.policy, mine)
+        policy_map(best.policy, link, size, arrival, max_age, None, optimal)
+        for ax, who in ((mine, style.label(name)), (optimal, "optimal")):
+            ax.set_title(f"{who}: {ax.get_title()}", fontsize="medium")
+    mine.figure.suptitle(f"{link}  (remaining 0 is an idle link)", fontsize="medium")
+    add_map_legend(mine, crosses=True)
+    return axes
+
+
+def add_map_legend(ax: Axes, crosses: bool = False) -> None:
+    handles: list[Any] = [Patch(color=_SWITCH, label="switch"), Patch(color=_SKIP, label="skip")]
+    if crosses:
+        handles.append(
+            Line2D(
+                [], [], marker="x", linestyle="", color=style.BLACK, label="differs from optimal"
+            )
+        )
+    ax.figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+
+
+def _pairs(link: Link) -> list[tuple[int, int]]:
+    small, large = link.min_size, link.max_size
+    pairs = dict.fromkeys([(large, small), (large, large), (small, small), (small, large)])
+    return [pair for pair in pairs if pair[0] > 1] or [(1, 1)]

@@ -1,0 +1,88 @@
+"""The shared look, from Okabe and Ito's palette, and saving."""
+
+import io
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aoi_gym.files import PathLike, write_atomically
+
+BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
+BLUE, RED, PINK, GREY = "#0072B2", "#D55E00", "#CC79A7", "#777777"
+SIZE = (6.4, 4.0)
+AGE_LABEL = "average age (slots)"
+
+_FIXED = {
+    "optimal": (BLACK, "-", "o"),
+    "always_skip": (ORANGE, "--", "s"),
+    "always_switch": (SKY, "-.", "^"),
+    "shortest_remaining": (GREEN, ":", "D"),
+    "hindsight": (PINK, "--", "*"),
+}
+_OTHER_COLOURS, _OTHER_MARKERS = (BLUE, RED, PINK, GREY), "vPXph<>"
+
+
+def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Built-in policies look the same in every picture; others differ in colour and marker."""
+    styles, others = {}, 0
+    for name in names:
+        other = (_OTHER_COLOURS[others % 4], "-", _OTHER_MARKERS[others % 7])
+        others += name not in _FIXED
+        colour, dashes, marker = _FIXED.get(name, other)
+        styles[name] = {"color": colour, "linestyle": dashes, "marker": marker}
+    return styles
+
+
+def label(name: str) -> str:
+    """A name as plain text: matplotlib would read dollars as mathematics and hide a leading _."""
+    text = name.replace("_", " ") if name in _FIXED else name.replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE) -> Any:
+    """Axes on a figure that pyplot does not hold, for pictures that go straight to a file."""
+    return Figure(figsize=size, layout="constrained").subplots(rows, columns)
+
+
+def shown_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE) -> Any:
+    """Axes that `plt.show()` and notebooks display."""
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+
+
+def styled(ax: Axes | None, x_label: str, y_label: str, grid: bool = True) -> Axes:
+    ax = ax or shown_axes()
+    ax.set(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    if grid:
+        ax.grid(color="#E8E8E8", linewidth=0.7)
+    return ax
+
+
+def legend_above(ax: Axes, columns: int = 4, **keywords: Any) -> None:
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        **keywords,
+    )
+
+
+def to_bytes(axes: Any, kind: str = "png", dpi: int = 160) -> bytes:
+    content = io.BytesIO()
+    with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
+        np.ravel(axes)[0].figure.savefig(content, format=kind, dpi=dpi)
+    return content.getvalue()
+
+
+def save(axes: Any, path: PathLike) -> Path:
+    """Write the figure that holds `axes`, atomically, in the format that the suffix names."""
+    return write_atomically(path, to_bytes(axes, Path(path).suffix.lstrip(".") or "png"))

@@ -1,0 +1,29 @@
+"""From a packet capture to a rule: read, cut into slots, fit, replay, and the hindsight optimum."""
+
+from importlib.resources import files
+from pathlib import Path
+
+from aoi_gym.traces.analysis import Analysis, analyse, suggest_slot
+from aoi_gym.traces.capture import Capture, read_capture
+from aoi_gym.traces.fitting import Fit, fit
+from aoi_gym.traces.hindsight_optimum import hindsight
+from aoi_gym.traces.replaying import Replay, replay
+from aoi_gym.traces.trace import Trace
+
+EXAMPLE = Path(str(files(__package__).joinpath("synthetic_camera.csv")))
+"""A small synthetic capture: 30 frames a second, with a large key frame now and then."""
+
+__all__ = [
+    "EXAMPLE",
+    "Analysis",
+    "Capture",
+    "Fit",
+    "Replay",
+    "Trace",
+    "analyse",
+    "fit",
+    "hindsight",
+    "read_capture",
+    "replay",
+    "suggest_slot",
+]

@@ -1,0 +1,61 @@
+"""The link that a trace suggests, and how far it can be believed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.link import Link
+from aoi_gym.traces.trace import Trace, require_trace
+
+_PAUSE_FACTOR = 20
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A link with the trace's own gaps and sizes, taken as independent.
+
+    Attributes:
+        gap_variability: Standard deviation over mean: 0 is periodic, about 1 Bernoulli.
+        gap_correlation, size_correlation: Of each value with the next.
+        size_gap_correlation: Of each size with the gap that follows it.
+        pauses: Gaps left out of the fit, in slots: those over 20 times both the 99th percentile
+            of the gaps and the largest size. One outage would otherwise dictate the rule.
+    """
+
+    link: Link
+    gap_variability: float
+    gap_correlation: float
+    size_correlation: float
+    size_gap_correlation: float
+    pauses: tuple[int, ...]
+
+
+def fit(trace: Trace) -> Fit:
+    if len(require_trace(trace)) < 2:
+        raise ValueError(
+            "all updates fall in one slot, so there is no gap to fit; check the time unit, "
+            "or use shorter slots"
+        )
+    gaps, sizes = np.diff(trace.arrivals), trace.sizes
+    usual = gaps <= _PAUSE_FACTOR * max(np.quantile(gaps, 0.99, method="lower"), sizes.max())
+    kept = gaps[usual]
+    return Fit(
+        Link(gaps=_frequencies(kept), sizes=_frequencies(sizes)),
+        float(kept.std() / kept.mean()),
+        _correlation(kept[:-1], kept[1:]),
+        _correlation(sizes[:-1], sizes[1:]),
+        _correlation(sizes[:-1][usual], kept),
+        tuple(gaps[~usual].tolist()),
+    )
+
+
+def _frequencies(values: Array) -> dict[int, float]:
+    distinct, counts = np.unique(values, return_counts=True)
+    return dict(zip(distinct.tolist(), (counts / len(values)).tolist(), strict=True))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    varies = len(first) > 1 and np.ptp(first) > 0 and np.ptp(second) > 0
+    return float(np.corrcoef(first, second)[0, 1]) if varies else math.nan

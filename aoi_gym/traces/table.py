@@ -1,0 +1,243 @@
+"""A text file as a table: its encoding, delimiter, header and rows."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from aoi_gym.errors import LimitError
+from aoi_gym.traces.cells import is_value
+from aoi_gym.traces.columns import split_name
+
+MAX_LINES = 5_000_000
+MAX_BYTES = 2**31
+DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+_HEAD = 300
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = {
+    b"PK\x03\x04": "a spreadsheet or zip file",
+    b"\x1f\x8b": "compressed",
+    b"\xd4\xc3\xb2\xa1": "a pcap file",
+    b"\x4d\x3c\xb2\xa1": "a pcap file",
+    b"\x0a\x0d\x0d\x0a": "a pcapng file",
+}
+_SPACED_DATE = re.compile(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)")
+_TRAILING_COMMENT = re.compile(r'^(\s*\d[^"#]*?)\s+#.*')
+
+Row = tuple[int, list[str]]  # the line number and the cells
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    encoding: str
+    delimiter: str
+    names: list[str]  # empty without a header
+    width: int
+    value_columns: list[int]
+    first_line: int
+    titles: list[Row]  # what stands above the table and is neither a comment nor the header
+    head: list[Row]
+
+    def rows(self) -> Iterator[Row]:
+        return _split(_lines(self.path, self.encoding, self.first_line), self.delimiter)
+
+
+def open_table(path: Path, encoding: str | None, delimiter: str | None) -> Table:
+    encoding = _check_and_detect(path, encoding)
+    with closing(_lines(path, encoding)) as lines:
+        head = list(islice(lines, _HEAD))
+    if not head:
+        raise ValueError("it has no data rows")
+    if delimiter is None:
+        delimiter = max(DELIMITERS.values(), key=lambda mark: _fitness(head, mark))
+    elif (
+        delimiter := DELIMITERS.get(delimiter, delimiter.replace("\\t", "\t"))
+    ) not in DELIMITERS.values():
+        raise ValueError(f"unknown --delimiter {delimiter!r}; choose from {', '.join(DELIMITERS)}")
+
+    rows = _split_loosely(head, delimiter)
+    width, values = _shape(rows)
+    if not values:
+        raise ValueError(
+            "none of its columns holds numbers or ISO dates; check --delimiter and --encoding"
+        )
+    whole = next(
+        (i for i, (_, cells) in enumerate(rows) if _values_in(cells, values) == len(values)),
+        len(rows),
+    )
+    above = rows[:whole]
+    header = _find_header(above, width)
+    if header is not None:
+        names, start = above[header][1], header + 1
+        titles = above[:header]
+    else:
+        # A damaged first row is data, to be refused, and not a title.
+        damaged = (i for i, (_, cells) in enumerate(above) if _looks_damaged(cells, width))
+        start = next(damaged, whole)
+        names, titles = _commented_header(path, encoding, delimiter, width), above[:start]
+    if start == len(rows):
+        raise ValueError("it has no data rows")
+    return Table(
+        path, encoding, delimiter, names, width, values, rows[start][0], titles, rows[start:]
+    )
+
+
+def _check_and_detect(path: Path, encoding: str | None) -> str:
+    """Refuse what is too large or not text, and find the encoding unless it is given."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}; check the name")
+    if (size := path.stat().st_size) > MAX_BYTES:
+        raise LimitError(f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}; split it")
+    utf8, is_utf8, newlines, returns = codecs.getincrementaldecoder("utf-8")(), True, 0, 0
+    with path.open("rb") as file:
+        start = file.read(4096)
+        file.seek(0)
+        while block := file.read(2**20):
+            newlines, returns = newlines + block.count(b"\n"), returns + block.count(b"\r")
+            try:
+                utf8.decode(block)
+            except UnicodeDecodeError:
+                is_utf8 = False
+    for magic, kind in _BINARY.items():
+        if start.startswith(magic):
+            raise ValueError(f"it is {kind}; export the times and sizes as CSV text")
+    if (lines := max(newlines, returns)) > MAX_LINES:
+        raise LimitError(f"it has {lines:,} lines, and the limit is {MAX_LINES:,}; split it")
+    if encoding is not None:
+        try:
+            "".encode(encoding)
+        except LookupError:
+            raise ValueError(
+                f"unknown --encoding {encoding!r}; try utf-8, utf-16 or cp1252"
+            ) from None
+        return encoding
+    if marked := next((name for bom, name in _BOMS if start.startswith(bom)), None):
+        return marked
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    # Numbers are the same in every legacy code page; only the spelling of names depends on it.
+    return "utf-8" if is_utf8 else "cp1252"
+
+
+def _all_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(file, 1):
+            yield number, line.strip("\n\ufeff\x1a\u200b")
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(("#", "%"))
+
+
+def _lines(path: Path, encoding: str, first: int = 1) -> Generator[tuple[int, str], None, None]:
+    for number, line in _all_lines(path, encoding):
+        if number >= first and line.strip(' \t,;|"\xa0') and not _is_comment(line):
+            yield number, _TRAILING_COMMENT.sub(r"\1", line) if "#" in line else line
+
+
+def _split(lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:
+    numbers: list[int] = []  # of the lines in the current record
+
+    def texts() -> Iterator[str]:
+        for number, line in lines:
+            numbers.append(number)
+            if delimiter == " ":
+                line = _SPACED_DATE.sub("T", line.replace("\t", " ").strip())
+            yield line.rstrip(" ") + "\n"
+
+    try:
+        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True, strict=True):
+            cells = [cell.strip() for cell in cells]
+            while cells and not cells[-1]:
+                cells.pop()
+            yield numbers[0], cells
+            numbers.clear()
+    except csv.Error as error:
+        raise ValueError(f"line {numbers[0]} cannot be split ({error}); check its quotes") from None
+
+
+def _split_loosely(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    """Line by line, so that a stray quote in a title cannot swallow the table."""
+    rows = []
+    for number, line in lines:
+        try:
+            cells = next(_split([(number, line)], delimiter))[1]
+        except ValueError:
+            cells = [cell.strip(' "') for cell in line.split(delimiter)]
+        if delimiter == " ":  # "time (s)" is one name
+            cells = re.sub(r"\n(?=[(\[])", " ", "\n".join(cells)).split("\n")
+        rows.append((number, cells))
+    return rows
+
+
+def _shape(rows: list[Row]) -> tuple[int, list[int]]:
+    """The usual number of cells in a data row, and the columns that mostly hold values."""
+    data = [cells for _, cells in rows if any(map(is_value, cells))]
+    if not data:
+        return 0, []
+    width = Counter(map(len, reversed(data))).most_common(1)[0][0]
+    return width, [c for c in range(width) if 2 * sum(_values_in(r, [c]) for r in data) > len(data)]
+
+
+def _values_in(cells: list[str], columns: list[int]) -> int:
+    return sum(column < len(cells) and is_value(cells[column]) for column in columns)
+
+
+def _fitness(head: list[tuple[int, str]], delimiter: str) -> float:
+    """Many values and little else, on many lines."""
+    rows = _split_loosely(head, delimiter)
+    width, values = _shape(rows)
+    filled = sum(_values_in(cells, values) for _, cells in rows)
+    return filled * len(values) / width * (1 if width > 1 else 0.1) if values else 0.0
+
+
+def _known_names(cells: list[str]) -> int:
+    return sum(split_name(cell)[0] is not None for cell in cells)
+
+
+def _find_header(above: list[Row], width: int) -> int | None:
+    """Of the wide enough rows of text, the one with the most usual names; the last among equals."""
+    candidates = [
+        (_known_names(cells), index)
+        for index, (_, cells) in enumerate(above)
+        if len(cells) >= width
+        and not any(map(is_value, cells))
+        and not _looks_damaged(cells, width)
+    ]
+    return max(candidates)[1] if candidates else None
+
+
+def _looks_damaged(cells: list[str], width: int) -> bool:
+    missing = any(
+        cell.lower().lstrip("+-") in ("nan", "inf", "na", "n/a", "null") for cell in cells
+    )
+    return (
+        missing
+        or bool(cells and is_value(cells[0]))
+        or (len(cells) == width and any(map(is_value, cells)))
+    )
+
+
+def _commented_header(path: Path, encoding: str, delimiter: str, width: int) -> list[str]:
+    """Names in a comment above the data, as numpy.savetxt writes them."""
+    names: list[str] = []
+    for number, line in islice(_all_lines(path, encoding), _HEAD):
+        if _is_comment(line):
+            for mark in (delimiter, ",", "|", " "):
+                cells = _split_loosely([(number, line.lstrip("#% \t") or "#")], mark)[0][1]
+                if len(cells) == width and _known_names(cells) >= min(width, 2):
+                    names = cells
+        elif line.strip():
+            break
+    return names

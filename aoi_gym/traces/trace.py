@@ -1,0 +1,95 @@
+"""A trace: updates placed in slots."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.errors import LimitError
+from aoi_gym.link import AGE_LIMIT
+
+MAX_SLOTS = 2**52
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Trace:
+    """Updates by slot. The first is moved to slot 0, and of several in a slot the last wins.
+
+    Args:
+        arrivals: The slot of each update, in order.
+        sizes: The slots that each takes to send.
+        slot_seconds: The length of a slot, if known.
+
+    Attributes:
+        superseded: How many updates were dropped for a later one in the same slot.
+    """
+
+    arrivals: Array
+    sizes: Array
+    slot_seconds: float | None
+    superseded: int
+
+    def __init__(
+        self, arrivals: Iterable[int], sizes: Iterable[int], slot_seconds: float | None = None
+    ) -> None:
+        slots, sizes = (
+            _whole("arrivals", arrivals, 0, MAX_SLOTS),
+            _whole("sizes", sizes, 1, AGE_LIMIT),
+        )
+        if len(slots) != len(sizes):
+            raise ValueError(
+                f"got {len(slots)} arrivals and {len(sizes)} sizes; give one size each"
+            )
+        if (falls := np.diff(slots) < 0).any():
+            at = falls.argmax()
+            raise ValueError(
+                f"arrivals must not fall, but {slots[at + 1]} follows {slots[at]}; sort them"
+            )
+        wins = np.append(np.diff(slots) > 0, True)
+        for name, values in (("arrivals", slots[wins] - slots[0]), ("sizes", sizes[wins])):
+            values.flags.writeable = False
+            object.__setattr__(self, name, values)
+        object.__setattr__(self, "slot_seconds", slot_seconds)
+        object.__setattr__(self, "superseded", int((~wins).sum()))
+
+    @property
+    def slots(self) -> int:
+        """From the first arrival's slot to the last's, inclusive."""
+        return int(self.arrivals[-1]) + 1
+
+    def halves(self) -> tuple["Trace", "Trace"]:
+        """The first and the second half of the updates."""
+        middle = len(self) // 2
+        first, second = (
+            Trace(self.arrivals[part], self.sizes[part], self.slot_seconds)
+            for part in (slice(middle), slice(middle, None))
+        )
+        return first, second
+
+    def __len__(self) -> int:
+        return len(self.arrivals)
+
+
+def _whole(name: str, values: Iterable[int], least: int, most: int) -> Array:
+    array = np.asarray(values if isinstance(values, np.ndarray) else list(values))
+    if array.ndim != 1 or len(array) == 0 or array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a list of at least one whole number, got {array!r}")
+    if not (valid := (array >= least) & (array == np.floor(array))).all():
+        raise ValueError(
+            f"{name} must be whole numbers of at least {least}, got {array[~valid][0]}"
+        )
+    if array.max() > most:
+        raise LimitError(
+            f"{name} may be at most {most:,} slots, got {array.max()}; use longer slots"
+        )
+    return array.astype(np.int64)
+
+
+def require_trace(trace: object) -> Trace:
+    if not isinstance(trace, Trace):
+        raise TypeError(
+            f"trace must be an aoi_gym.traces.Trace, got {trace!r}; "
+            "make one with read_capture(path).to_trace(slot='5ms', rate='500kbit/s')"
+        )
+    return trace

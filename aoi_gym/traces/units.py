@@ -1,0 +1,79 @@
+"""Durations, sizes and rates as exact fractions of seconds and bits."""
+
+import re
+from fractions import Fraction
+from typing import Any
+
+from aoi_gym.checks import real_number
+
+Quantity = str | float | Fraction
+
+_TIME = {
+    "s sec secs second seconds": Fraction(1),
+    "ms msec millis millisecond milliseconds": Fraction(1, 10**3),
+    "us µs μs usec micros microsecond microseconds": Fraction(1, 10**6),
+    "ns nsec nanos nanosecond nanoseconds": Fraction(1, 10**9),
+    "min minute minutes": Fraction(60),
+    "h hour hours": Fraction(3600),
+}
+_SECONDS = {name: value for names, value in _TIME.items() for name in names.split()}
+_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+_SIZE = re.compile(r"(?i:(|[kmg]i?)(bits?|bytes?|octets?|b))")
+_NUMBER = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?(?:/0*[1-9]\d*)?)\s*(.*?)\s*")
+
+
+def seconds_in(unit: str) -> Fraction | None:
+    return _SECONDS.get(unit.lower())
+
+
+def bits_in(unit: str) -> Fraction | None:
+    """A lone b is bits and B bytes, as in kb and kB."""
+    if (match := _SIZE.fullmatch(unit)) is None:
+        return None
+    prefix, name = match.groups()
+    is_bits = name == "b" or name.lower().startswith("bit")
+    return Fraction(_PREFIXES[prefix.lower()] * (1 if is_bits else 8))
+
+
+def _bits_a_second_in(unit: str) -> Fraction | None:
+    return bits_in(unit[:-2]) if unit.lower().endswith(("/s", "ps")) else None
+
+
+def parse_duration(name: str, value: Quantity) -> Fraction:
+    """Seconds, from "5ms" or from a number of seconds."""
+    return _parse(name, value, seconds_in, "5ms or 0.2s")
+
+
+def parse_size(name: str, value: Quantity) -> Fraction:
+    """Bits, from "1200B" or from a number of bits."""
+    return _parse(name, value, bits_in, "1200B or 9600bit")
+
+
+def parse_rate(name: str, value: Quantity) -> Fraction:
+    """Bits a second, from "500kbit/s" or from a number of them."""
+    return _parse(name, value, _bits_a_second_in, "500kbit/s, 2Mbps or 60kB/s")
+
+
+def _parse(name: str, value: Quantity, unit_value: Any, example: str) -> Fraction:
+    if isinstance(value, Fraction):
+        amount = value
+    elif isinstance(value, str):
+        match = _NUMBER.fullmatch(value)
+        if match is None or (unit := unit_value(match[2])) is None:
+            raise ValueError(f"cannot read {name} {value!r}; write a number and a unit: {example}")
+        top, _, bottom = match[1].partition("/")
+        amount = Fraction(top) / int(bottom or 1) * unit
+    else:
+        number = real_number(name, value)
+        # Through its shortest decimal form, so that 0.005 is exactly 5 ms.
+        amount = Fraction(repr(number)) if 0 < number < float("inf") else Fraction(0)
+    if amount <= 0:
+        raise ValueError(f"{name} must be above 0, such as {example}; got {value}")
+    return amount
+
+
+def format_duration(seconds: Fraction | float) -> str:
+    for unit in ("s", "ms", "us"):
+        if seconds >= _SECONDS[unit]:
+            return f"{float(seconds / _SECONDS[unit]):g}{unit}"
+    return f"{float(seconds * 10**9):g}ns"

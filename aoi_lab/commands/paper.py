@@ -1,0 +1,46 @@
+"""`aoi-gym paper`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aoi_gym import plots
+from aoi_gym.files import to_csv, write_atomically
+from aoi_lab.options import CommonOptions
+from aoi_lab.output import Output, progress_bar
+from aoi_lab.paper.claims import Claim, check_claims
+from aoi_lab.paper.figures import FIGURES
+
+
+@dataclass(kw_only=True)
+class Options(CommonOptions):
+    """Redraw the paper's figures from exact values, and check its numerical claims."""
+
+    out: Path = Path("results/paper")
+    """The folder for the figures (PNG and PDF) and their data (CSV)."""
+
+
+def run(options: Options, output: Output) -> dict[str, Any]:
+    folder = options.out
+    folder.mkdir(parents=True, exist_ok=True)
+    with progress_bar("drawing") as update:
+        for done, (name, draw) in enumerate(FIGURES.items()):
+            update(done, len(FIGURES), name)
+            axes, columns, rows = draw()
+            write_atomically(folder / f"{name}.csv", to_csv(columns, rows))
+            for suffix in ("png", "pdf"):
+                plots.save(axes, folder / f"{name}.{suffix}")
+        update(len(FIGURES), len(FIGURES), "")
+
+    claims = [claim._replace(holds=bool(claim.holds)) for claim in check_claims()]
+    write_atomically(folder / "claims.csv", to_csv(Claim._fields, claims))
+    for claim in claims:
+        output.say(f"{'holds' if claim.holds else 'FAILS'}  {claim.claim}\n         {claim.found}")
+    output.say(
+        f"\n{sum(c.holds for c in claims)} of {len(claims)} claims hold. The figures are in {folder}."
+    )
+    return {
+        "out": str(folder),
+        "figures": list(FIGURES),
+        "claims": [claim._asdict() for claim in claims],
+    }

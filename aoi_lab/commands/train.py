@@ -1,0 +1,122 @@
+"""`aoi-gym train`."""
+
+import tomllib
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import tyro
+
+import agents
+from agents.curve import CurvePoint
+from agents.run_folder import MANIFEST, POLICY_PICTURE, read_run
+from aoi_gym import solve
+from aoi_gym.policies.fixed import BASELINES
+from aoi_lab.comparison import compare, figures
+from aoi_lab.options import LinkOptions
+from aoi_lab.output import Output, number, progress_bar
+
+
+@dataclass(kw_only=True)
+class Options(LinkOptions):
+    """Train an RL agent, save it, and print its exact age beside the optimum."""
+
+    algo: Literal["ppo", "dqn", "a2c", "tabular"] | None = None
+    """ppo if left out."""
+    seed: int | None = None
+    """0 if left out."""
+    steps: float | None = None
+    """The budget in decisions (slots with --plain), such as 2e6; else the recipe's."""
+    set: Annotated[tyro.conf.UseAppendAction[list[str]], tyro.conf.arg(metavar="NAME=VALUE")] = (
+        field(default_factory=list)
+    )
+    """Override a hyperparameter, such as learning_rate=1e-3 or net_arch=[64,64]."""
+    plain: bool = False
+    """Train the stock algorithm on the bare environment, for comparison."""
+    out: Path | None = None
+    """The run folder; a new one under runs/ if left out."""
+    resume: bool = False
+    """Finish the run in --out."""
+    overwrite: bool = False
+    """Replace the run in --out."""
+
+
+def run(options: Options, output: Output) -> dict[str, Any]:
+    if options.resume and (options.out is None or options.overwrite):
+        raise ValueError("--resume needs --out with the run's folder, and no --overwrite")
+    given = {
+        "algo": options.algo,
+        "seed": options.seed,
+        "steps": options.steps,
+        "plain": options.plain or None,
+    }
+    settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    overrides = _parse_overrides(options.set)
+    folder = options.out or unused_folder(Path("runs") / (options.algo or "ppo"))
+
+    with progress_bar("training") as update:
+
+        def progress(done: int, total: int, point: CurvePoint) -> None:
+            update(done, total, f"exact age {number(point.average_age, '.4f')}")
+
+        try:
+            if options.resume:
+                _require_same_run(folder, options, settings, overrides)
+                agent = agents.resume(folder, progress)
+            else:
+                link = options.link()
+                solve(link)  # a link too large to score is refused before the training, not after
+                agent = agents.train(
+                    link, **settings, hyperparameters=overrides, out=folder,
+                    overwrite=options.overwrite, progress=progress,
+                )  # fmt: skip
+        except KeyboardInterrupt as stop:
+            if (folder / MANIFEST).exists():
+                stop.add_note(f"Continue with: aoi-gym train --resume --out {folder}")
+            raise
+
+    name = folder.resolve().name
+    name = f"./{name}" if name in ("optimal", *BASELINES) else name
+    results = compare(agent.link, {name: agent}, output)
+    output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows it beside the optimal policy.")
+    return {
+        "link": agent.link.to_dict(),
+        "config": asdict(agent.config),
+        "out": str(folder),
+        "policies": [{"name": key, **figures(result)} for key, result in results.items()],
+    }
+
+
+def unused_folder(wanted: Path) -> Path:
+    folder, count = wanted, 1
+    while folder.exists():
+        count += 1
+        folder = wanted.with_name(f"{wanted.name}-{count}")
+    return folder
+
+
+def _parse_overrides(pairs: list[str]) -> dict[str, Any]:
+    overrides = {}
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        try:
+            overrides[name.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            raise ValueError(
+                f"cannot read --set {pair!r}; write gamma=0.9 or net_arch=[64,64]"
+            ) from None
+    return overrides
+
+
+def _require_same_run(
+    folder: Path, options: Options, settings: dict[str, Any], overrides: dict[str, Any]
+) -> None:
+    saved = read_run(folder)
+    asked = {"link": options.link(saved.link), **settings, **overrides}
+    stored = {"link": saved.link, **asdict(saved.config), **saved.config.hyperparameters}
+    for name, value in asked.items():
+        if stored.get(name) != value:
+            raise ValueError(
+                f"the run in {folder} has {name} {stored.get(name)}, not {value}; leave that "
+                "option out to resume, or choose another --out"
+            )

@@ -1,0 +1,74 @@
+"""Text, tables and progress bars for people. Users' text is never read as markup."""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+
+class Output:
+    """Standard output, unless the command was asked for JSON."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        width = None if sys.stdout.isatty() else 200
+        self._console = Console(
+            quiet=quiet, markup=False, highlight=False, emoji=False, width=width
+        )
+
+    def say(self, text: str = "") -> None:
+        self._console.print(text, soft_wrap=True)
+
+    def table(
+        self, columns: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1
+    ) -> None:
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
+        for index, column in enumerate(columns):
+            table.add_column(
+                column, justify="left" if index < text_columns else "right", overflow="fold"
+            )
+        for row in rows:
+            table.add_row(*map(str, row))
+        self.say()
+        self._console.print(table)
+        self.say()
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
+    """Yields a function of (done, total, note). It draws on standard error."""
+    from rich import progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[note]}", markup=False),
+    )
+    bar = progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+    task = bar.add_task(title, total=None, note="")
+
+    def update(done: int, total: int, note: str) -> None:
+        bar.start()  # only now, so that bad input gets its error with no bar above it
+        bar.update(task, completed=done, total=total, note=note)
+
+    try:
+        yield update
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+def number(value: float | None, form: str = ".6f") -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    if math.isinf(value):
+        return str(value)
+    if abs(value) >= (1e4 if form.endswith("%") else 1e7):
+        return f"{100 * value:.2e}%" if form.endswith("%") else f"{value:.3e}"
+    return format(value, "z" + form)

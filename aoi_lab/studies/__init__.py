@@ -1,0 +1,1 @@
+"""Grids of links, policies and seeds: their definition, execution, storage and report."""

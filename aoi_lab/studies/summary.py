@@ -1,0 +1,153 @@
+"""Statistics over training seeds, and the two CSV files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import Link
+from aoi_gym.arrays import Array
+from aoi_gym.files import to_csv
+from aoi_lab.comparison import FIGURES
+from aoi_lab.studies.study import Cell
+
+METRICS = ("average_age", "gap", "score")
+_LINK_COLUMNS = ("link", "p", "gaps", "sizes", "loss")
+_RESULT_COLUMNS = ("optimal_age", *FIGURES, "steps", "seconds", "message")
+_HUGE = 1e305  # stands in for infinity, whose differences are NaN
+
+Results = dict[int, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The median and interquartile mean, with 95% bootstrap intervals if there are several seeds."""
+
+    median: float
+    median_low: float | None
+    median_high: float | None
+    iqm: float
+    iqm_low: float | None
+    iqm_high: float | None
+
+
+@dataclass(frozen=True)
+class Group:
+    """One policy on one link, over its finished seeds."""
+
+    link: Link
+    name: str
+    cells: list[Cell]
+    estimates: dict[str, Estimate | None]
+
+    @property
+    def trained(self) -> bool:
+        return self.cells[0].seed is not None
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    if len(values) == 1:
+        return Estimate(values[0], None, None, values[0], None, None)
+    from scipy import stats
+
+    def centres(sample: Array, axis: int = -1) -> Array:
+        return np.stack((np.median(sample, axis=axis), stats.trim_mean(sample, 0.25, axis=axis)))
+
+    data = np.clip(values, -_HUGE / len(values), _HUGE / len(values))
+    with np.errstate(over="ignore"):  # in the standard error, which is not used
+        low, high = stats.bootstrap(
+            (data,), centres, n_resamples=2000, method="percentile", rng=0
+        ).confidence_interval
+    table = np.column_stack((centres(data), low, high)).ravel()
+    return Estimate(*np.where(np.abs(table) > 1e290, np.copysign(np.inf, table), table).tolist())
+
+
+def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
+    members: dict[tuple[Link, str], list[Cell]] = {}
+    for cell in cells:
+        if cell.index in results:
+            members.setdefault((cell.link, cell.name), []).append(cell)
+    groups = []
+    for (link, name), own in members.items():
+        columns = {metric: [results[cell.index][metric] for cell in own] for metric in METRICS}
+        estimates = {
+            m: None if None in values else estimate(values) for m, values in columns.items()
+        }
+        groups.append(Group(link, name, own, estimates))
+    return groups
+
+
+def ranking(groups: Sequence[Group]) -> list[dict[str, Any]]:
+    """Policies by their mean rank over the links, going by the median gap on each."""
+    on_link: dict[Link, list[float]] = {}
+    for group in groups:
+        on_link.setdefault(group.link, []).append(_median(group, "gap"))
+    rows = []
+    for name in dict.fromkeys(group.name for group in groups):
+        own = [group for group in groups if group.name == name]
+        gaps = [_median(group, "gap") for group in own]
+        scores = [_median(group, "score") for group in own if group.estimates["score"]]
+        ranks = [
+            1 + sum(other < gap * (1 - 1e-9) for other in on_link[g.link])
+            for g, gap in zip(own, gaps, strict=True)
+        ]
+        rows.append(
+            {
+                "name": name,
+                "links": len(own),
+                "mean_rank": float(np.mean(ranks)),
+                "median_gap": float(np.median(gaps)),
+                "worst_gap": max(gaps),
+                "median_score": float(np.median(scores)) if scores else None,
+            }
+        )
+    return sorted(rows, key=lambda row: (row["mean_rank"], row["median_gap"]))
+
+
+def _median(group: Group, metric: str) -> float:
+    found = group.estimates[metric]
+    assert found is not None
+    return found.median
+
+
+def results_csv(cells: Sequence[Cell], results: Results, errors: dict[int, str]) -> str:
+    rows = []
+    for cell in cells:
+        status = "ok" if cell.index in results else "failed" if cell.index in errors else "missing"
+        result = results.get(cell.index, {"message": errors.get(cell.index)})
+        rows.append(
+            [
+                *_link_cells(cell.link),
+                cell.name,
+                cell.seed,
+                status,
+                *map(result.get, _RESULT_COLUMNS),
+            ]
+        )
+    return to_csv((*_LINK_COLUMNS, "policy", "seed", "status", *_RESULT_COLUMNS), rows)
+
+
+def summary_csv(groups: Sequence[Group]) -> str:
+    rows = (
+        [
+            *_link_cells(group.link),
+            group.name,
+            len(group.cells) if group.trained else None,
+            metric,
+            *vars(found).values(),
+        ]
+        for group in groups
+        for metric, found in group.estimates.items()
+        if found is not None
+    )
+    return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *Estimate.__annotations__), rows)
+
+
+def _link_cells(link: Link) -> list[Any]:
+    """The distributions are in full, as --gaps and --sizes take them."""
+    gaps, sizes = (
+        ",".join(f"{slots}:{chance!r}" for slots, chance in (own or {}).items())
+        for own in (link.gaps, link.sizes)
+    )
+    return [str(link), link.p, gaps, sizes, link.loss]

@@ -121,7 +121,7 @@ class TabularLearner:
 
 @inlined
 def _bin(value: np.float32, exact_below: int) -> int:
-    """Small numbers are their own bin; larger ones get 16 bins a doubling. Saved runs rely on it."""
+    """Small numbers are exact; larger ones get 16 bins a doubling. Saved runs rely on this."""
     number, shift = np.int64(value), 0
     if number < exact_below:
         return int(number)

@@ -14,7 +14,7 @@ def show_rule(policy: ThresholdPolicy, output: Output) -> None:
         output.say("A busy link never switches.")
     elif len(sizes) > _MOST_COLUMNS or len(rows) > _MOST_ROWS * len(sizes):
         output.say(
-            f"The rule for a busy link has {len(rows):,} thresholds; see them with --export rule.csv"
+            f"The rule for a busy link has {len(rows):,} thresholds; --export rule.csv lists them"
         )
     else:
         output.say("A busy link switches up to and including this age, and skips after it:")

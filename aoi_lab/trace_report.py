@@ -4,6 +4,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.traces import Analysis, Replay
 from aoi_gym.traces.units import format_duration
 from aoi_lab.output import Output, number
@@ -21,41 +22,21 @@ def show_reading(read: dict[str, Any], output: Output) -> None:
         f"Read {read['rows']:,} rows ({read['encoding']}, {read['delimiter']} separated, "
         f"decimal mark {read['decimal_mark']!r})."
     )
-    output.say(f"  {read['time_kind']}: {column(read['time_column'])}")
-    output.say(
-        f"  sizes: {column(read['size_column']) if read['size_column'] else 'one for all, from --size'}"
-    )
+    sizes = column(read["size_column"]) if read["size_column"] else "one for all, from --size"
+    output.say(f"  {read['time_kind']}: {column(read['time_column'])}\n  sizes: {sizes}")
     if read["title_lines"]:
         output.say(f"  passed over as a title: line {', '.join(map(str, read['title_lines']))}")
 
 
 def show_analysis(analysis: Analysis, output: Output) -> None:
-    trace, fit = analysis.trace, analysis.fit
+    trace, holdout = analysis.trace, analysis.holdout
+    slot = format_duration(trace.slot_seconds or 1)
     output.say(
-        f"{len(trace):,} updates in {trace.slots:,} slots of {format_duration(trace.slot_seconds or 1)}; "
+        f"{len(trace):,} updates in {trace.slots:,} slots of {slot}; "
         f"{trace.superseded:,} more shared a slot with a later one and were dropped."
     )
-    output.say(f"\nFitted link: {fit.link}")
-    output.say(f"  gap variability {fit.gap_variability:.2f} (0 is periodic, about 1 is Bernoulli)")
-    output.say(
-        f"  correlations, which the model takes as 0: gap to next gap {number(fit.gap_correlation, '.2f')}, "
-        f"size to next size {number(fit.size_correlation, '.2f')}, size to next gap {number(fit.size_gap_correlation, '.2f')}"
-    )
-    if fit.pauses:
-        output.say(
-            f"  {len(fit.pauses)} long pauses (up to {max(fit.pauses):,} slots) are left out of "
-            "the fit, but count in the replays"
-        )
-    predicted, replayed = analysis.solution.average_age, analysis.replays["optimal"].average_age
-    trust = ": trust the replay" if abs(predicted / replayed - 1) > _NOTABLE_MISS else ""
-    output.say(
-        f"  it predicts an optimum of {predicted:.3f} slots, and its rule replays at {replayed:.3f}{trust}"
-    )
-
-    output.say(
-        "\nAverage age on the trace. Held out: the second half, with the rule fitted on the first."
-    )
-    holdout = analysis.holdout
+    _show_fit(analysis, output)
+    output.say("\nAverage age on the trace. Held out: the second half, fitted on the first.")
     output.table(
         ("policy", "slots", "seconds", "held out (slots)"),
         (
@@ -69,20 +50,38 @@ def show_analysis(analysis: Analysis, output: Output) -> None:
         ),
     )
     if holdout:
-        base = min(
-            ("always_skip", "always_switch", "shortest_remaining"),
-            key=lambda n: holdout[n].average_age,
-        )
+        base = min(BASELINES, key=lambda name: holdout[name].average_age)
         gain, most = (
             1 - holdout[name].average_age / holdout[base].average_age
             for name in ("optimal", "hindsight")
         )
         output.say(
-            f"Held out, the rule gains {gain:.2%} over the best baseline, {base}; hindsight gains {most:.2%}."
+            f"Held out, the rule gains {gain:.2%} over the best baseline, {base}; "
+            f"hindsight gains {most:.2%}.\nStates that the fit never saw, decided by shortest "
+            f"remaining: {holdout['optimal'].unseen_states:,}."
         )
+
+
+def _show_fit(analysis: Analysis, output: Output) -> None:
+    fit = analysis.fit
+    gaps, sizes, both = (
+        number(value, ".2f")
+        for value in (fit.gap_correlation, fit.size_correlation, fit.size_gap_correlation)
+    )
+    output.say(
+        f"\nFitted link: {fit.link}\n"
+        f"  gap variability {fit.gap_variability:.2f} (0 is periodic, about 1 is Bernoulli)\n"
+        f"  correlations, taken as 0: gap to next gap {gaps}, size to next size {sizes}, "
+        f"size to next gap {both}"
+    )
+    if fit.pauses:
         output.say(
-            f"States that the fit never saw, decided by shortest remaining: {holdout['optimal'].unseen_states:,}."
+            f"  long pauses left out of the fit, but not of the replays: {len(fit.pauses)} "
+            f"(up to {max(fit.pauses):,} slots)"
         )
+    predicted, replayed = analysis.solution.average_age, analysis.replays["optimal"].average_age
+    trust = ": trust the replay" if abs(predicted / replayed - 1) > _NOTABLE_MISS else ""
+    output.say(f"  predicted optimum {predicted:.3f} slots, replayed {replayed:.3f}{trust}")
 
 
 def as_data(analysis: Analysis) -> dict[str, Any]:

@@ -23,6 +23,11 @@ from aoi_gym.wrappers import (
 )
 
 MODELS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
+_FIXED_SETTINGS: dict[str, dict[str, Any]] = {
+    "ppo": {},
+    "a2c": {"use_rms_prop": False, "normalize_advantage": True},
+    "dqn": {"train_freq": 1},
+}
 _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")
 
 
@@ -45,10 +50,7 @@ class DeepLearner:
             env = VectorScaledObservation(env)
             network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
-            settings |= {
-                "a2c": {"use_rms_prop": False, "normalize_advantage": True},
-                "dqn": {"train_freq": 1},
-            }.get(config.algo, {})
+            settings |= _FIXED_SETTINGS[config.algo]
         with _one_thread():
             self.model = MODELS[config.algo](
                 "MlpPolicy",

@@ -9,7 +9,7 @@ from aoi_gym.files import PathLike
 
 
 def load_sb3_zip(path: PathLike, *, trust_pickle: bool = False) -> Any:
-    """Load a PPO, A2C or DQN model that `model.save` wrote. That unpickles, so it must be asked for."""
+    """Load what PPO, A2C or DQN saved. That unpickles, so it must be asked for."""
     if not trust_pickle:
         raise ValueError(
             f"loading {path} unpickles it, which can run any code; if you trust the file, pass "

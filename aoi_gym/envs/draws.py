@@ -11,10 +11,11 @@ import numpy as np
 from aoi_gym.arrays import Array
 from aoi_gym.link import Link, opportunities
 
-# A stream is a counter that moves by STRIDE each slot, and each kind of draw has its own offset.
+# A stream is a counter that moves by STRIDE each slot. The counter itself decides whether there is
+# an arrival, and each other kind of draw has its own offset.
 # `uniform` hashes it with the SplitMix64 finaliser (Steele, Lea and Flood, 2014).
 _GOLDEN = 0x9E3779B97F4A7C15
-SIZE, GAP, LOSS, COIN, STRIDE = (np.uint64(lane * _GOLDEN % 2**64) for lane in range(5))
+SIZE, GAP, LOSS, COIN, STRIDE = (np.uint64(lane * _GOLDEN % 2**64) for lane in range(1, 6))
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _BLOCK = 1024
 
@@ -50,17 +51,16 @@ def alias_table(outcomes: Array, chances: Array) -> Array:
 class Source(NamedTuple):
     """What the draws need of a link."""
 
-    arrivals: Array  # alias table of the arrival at an opportunity; 0 is none
-    gaps: Array  # alias table of the slots to the next opportunity
+    filled: float  # the chance that an opportunity holds an update
+    sizes: Array  # alias tables
+    gaps: Array
     loss: float
 
     @classmethod
     def of(cls, link: Link) -> "Source":
         gaps, gap_chance, filled = opportunities(link)
-        outcomes, chances = link.sizes.support, link.sizes.probabilities * filled
-        if filled < 1:
-            outcomes, chances = np.append(outcomes, 0), np.append(chances, 1 - filled)
-        return cls(alias_table(outcomes, chances), alias_table(gaps, gap_chance), link.loss)
+        sizes = alias_table(link.sizes.support, link.sizes.probabilities)
+        return cls(filled, sizes, alias_table(gaps, gap_chance), link.loss)
 
 
 def new_counter(rng: np.random.Generator) -> int:
@@ -85,7 +85,9 @@ class ArrivalStream:
         source = self._source
         counters = np.uint64(self._counter) + np.arange(_BLOCK, dtype=np.uint64) * STRIDE
         self._counter = counter_after(self._counter, _BLOCK)
-        arrivals = pick(source.arrivals, uniform(counters + SIZE))
+        arrivals = pick(source.sizes, uniform(counters + SIZE)) * (
+            uniform(counters) < source.filled
+        )
         if source.loss:
             arrivals[uniform(counters + LOSS) < source.loss] *= -1
         if source.gaps[-1, 1] > 1:

@@ -41,7 +41,7 @@ class TraceStream:
 
 
 def _under_default_time_limit() -> bool:
-    """Gymnasium does not tell an environment its time limit, but the wrapper is among the callers."""
+    """Gymnasium tells an environment no time limit, but the wrapper is among the callers."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
         if isinstance(caller := frame.f_locals.get("self"), TimeLimit):

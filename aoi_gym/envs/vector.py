@@ -98,9 +98,9 @@ class PreemptionVectorEnv(VectorEnv):
         due = self._due_for_reset() if self._some_ended else None
         observations, rewards = np.empty((count, 4), _FLOAT32), np.empty(count)
         ages, flags = np.empty(count, _INT64), np.empty((7, count), _BOOL)
-        arrivals, gaps, loss = self._source
+        filled, sizes, gaps, loss = self._source
         ended = kernels.step_slots(
-            self._state, actions, arrivals, gaps, loss, self._limit,
+            self._state, actions, filled, sizes, gaps, loss, self._limit,
             observations, rewards, ages, flags,
         )  # fmt: skip
         if ended < 0:

@@ -19,28 +19,37 @@ pick = inlined(draws.pick)
 
 
 @inlined
-def draw(
-    arrivals: Array, gaps: Array, loss: float, counter: np.uint64, wait: int
+def draw_update(
+    sizes: Array, gaps: Array, loss: float, counter: np.uint64
 ) -> tuple[int, bool, int]:
-    """One slot's arrival, whether it is doomed, and the slots to wait for the next opportunity."""
-    if wait > 0:
-        return 0, False, wait - 1
-    arrival = pick(arrivals, uniform(counter + SIZE))
+    """For a slot with an arrival: its size, whether it is doomed, and the empty slots after it."""
+    size = pick(sizes, uniform(counter + SIZE))
     doomed = loss > 0 and uniform(counter + LOSS) < loss
-    gap = pick(gaps, uniform(counter + GAP)) if len(gaps) > 1 else int(gaps[0, 1])
-    return arrival, doomed, gap - 1
+    gap = pick(gaps, uniform(counter + GAP)) if len(gaps) > 1 else np.int64(gaps[0, 1])
+    return size, doomed, int(gap - 1)
+
+
+@inlined
+def gather(flags: Array, positions: Array) -> int:
+    """List the positions of the set flags, with no branch to mispredict. Returns their number."""
+    count = np.uint64(0)
+    for position in range(len(flags)):
+        positions[count] = position
+        count += np.uint64(flags[position])
+    return np.int64(count)  # type: ignore[return-value]
 
 
 @kernel
 def restart(
-    state: Array, chosen: Array, arrivals: Array, gaps: Array, loss: float, age: int
+    state: Array, chosen: Array, filled: float, sizes: Array, gaps: Array, loss: float, age: int
 ) -> None:
     for env in np.flatnonzero(chosen):
         counter = np.uint64(state[COUNTER, env])
         state[:, env] = 0
         state[AGE, env], state[COUNTER, env] = age, counter + STRIDE
-        drawn = draw(arrivals, gaps, loss, counter, 0)
-        state[ARRIVAL, env], state[ARRIVAL_DOOMED, env], state[WAIT, env] = drawn
+        if uniform(counter) < filled:
+            drawn = draw_update(sizes, gaps, loss, counter)
+            state[ARRIVAL, env], state[ARRIVAL_DOOMED, env], state[WAIT, env] = drawn
 
 
 @kernel
@@ -65,7 +74,8 @@ def first_bad_action(actions: Array) -> int:
 def step_slots(
     state: Array,
     actions: Array,
-    arrivals: Array,
+    filled: float,
+    sizes: Array,
     gaps: Array,
     loss: float,
     limit: int,
@@ -77,29 +87,37 @@ def step_slots(
     """One slot in every environment. Returns how many were truncated, or -1 for a bad action.
 
     The rows of `flags` are terminated, truncated, delivered, preempted and three info masks.
+    `ages` and one mask serve as scratch space first.
     """
     if first_bad_action(actions) >= 0:
         return -1
+    # Short loops over few rows, so that each one vectorises.
     count, ended = len(actions), 0
+    age, remaining, size, doomed = state[AGE], state[REMAINING], state[IN_SERVICE], state[DOOMED]
+    arrival, arrival_doomed = state[ARRIVAL], state[ARRIVAL_DOOMED]
+    wait, counter, elapsed = state[WAIT], state[COUNTER], state[ELAPSED]
+    truncated, delivered, preempted, arrives = flags[1], flags[2], flags[3], flags[4]
     for env in range(count):
-        rewards[env] = -state[AGE, env]
+        rewards[env] = -age[env]
     for env in range(count):
-        age, remaining, size, doomed, delivered, preempted = slot(
-            state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env], state[DOOMED, env] != 0,
-            state[ARRIVAL, env], state[ARRIVAL_DOOMED, env] != 0, actions[env] != 0,
+        age[env], remaining[env], size[env], doomed[env], delivered[env], preempted[env] = slot(
+            age[env], remaining[env], size[env], doomed[env] != 0,
+            arrival[env], arrival_doomed[env] != 0, actions[env] != 0,
         )  # fmt: skip
-        state[AGE, env], state[REMAINING, env] = age, remaining
-        state[IN_SERVICE, env], state[DOOMED, env] = size, doomed
-        ages[env], flags[2, env], flags[3, env] = age, delivered, preempted
     for env in range(count):
-        counter = np.uint64(state[COUNTER, env])
-        drawn = draw(arrivals, gaps, loss, counter, state[WAIT, env])
-        state[ARRIVAL, env], state[ARRIVAL_DOOMED, env], state[WAIT, env] = drawn
-        state[COUNTER, env] = counter + STRIDE
+        arrives[env] = (wait[env] == 0) & (uniform(np.uint64(counter[env])) < filled)
     for env in range(count):
-        state[ELAPSED, env] += 1
-        flags[1, env] = state[ELAPSED, env] >= limit
-        ended += state[ELAPSED, env] >= limit
+        arrival[env], wait[env] = 0, max(wait[env] - 1, 0)
+    for index in range(gather(arrives, ages)):
+        env = ages[index]
+        drawn = draw_update(sizes, gaps, loss, np.uint64(counter[env]))
+        arrival[env], arrival_doomed[env], wait[env] = drawn
+    for env in range(count):
+        counter[env], ages[env] = np.uint64(counter[env]) + STRIDE, age[env]
+    for env in range(count):
+        elapsed[env] += 1
+        truncated[env] = elapsed[env] >= limit
+        ended += elapsed[env] >= limit
     flags[0], flags[4:] = False, True
     observe(state, observations)
     return ended
@@ -109,7 +127,8 @@ def step_slots(
 def step_to_decisions(
     state: Array,
     actions: Array,
-    arrivals: Array,
+    filled: float,
+    sizes: Array,
     gaps: Array,
     loss: float,
     limit: int,
@@ -134,7 +153,10 @@ def step_to_decisions(
             age, remaining, size, doomed, _, _ = slot(
                 age, remaining, size, doomed, arrival, arrival_doomed, switch
             )
-            arrival, arrival_doomed, wait = draw(arrivals, gaps, loss, counter, wait)
+            if wait == 0 and uniform(counter) < filled:
+                arrival, arrival_doomed, wait = draw_update(sizes, gaps, loss, counter)
+            else:
+                arrival, wait = 0, max(wait - 1, 0)
             counter += STRIDE
             if min(arrival, remaining) > 0 or played >= most:
                 break

@@ -62,11 +62,16 @@ def backward_pass(
     old_idle = (old.slope[BEFORE, 0], old.intercept[BEFORE, 0] - optimism, old.slots[BEFORE, 0])
     after = np.empty((2, rows))
     onward_idle = np.zeros((2, len(chain.gaps) + 1))
-    envelope = np.empty(count)
+    padded = np.full(count + 2, np.inf)
+    padded[0], envelope = -np.inf, padded[1:-1]
     taken = np.zeros((3, count + 1))  # prefix sums over arrivals: value, slots, chance
-    taken[2, 1:] = np.cumsum(chain.size_chance)
-    forced = np.searchsorted(chain.sizes, chain.remaining, side="right")
-    forced[0] = count
+    for block in range(count):
+        taken[2, block + 1] = taken[2, block] + chain.size_chance[block]
+    forced = np.full(rows, count)  # by row: how many of the arrivals are sure to be taken
+    for row in range(1, rows):
+        shorter = forced[row - 1] if chain.remaining[row] > 1 else 0
+        forced[row] = shorter + (chain.sizes[shorter] == chain.remaining[row])
+    cuts = forced.copy()  # by row: how many of the arrivals it switches to
 
     last_switch = np.zeros((rows if record else 0, count), np.int32)
     for row in range(len(last_switch)):
@@ -83,7 +88,8 @@ def backward_pass(
             onward_idle[SLOTS, index] = onward_idle[SLOTS, index + 1] + chance * slots
         _look_ahead(chain, age, step_value, before, onward_idle, after)
         if age < kept_ages:
-            kept[age] = after[VALUE]
+            for row in range(rows):
+                kept[age, row] = after[VALUE, row]
 
         least = np.inf
         for block in range(count - 1, -1, -1):
@@ -94,12 +100,8 @@ def backward_pass(
             taken[VALUE, block + 1] = taken[VALUE, block] + chance * value
             taken[SLOTS, block + 1] = taken[SLOTS, block] + chance * after[SLOTS, start]
 
-        now, cut = age % depth, 0
-        for row in range(rows):
-            value, slots = after[VALUE, row], after[SLOTS, row]
-            cut = _count_below(envelope, value, cut, forced[row])
-            before[VALUE, now, row] = value + (taken[VALUE, cut] - taken[2, cut] * value)
-            before[SLOTS, now, row] = slots + (taken[SLOTS, cut] - taken[2, cut] * slots)
+        now = age % depth
+        _decide(after, padded, taken, forced, cuts, before[VALUE, now], before[SLOTS, now])
         idle[VALUE, age], idle[SLOTS, age] = before[VALUE, now, 0], before[SLOTS, now, 0]
 
         if record:
@@ -120,13 +122,28 @@ def _idle_at(idle: Array, old_idle: tuple[float, float, float], age: int) -> tup
 
 
 @inlined
-def _count_below(rising: Array, value: float, guess: int, least: int) -> int:
-    count = max(guess, least)
-    while count < len(rising) and rising[count] < value:
-        count += 1
-    while count > least and rising[count - 1] >= value:
-        count -= 1
-    return count
+def _decide(
+    after: Array,
+    padded: Array,
+    taken: Array,
+    forced: Array,
+    cuts: Array,
+    values: Array,
+    slots: Array,
+) -> None:
+    """Average each row over the arrival, with the better action for each."""
+    one = np.uint64(1)
+    for row in range(len(cuts)):
+        # The cut of the age before nearly always still holds, so these branches predict well.
+        value, cut = after[VALUE, row], np.uint64(cuts[row])
+        if padded[cut + one] < value or (padded[cut] >= value and cuts[row] > forced[row]):
+            while padded[cut + one] < value:
+                cut += one
+            while padded[cut] >= value and cut > np.uint64(forced[row]):
+                cut -= one
+            cuts[row] = cut
+        values[row] = value + (taken[VALUE, cut] - taken[2, cut] * value)
+        slots[row] = after[SLOTS, row] + (taken[SLOTS, cut] - taken[2, cut] * after[SLOTS, row])
 
 
 @inlined
@@ -208,7 +225,11 @@ def converge(chain: Chain, average_age: float, entry_value: Array, max_horizon: 
         old = old_age_values(chain, step_values(chain, average_age, entry_value))
         needed = last_age_that_matters(chain, old, average_age)
         horizon, epoch_slots = int(min(needed, max_horizon)), old.slots[BEFORE, 0]
-        entry = backward_pass(chain, average_age, entry_value, horizon, 0.0, False, 0).entry
+        # As literals, these two would make numba compile a second copy of the pass.
+        record, kept_ages = passes < 0, min(horizon, 0)
+        entry = backward_pass(
+            chain, average_age, entry_value, horizon, 0.0, record, kept_ages
+        ).entry
         residual = entry[VALUE] - entry_value
         error = (np.abs(residual) / (np.abs(entry_value) + average_age * epoch_slots)).max()
         stalled = error > 0.7 * previous

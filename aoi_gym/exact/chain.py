@@ -60,13 +60,15 @@ def build_chain(link: Link) -> Chain:
 
 def work_per_age(chain: Chain) -> int:
     """Roughly the multiplications that one age costs in a pass."""
-    return len(chain.remaining) + int(chain.short_gaps.sum()) // 4 + len(chain.gaps) + 16
+    return len(chain.remaining) + int(chain.short_gaps.sum()) // 4 + len(chain.gaps) + 32
 
 
 @kernel
 def _depth(gaps: Array, sizes: Array) -> int:
-    short = np.searchsorted(gaps, sizes[-1])
-    return 1 + (gaps[short - 1] if short else 0)
+    longest = 0
+    for gap in gaps:
+        longest = gap if gap < sizes[-1] else longest
+    return 1 + longest
 
 
 @kernel
@@ -105,8 +107,11 @@ def _tabulate(
     entry_ages = _entry_ages(sizes, gaps)
     last_entry = np.empty((len(sizes), len(gaps)), np.int64)
     for block in range(len(sizes)):
+        entry = 0
         for index in range(len(gaps)):
-            last_entry[block, index] = np.searchsorted(entry_ages, sizes[block] - 1 + gaps[index])
+            while entry_ages[entry] < sizes[block] - 1 + gaps[index]:
+                entry += 1
+            last_entry[block, index] = entry
     return Chain(
         sizes, size_chance, no_arrival, gaps, gap_chance, age_weight[0], loss, start_row,
         remaining, size, short_gaps, finishes, age_weight, base_cost, entry_ages, last_entry,
@@ -120,16 +125,14 @@ def _entry_ages(sizes: Array, gaps: Array) -> Array:
     near = np.zeros(2 * sizes[-1], np.bool_)
     near[sizes[0]] = True
     ages = []
-    for gap in gaps[gaps <= sizes[-1]]:
+    for gap in gaps:
         for size in sizes:
             near[max(size, gap) : size + gap] = True
-    for gap in gaps[gaps > sizes[-1]]:
-        near[gap:] = True
     for age in range(len(near)):
         if near[age]:
             ages.append(age)
-    for gap in gaps[gaps > sizes[-1]]:
-        for age in range(max(gap, ages[-1] + 1), gap + sizes[-1]):
+    for gap in gaps:
+        for age in range(max(gap, len(near), ages[-1] + 1), gap + sizes[-1]):
             ages.append(age)
     return np.array(ages)
 
@@ -151,7 +154,7 @@ def value_on_delivery(chain: Chain, entry_value: Array) -> Array:
 
 @kernel
 def flow_to_entries(chain: Chain, steps: Array) -> Array:
-    """The adjoint of `value_on_delivery`: [row, source] steps in, [entry, source] deliveries out."""
+    """The adjoint of `value_on_delivery`: from steps[row, source] to [entry, source]."""
     flow = np.zeros((len(chain.entry_ages), steps.shape[1]))
     for block in range(len(chain.sizes)):
         before = chain.start_row[block] - chain.sizes[block]

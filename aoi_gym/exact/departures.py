@@ -4,7 +4,7 @@ A policy's excess age over the optimum equals, summed over states, how often it 
 times how much worse its decision there is by the optimal values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,7 +52,9 @@ def find_departures(link: Link, occupancy: Occupancy, excess: float) -> list[Dep
     flow = occupancy.run(horizon, visits=True)
     cutoff = SMALLEST_SHARE * excess
     found, other = _young_departures(chain, occupancy.changes, flow.visits, after, cutoff)
-    rows = [(int(age), int(row), int(column), False, *rest) for age, row, column, *rest in found]
+    rows: list[tuple[Any, ...]] = [
+        (int(age), int(row), int(column), False, *rest) for age, row, column, *rest in found
+    ]
 
     old = old_age_values(chain, step_values(*values))
     visits, visit_ages = occupancy.past_horizon(flow)
@@ -83,7 +85,7 @@ def find_departures(link: Link, occupancy: Occupancy, excess: float) -> list[Dep
 def _young_departures(
     chain: Chain, changes: Changes, visits: Array, after: Array, cutoff: float
 ) -> tuple[list[tuple[float, ...]], float]:
-    """(age, row, column, switch probability, excess) of each large loss, and the sum of the rest."""
+    """Each large loss as (age, row, column, switch probability, excess), and the rest summed."""
     count, size_chance, start_row = len(chain.sizes), chain.size_chance, chain.start_row
     table = np.zeros((visits.shape[1], count))
     found = [(0.0, 0.0, 0.0, 0.0, 0.0)]

@@ -21,6 +21,7 @@ MAX_RING = 100_000_000
 # Budgets in states asked about, times the policy's cost of one answer.
 _PATIENT_QUERIES = 200_000_000
 _MAX_QUERIES = 4_000_000_000
+_FEWEST_AGES = 1024  # examined one by one before any are sampled
 _PROBES_PER_DOUBLING = 16
 
 
@@ -48,7 +49,7 @@ def choose_horizon(chain: Chain, decisions: Decisions) -> tuple[int, Tail]:
         if decisions.settled is None:
             cost = decisions.per_age * decisions.query.cost
             limit, patience = min(limit, _MAX_QUERIES // cost), _PATIENT_QUERIES // cost
-            if needed > patience and horizon >= min(4096, patience // 2, limit):
+            if needed > patience and horizon >= min(_FEWEST_AGES, patience // 2, limit):
                 rows = Closure(chain, flow.table).rows_met(flow.overflow)
                 if decisions.last_change(rows) <= horizon // 2:
                     surprise = decisions.first_surprise(_probe_ages(horizon), rows)

@@ -14,7 +14,7 @@ from aoi_gym.exact.solution import Solution
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.threshold import ThresholdPolicy
 
-MAX_WORK = 1_000_000_000  # of one pass
+MAX_WORK = 400_000_000  # of one pass
 _CHEAP_WORK = 4_000_000
 _TRUNCATION = 1e-12
 _WIDEST_BOUNDS = 1e-6

@@ -126,7 +126,7 @@ def _solve_capped(
     if not confirmed:
         raise ConvergenceError(
             f"structured value iteration has a span of {high - low:.3g} on {link} after "
-            f"{iterations} iterations; raise max_iterations or tolerance, or use aoi_gym.solve(link)"
+            f"{iterations} iterations; raise max_iterations or tolerance, or use solve(link)"
         )
 
     last_switch[last_switch == cap] = AGE_LIMIT

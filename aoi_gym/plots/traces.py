@@ -22,9 +22,8 @@ def trace_ages(
     shown = np.arange(start, min(start + slots, trace.slots), 1 + slots // _MOST_POINTS)
     for name, look in style.line_styles(replays).items():
         ages = replays[name].ages(shown) * scale
-        ax.plot(
-            shown * scale, ages, label=style.label(name), linewidth=1.1, **look | {"marker": ""}
-        )
+        look["marker"] = ""
+        ax.plot(shown * scale, ages, label=style.label(name), linewidth=1.1, **look)
     ax.set_ylim(bottom=0)
     style.legend_above(ax)
     return ax

@@ -59,7 +59,7 @@ class Policy(ABC):
         if arrived.any():
             chance[arrived] = self.switch_probability(*states[arrived].T)
         if ((chance > 0) & (chance < 1)).any():
-            chance = self._rng.random(len(chance)) < chance
+            chance[:] = self._rng.random(len(chance)) < chance
         return chance.astype(np.int64).reshape(observed.shape[:-1]), None
 
     @cached_property

@@ -12,8 +12,8 @@ from scipy.special import stdtrit
 from aoi_gym.arrays import Array
 from aoi_gym.checks import real_number, whole_number
 from aoi_gym.compiled import kernel
-from aoi_gym.envs.draws import COIN, LOSS, STRIDE, Source, counter_after, new_counter
-from aoi_gym.envs.vector_kernels import draw, uniform
+from aoi_gym.envs.draws import COIN, STRIDE, Source, counter_after, new_counter
+from aoi_gym.envs.vector_kernels import draw_update, gather, uniform
 from aoi_gym.errors import AccuracyWarning, LimitError
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.query import warn_if_trained_elsewhere
@@ -21,7 +21,7 @@ from aoi_gym.simulation.player import Arrivals, Player
 
 MAX_SLOTS = 10**12
 _BATCHES = 32
-_CHUNK = 2**15
+_CHUNK = 2**16
 _FEWEST_DELIVERIES = 5  # in every batch, for the batches to count as independent
 
 
@@ -62,7 +62,7 @@ class Simulation:
 
 
 @overload
-def simulate(  # type: ignore[overload-overlap]
+def simulate(
     policy: Mapping[str, Any],
     link: Link,
     slots: int = ...,
@@ -118,8 +118,8 @@ def _play_batches(
 ) -> tuple[Array, Array]:
     """[player, batch]: the summed age, and the deliveries so far."""
     source, sizes = Source.of(link), link.sizes.support
-    # The draws only pass outcomes through, so number the sizes from 1 and spare a search.
-    source.arrivals[:, 1:] = np.searchsorted(sizes, source.arrivals[:, 1:], side="right")
+    # The draws only pass outcomes through, so number the sizes and spare a search.
+    source.sizes[:, 1:] = np.searchsorted(sizes, source.sizes[:, 1:])
     counter, wait = new_counter(np.random.default_rng(seed)), 0
     space = Arrivals(*(np.empty(_CHUNK, kind) for kind in (np.int64, np.int64, bool, float)))
     costs = np.zeros((len(players), len(edges) - 1))
@@ -138,7 +138,8 @@ def _play_batches(
 
 @kernel
 def _draw_arrivals(
-    arrivals: Array,
+    filled: float,
+    sizes: Array,
     gaps: Array,
     loss: float,
     counter: np.uint64,
@@ -147,17 +148,27 @@ def _draw_arrivals(
     end: int,
     out: Arrivals,
 ) -> tuple[int, int]:
+    """Fill `out` for slots [start, end). Returns the count, and the wait left for the next call."""
     slots, columns, doomed, coins = out
-    count = np.uint64(0)
-    for offset in range(end - start):
-        # Writing every slot and keeping few is faster than a branch that cannot be predicted.
-        arrival, _, wait = draw(arrivals, gaps, 0.0, counter + np.uint64(offset) * STRIDE, wait)
-        slots[count], columns[count] = start + offset, arrival - 1
-        count += np.uint64(arrival > 0)
+    if filled < 1:
+        arrives = doomed[: end - start]  # scratch space until below
+        for offset in range(len(arrives)):
+            arrives[offset] = uniform(counter + np.uint64(offset) * STRIDE) < filled
+        count = gather(arrives, slots)
+    else:
+        count = 0
+        while wait < end - start:
+            slots[count] = wait
+            wait += 1 + draw_update(sizes, gaps, loss, counter + np.uint64(wait) * STRIDE)[2]
+            count += 1
+        wait -= end - start
     for index in range(count):
-        own = counter + np.uint64(slots[index] - start) * STRIDE
-        doomed[index], coins[index] = uniform(own + LOSS) < loss, uniform(own + COIN)
-    return int(count), wait
+        own = counter + np.uint64(slots[index]) * STRIDE
+        columns[index], doomed[index], _ = draw_update(sizes, gaps, loss, own)
+    for index in range(count):
+        coins[index] = uniform(counter + np.uint64(slots[index]) * STRIDE + COIN)
+        slots[index] += start
+    return count, wait
 
 
 def _interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 
-_NUMBER = re.compile(
-    r"[-+−]?(?:\d[\d.,'’ \xa0\u202f]*(?<![ ,])|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII
-)
+_NUMBER = re.compile(r"[-+]?(?:\d[\d.,'’ \xa0\u202f]*(?<![ ,])|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DATE = re.compile(
-    r"(\d{4}[-/]\d\d[-/]\d\d)(?:[T ]+(\d?\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+    r"(\d{4}[-/]\d\d[-/]\d\d)"
+    r"(?:[T ]+(\d?\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
 _OTHER_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}(?:[ T,].*)?|[A-Z][a-z]{2} +\d\d?, \d{4}.*")
@@ -22,9 +21,12 @@ _PLAIN = {
     for mark in ".,"
 }
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{other}'’ \xa0\u202f]\d{{3}}){{1,9}}(?:[{mark}]\d{{0,30}})?", re.ASCII)
+    mark: re.compile(
+        rf"[-+]?[1-9]\d{{0,2}}(?:[{other}'’ \xa0\u202f]\d{{3}}){{1,9}}(?:[{mark}]\d{{0,30}})?",
+        re.ASCII,
+    )
     for mark, other in (".,", ",.")
-}  # fmt: skip
+}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -41,7 +43,7 @@ def is_clock(cell: str) -> bool:
 
 
 def marks_in(cells: Sequence[str]) -> tuple[str | None, int | None]:
-    """The decimal mark that the first clear cell shows; failing that, a cell that reads two ways."""
+    """The decimal mark of the first clear cell; failing that, a cell that reads two ways."""
     unclear = None
     for index, cell in enumerate(cells):
         if "." not in cell and "," not in cell:

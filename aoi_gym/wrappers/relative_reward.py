@@ -60,5 +60,5 @@ class VectorRelativeReward(VectorWrapper):
     def step(self, actions: Any) -> Step:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         # An age is at least 1, so only a reset step has reward 0.
-        slots = info["slots"] if "slots" in info else rewards != 0
+        slots = info.get("slots", rewards != 0)
         return observations, self.running.relative(rewards, slots), terminated, truncated, info

@@ -32,13 +32,11 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 plots.save(axes, folder / f"{name}.{suffix}")
         update(len(FIGURES), len(FIGURES), "")
 
-    claims = [claim._replace(holds=bool(claim.holds)) for claim in check_claims()]
+    claims = check_claims()
     write_atomically(folder / "claims.csv", to_csv(Claim._fields, claims))
     for claim in claims:
         output.say(f"{'holds' if claim.holds else 'FAILS'}  {claim.claim}\n         {claim.found}")
-    output.say(
-        f"\n{sum(c.holds for c in claims)} of {len(claims)} claims hold. The figures are in {folder}."
-    )
+    output.say(f"\n{sum(c.holds for c in claims)} of {len(claims)} claims hold. Figures: {folder}")
     return {
         "out": str(folder),
         "figures": list(FIGURES),

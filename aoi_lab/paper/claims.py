@@ -95,7 +95,7 @@ def _uniform_age_claims() -> Iterator[Claim]:
     p, gap = largest_gap(10)
     yield Claim(
         "Always skip's gap rises with p, then falls to zero",
-        top > 0 and (changes[:top] > 0).all() and (changes[top:] <= 0).all() and gaps[-1] == 0,
+        bool(top and (changes[:top] > 0).all() and (changes[top:] <= 0).all() and gaps[-1] == 0),
         f"it peaks at {gap:.3f} slots at p={p:.3f}, and is zero from p={gap_vanishes_at(10):.4f}",
     )
 

@@ -55,8 +55,8 @@ def uniform_policy() -> Drawing:
             "slot j of the new update",
         ),
     )
-    for ax, (x, y, shown, *labels) in zip(axes, panels, strict=True):
-        style.styled(ax, *labels, grid=False)
+    for ax, (x, y, shown, x_label, y_label) in zip(axes, panels, strict=True):
+        style.styled(ax, x_label, y_label, grid=False)
         ax.plot(x[switch & shown], y[switch & shown], "o", color=style.BLUE, label="switch")
         ax.plot(x[~switch & shown], y[~switch & shown], "x", color=style.GREY, label="skip")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -11,9 +11,7 @@ from aoi_gym.arrays import Array
 from aoi_gym.policies.fixed import BASELINES
 
 UNIFORM, MIXED = Link(0.07, 10), Link(0.14, [5, 8])
-P_GRID = tuple(
-    np.round(np.r_[0.001, 0.002, 0.003, 0.004, 0.005:0.2:0.001, 0.2:1.001:0.01], 3).tolist()
-)
+P_GRID = tuple(n / 1000 for n in (*range(1, 200), *range(200, 1001, 10)))
 POLICIES = ("optimal", "always_skip", "always_switch")
 
 

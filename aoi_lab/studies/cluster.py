@@ -46,5 +46,5 @@ def run_on_dask(
             held = indices.keys() & set(event.get("processing-tasks", ()))
             if event.get("action") == "remove-worker" and held:
                 incidents.append(
-                    f"the worker {event['worker']} died with {len(held)} cells, which Dask ran again"
+                    f"the worker {event['worker']} died; Dask moved its {len(held)} cells"
                 )

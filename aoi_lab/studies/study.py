@@ -43,7 +43,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Study:
-    """Each policy is {"exact": name}, {"train": settings} or {"source": text, "attribute": name}."""
+    """Each policy is {"exact": name}, {"train": config} or {"source": text, "attribute": name}."""
 
     links: list[Link]
     policies: dict[str, dict[str, Any]]

@@ -22,7 +22,7 @@ Results = dict[int, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Estimate:
-    """The median and interquartile mean, with 95% bootstrap intervals if there are several seeds."""
+    """The median and interquartile mean, with 95% bootstrap intervals given several seeds."""
 
     median: float
     median_low: float | None

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench bench-rl
+
+demo: .venv/.runtime
+	$(BIN)/aoi-gym demo
+
+test: .venv/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.dev
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/commands.py
+
+# Long. Run it again to continue where it stopped.
+bench-rl: .venv/.runtime
+	$(BIN)/aoi-gym sweep benchmarks/rl.toml --out results/rl
+	$(BIN)/aoi-gym sweep benchmarks/rl_untuned.toml --out results/rl-untuned
+	$(BIN)/python benchmarks/rl_tables.py results/rl results/rl-untuned
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"
+	touch $@ .venv/.runtime

@@ -1,0 +1,60 @@
+"""Whole commands as a user runs them, with their kernels already cached."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def run(label: str, line: str, folder: Path) -> float:
+    command = [sys.executable, "-m", "aoi_lab", *line.split()]
+    started = time.perf_counter()
+    process = subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - started
+    if status:
+        raise SystemExit(f"aoi-gym {line} failed")
+    if label:
+        megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+        print(f"{label:36}{seconds:7.2f} s {megabytes:6.0f} MB", flush=True)
+    return seconds
+
+
+def write_synthetic_trace(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    times = np.arange(rows) / 30 + rng.uniform(0, 0.01, rows)
+    times[rows // 2 :] += 86_400  # a day's pause
+    sizes = rng.lognormal(7.3, 0.4, rows)
+    np.savetxt(
+        path, np.column_stack((times, sizes)), fmt="%.6f,%d", header="time,size", comments=""
+    )
+
+
+def main(folder: Path) -> None:
+    training = "sweep --p 0.14 --sizes 5,8 --policies ppo --steps 6e6 --seeds 0 1 2 3"
+    for line in ("solve", "trace example --rate 1Mbps", "paper", "train --steps 1e4"):
+        run("", line, folder)
+    run("solve", "solve --p 0.14 --sizes 5,8", folder)
+    run("paper", "paper", folder)
+    for rows in (100_000, 1_000_000):
+        write_synthetic_trace(folder / "trace.csv", rows)
+        run(f"trace, {rows:,} rows", "trace trace.csv --slot 5ms --rate 500kbit/s --out .", folder)
+    run(
+        "sweep, 1,000 exact cells",
+        "sweep --p 0.01..0.9:125 --sizes 10 5,8 --workers 2 --out a",
+        folder,
+    )
+    one = run("sweep, 4 PPO cells, one worker", f"{training} --workers 1 --out b", folder)
+    two = run("sweep, 4 PPO cells, two workers", f"{training} --workers 2 --out c", folder)
+    print(f"two workers are {one / two:.2f}x as fast as one")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))

@@ -1,0 +1,50 @@
+import json
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"  # tests run side by side
+os.environ["MPLBACKEND"] = "Agg"
+os.environ.pop("AOI_GYM_TRACEBACK", None)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class Command:
+    """Runs `aoi-gym` in this process."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def __call__(self, line, status=0):
+        from aoi_lab.cli import main
+
+        self._capsys.readouterr()
+        code = main(line.split())
+        captured = self._capsys.readouterr()
+        assert code == status, captured.err
+        return captured
+
+    def json(self, line, status=0):
+        return json.loads(self(line + " --json", status).out, parse_constant=pytest.fail)
+
+    def error(self, line):
+        message = self(line, status=2).err
+        assert "Traceback" not in message
+        return message
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command(capsys)

@@ -1,0 +1,31 @@
+"""Helpers that the tests share."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def start_python(*arguments, cwd=None, **variables):
+    env = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=env, **pipes)
+
+
+def run_python(*arguments, cwd=None, **variables):
+    process = start_python(*arguments, cwd=cwd, **variables)
+    out, err = process.communicate(timeout=400)
+    assert process.returncode == 0, err
+    return out
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+    return found

@@ -1,0 +1,91 @@
+import csv
+import itertools
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from support import FIXTURES
+
+from aoi_gym import Link, evaluate, load_rule, save_rule, simulate, solve
+
+NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
+LINKS = [Link(), Link(0.5, 1), Link(0.14, [5, 8]), NOT_MONOTONE]
+C_PROGRAM = """
+#include <stdio.h>
+#include "rule.h"
+int main(void) {
+    unsigned long a, b, c, d;
+    while (scanf("%lu %lu %lu %lu", &a, &b, &c, &d) == 4) printf("%d\\n", aoi_should_switch(a, b, c, d));
+    return 0;
+}
+"""
+
+
+def all_states(link):
+    sizes, ages = [*link.sizes, 3], [*range(1, 120), 2**24, 2**24 + 9]
+    serving = [(0, 0), *((left, size) for size in sizes for left in range(1, size))]
+    return np.array(
+        [
+            (age, *pair, arrival)
+            for age, pair, arrival in itertools.product(ages, serving, [0, *sizes])
+        ]
+    )
+
+
+@pytest.mark.parametrize("link", LINKS, ids=str)
+def test_json_loads_back(link, tmp_path):
+    policy, states = solve(link).policy, all_states(link)
+    loaded = load_rule(save_rule(policy, tmp_path / "rule.json"))
+    assert loaded.link == link
+    assert np.array_equal(loaded.predict(states)[0], policy.predict(states)[0])
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("link", LINKS, ids=str)
+def test_the_c_header_decides_every_state_alike(link, tmp_path):
+    policy, states = solve(link).policy, all_states(link)
+    save_rule(policy, tmp_path / "rule.h")
+    (tmp_path / "main.c").write_text(C_PROGRAM)
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
+    subprocess.run(["cc", *flags, "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    lines = "\n".join(" ".join(map(str, state)) for state in states)
+    answers = subprocess.run(
+        [tmp_path / "main"], input=lines, text=True, capture_output=True, check=True
+    )
+    assert list(map(int, answers.stdout.split())) == policy.predict(states)[0].tolist()
+
+
+def test_the_csv_holds_the_whole_rule(tmp_path):
+    policy = solve(NOT_MONOTONE).policy
+    with save_rule(policy, tmp_path / "rule.csv").open() as file:
+        rows = {tuple(map(int, row[:3])): row[3:] for row in list(csv.reader(file))[1:]}
+
+    def from_csv(age, *state):
+        last, skipped = rows.get(state, ("inf", ""))
+        return age <= float(last) and str(age) not in skipped.split()
+
+    assert simulate(from_csv, NOT_MONOTONE) == simulate(policy, NOT_MONOTONE)
+    assert any(skipped for _, skipped in rows.values())
+
+
+def test_format_version_1_opens():
+    rule = load_rule(FIXTURES / "rule-v1.json")
+    assert evaluate(rule, Link(0.14, [5, 8])).average_age == pytest.approx(13.612734619731091)
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        ({"version": 2}, "newer"),
+        ({"format": "x"}, "foreign"),
+        ({"thresholds": [[1, 5, 5, 3]]}, "damaged"),
+        ({"exceptions": [[1.5]]}, "damaged"),
+    ],
+)
+def test_a_bad_rule_file_says_why(change, said, tmp_path):
+    path = tmp_path / "rule.json"
+    path.write_text(json.dumps(json.loads((FIXTURES / "rule-v1.json").read_text()) | change))
+    with pytest.raises(ValueError, match=said):
+        load_rule(path)

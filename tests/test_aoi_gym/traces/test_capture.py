@@ -1,0 +1,157 @@
+from fractions import Fraction
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aoi_gym import LimitError, traces
+from aoi_gym.traces import table, units
+
+# Each time lies exactly on a slot edge, where floating point goes wrong.
+MILLISECONDS, SIZES = [0, 35, 145, 285, 1145, 2015], [1250, 300, 1251, 2500, 625, 40]
+EXPECTED = ([0, 7, 29, 57, 229, 403], [4, 1, 5, 8, 2, 1])
+
+
+def lines(form, header=""):
+    rows = (
+        form.format(
+            s=ms // 1000, f=f"{ms % 1000:03}", ms=ms, gap=ms - before, size=size, bits=8 * size, n=n
+        )
+        for n, (ms, before, size) in enumerate(
+            zip(MILLISECONDS, [0, *MILLISECONDS], SIZES, strict=False)
+        )
+    )
+    return header + "\n".join(rows) + "\n"
+
+
+CLEAN = lines("{s}.{f},{size}", "time,size\n")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "trace.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        trace = traces.read_capture(path, **options).to_trace("5ms", "500kbit/s")
+        return trace.arrivals.tolist(), trace.sizes.tolist()
+
+    return read
+
+
+SAME = {
+    "clean": (CLEAN, {}),
+    "no header": (lines("{s}.{f},{size}"), {}),
+    "tabs": (lines("{s}.{f}\t{size}", "TIME\tLen\n"), {}),
+    "aligned": (lines("  {s}.{f}   {size} ", "time (s)  size (bytes)\n"), {}),
+    "decimal commas": (lines("{s},{f};{size}", "Zeit;Größe\n"), {"time_column": "zeit", "size_column": 2}),
+    "decimal commas, spaces": (lines("{s},{f} {size}"), {}),
+    "decimal commas, quoted": (lines('"{s},{f}",{size}', "time,size\n"), {}),
+    "digit groups": (lines('{s}.{f},"{size:,}"', "time,size\n"), {}),
+    "comments": ("# a, b\n% c\n" + CLEAN.replace("300\n", "300 # odd\n# here\n"), {}),
+    "commented header": (lines("{size} {ms}", "# size time_ms\n"), {}),
+    "title": ('Capture 3, "north" mast\nExported 2026\n\n' + CLEAN, {}),
+    "blank rows": (CLEAN.replace("\n", "\n\n,\n"), {}),
+    "trailing commas": (CLEAN.replace("\n", ",,\n"), {}),
+    "wireshark": (lines('"{n}","{s}.{f}000","192.0.2.1","UDP","{size}","5004 → 5004, Len=3"', '"No.","Time","Source","Protocol","Length","Info"\n'), {}),
+    "tshark": (lines("170000000{s}.{f}000001|{size}", "frame.time_epoch|frame.len\n"), {}),
+    "bom and crlf": (CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), {}),
+    "old mac": (CLEAN.replace("\n", "\r"), {}),
+    "utf-16": (CLEAN.encode("utf-16"), {}),
+    "utf-16 without bom": (CLEAN.encode("utf-16-be"), {}),
+    "code page": (lines("{ms}000,{size}", "Mesure à Genève\ntime [µs],size\n").encode("cp1252"), {}),
+    "epoch in ns": (lines("170000000{s}{f}000007,{size}"), {"time_unit": "ns"}),
+    "iso": (lines("2026-01-31T23:59:0{s}.{f}000001+01:00,{size}"), {}),
+    "iso with spaces": (lines("2026-01-31 23:59:0{s}.{f} {size}"), {}),
+    "clock": (lines("12:00:0{s}.{f};{size}"), {}),
+    "exponents": (lines("{ms}e-3,{size}.0e+00"), {}),
+    "units in names": (lines("{ms},{bits}", "timeMs,size_bits\n"), {}),
+    "units as options": (lines("{ms},{bits}"), {"time_unit": "ms", "size_unit": "bit"}),
+    "gaps by name": (lines("{gap},{size}", "Interarrival (ms),Bytes\n"), {}),
+    "gaps by option": (lines("{gap},{size}"), {"time_kind": "gaps", "time_unit": "ms"}),
+    "numbered columns": (lines("{n} U {size} {s}.{f}"), {"time_column": "4", "size_column": 3}),
+}  # fmt: skip
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SAME)
+def test_files_as_people_have_them(read, name):
+    assert read(SAME[name][0], **SAME[name][1]) == EXPECTED
+
+
+@pytest.mark.parametrize(
+    "content", [lines("{s}.{f}"), lines("{s},{f}"), lines("{s},{f}", "time\n")]
+)
+def test_times_alone(read, content):
+    assert read(content, size="625B") == (EXPECTED[0], [2] * 6)
+
+
+REFUSED = {
+    "negative size": (CLEAN.replace(",300", ",-300"), "line 3: the size '-300' is negative"),
+    "nan": (CLEAN.replace("0.145", "NaN"), "line 4: the time 'NaN'"),
+    "text": (CLEAN.replace("2500", "big"), "line 5: the size 'big'"),
+    "bad first row": (CLEAN.replace("0.000,1250", "x,y"), "line 2"),
+    "bad first row, no header": (lines("{s}.{f},{size}").replace("1250", "oops"), "line 1"),
+    "missing cell": (CLEAN.replace(",625", ""), "line 6 has 1 cells"),
+    "shifted cell": (CLEAN.replace("1251", "1,251"), "line 4 has 3 cells"),
+    "open quote": (CLEAN.replace("0.145", '"0.145'), "line 4"),
+    "huge exponent": (CLEAN.replace("0.145", "1e999999999"), "line 4"),
+    "empty": ("", "no data"),
+    "header alone": ("time,size\n", "none of its columns"),
+    "unnamed columns": (lines("{n},{s}.{f},{size}"), "--time-column"),
+    "unknown names": (lines("{s}.{f},{size}", "time,rssi\n"), "--size-column"),
+    "two times": (lines("{s}.{f},{ms},{size}", "time,timestamp,size\n"), "--time-column"),
+    "no sizes": (lines("{s}.{f}"), "--size 1200B"),
+    "epoch in ms": (lines("170000000{s}{f},{size}"), "--time-unit"),
+    "unknown unit": (lines("{ms},{size}", "time (ticks),size\n"), "--time-unit"),
+    "kb": (lines("{s}.{f},{size}", "time,size_kb\n"), "--size-unit"),
+    "thousands or decimals": ("time;size\n0.25;1.250\n0.5;300\n", "--decimal"),
+    "gaps or times": ("".join(f"0.0{n * 7 % 10}5,100\n" for n in range(30)), "--time-kind"),
+    "day or month": (lines("01/02/2026 12:00:0{s},{size}"), "ISO date"),
+    "mixed zones": ("2026-01-01T00:00:00Z,5\n2026-01-01T00:00:01,5\n", "line 2"),
+    "midnight": ("23:59:59,5\n00:00:01,5\n", "midnight"),
+    "pcap": (b"\xd4\xc3\xb2\xa1" + bytes(40), "pcap"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_bad_or_ambiguous_files_say_why(read, name):
+    with pytest.raises(ValueError, match=REFUSED[name][1]):
+        read(REFUSED[name][0])
+
+
+def test_rows_out_of_order_are_sorted_with_a_warning(read):
+    header, *rows = CLEAN.splitlines()
+    with pytest.warns(UserWarning, match="out of order, the first on line 3"):
+        assert read("\n".join([header, *reversed(rows)])) == EXPECTED
+
+
+def test_an_assumed_unit_for_whole_times_is_announced(read):
+    with pytest.warns(UserWarning, match="--time-unit"):
+        assert read("0,100\n1,100\n")[0] == [0, 200]
+
+
+def test_too_many_lines_are_refused_unread(read, monkeypatch):
+    monkeypatch.setattr(table, "MAX_LINES", 3)
+    with pytest.raises(LimitError, match="7 lines"):
+        read(CLEAN)
+
+
+@given(st.lists(st.integers(0, 10**13), min_size=2, max_size=20), st.integers(1, 10**7))
+def test_slot_edges_are_exact(tmp_path_factory, nanoseconds, slot):
+    path = tmp_path_factory.mktemp("edges") / "trace.csv"
+    times = sorted({n - n % slot - (n % 3 == 0) + 1_700_000_000 * 10**9 for n in nanoseconds})
+    path.write_text("".join(f"{t // 10**9}.{t % 10**9:09},1\n" for t in times))
+    trace = traces.read_capture(path).to_trace(f"{slot}ns", "1Gbit/s")
+    assert trace.arrivals.tolist() == sorted({(t - times[0]) // slot for t in times})
+
+
+def test_units():
+    assert {
+        units.parse_rate("rate", text) for text in ("500kbit/s", "0.5 Mbps", "62.5kB/s", 5e5)
+    } == {500_000}
+    assert {units.parse_duration("slot", text) for text in ("5ms", "1/200 s", 0.005)} == {
+        Fraction(1, 200)
+    }
+    for bad in ("5", "0ms", "-5ms", "5 parsecs", float("nan")):
+        with pytest.raises(ValueError, match="5ms"):
+            units.parse_duration("slot", bad)

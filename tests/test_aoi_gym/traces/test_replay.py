@@ -1,0 +1,121 @@
+import itertools
+from fractions import Fraction
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ROOT
+from support.oracles import wobbly
+
+import agents
+from aoi_gym import Link, PreemptionEnv, solve, traces
+from aoi_gym.traces import Trace
+
+REAL = ROOT.parent / "shared" / "traces" / "chat_360p_600.txt"
+updates = st.lists(st.tuples(st.integers(0, 6), st.integers(1, 9)), min_size=1, max_size=8)
+small_traces = updates.map(
+    lambda rows: Trace(np.cumsum([gap for gap, _ in rows]), [size for _, size in rows])
+)
+
+
+def ages_in_env(trace, decide):
+    env, ages, truncated = PreemptionEnv(trace=trace), [], False
+    observation = env.reset()[0]
+    while not truncated:
+        observation, reward, _, truncated, _ = env.step(observation[3] > 0 and decide(observation))
+        ages.append(-reward)
+    return ages
+
+
+@given(small_traces)
+def test_hindsight_equals_brute_force(trace):
+    best = min(
+        sum(ages_in_env(trace, lambda _, choices=iter(choices): next(choices)))  # noqa: B008
+        for choices in itertools.product((0, 1), repeat=len(trace))
+    )
+    found = traces.hindsight(trace)
+    assert found.average_age == best / trace.slots
+    assert found.ages(np.arange(trace.slots)).sum() == best
+
+
+@given(small_traces)
+def test_replay_equals_the_environment_and_never_beats_hindsight(trace):
+    for policy in (agents.AlwaysSkip(), agents.AlwaysSwitch(), solve(Link(0.2, [2, 6])).policy):
+        ages = ages_in_env(trace, lambda observation, policy=policy: policy.predict(observation)[0])
+        run = traces.replay(policy, trace)
+        assert run.ages(np.arange(trace.slots)).tolist() == ages
+        assert run.average_age == np.mean(ages) >= traces.hindsight(trace).average_age
+    assert traces.replay(wobbly, trace).average_age >= traces.hindsight(trace).average_age
+
+
+def test_the_last_update_of_a_slot_wins():
+    trace = Trace([5, 5, 7], [9, 2, 3])
+    assert (trace.arrivals.tolist(), trace.sizes.tolist(), trace.superseded, trace.slots) == (
+        [0, 2],
+        [2, 3],
+        1,
+        3,
+    )
+
+
+def test_unseen_states_fall_back_and_are_counted():
+    run = traces.replay(solve(Link(0.9, 10)).policy, Trace([0, 1, 2, 3, 30], [10, 10, 4, 10, 10]))
+    assert (run.unseen_states, run.delivered.tolist()) == (2, [2])
+
+
+def test_the_default_time_limit_does_not_cut_a_trace_silently():
+    trace = Trace([0, 5000], [2, 2])
+    with pytest.warns(UserWarning, match="max_episode_steps=-1"):
+        gym.make("AoIPreempt-v0", trace=trace).reset()
+    env = gym.make("AoIPreempt-v0", trace=trace, max_episode_steps=-1)
+    env.reset()
+    assert [env.step(1)[3] for _ in range(5001)].index(True) == 5000
+
+
+def test_one_long_pause_is_left_out_of_the_fit_but_not_the_replay():
+    trace = traces.read_capture(traces.EXAMPLE).to_trace("5ms", "500kbit/s")
+    paused = Trace(trace.arrivals + 10**10 * (np.arange(len(trace)) > 700), trace.sizes)
+    plain, analysis = traces.analyse(trace), traces.analyse(paused)
+    assert len(analysis.fit.pauses) == 1
+    assert analysis.solution.average_age == pytest.approx(plain.solution.average_age, rel=1e-3)
+    assert analysis.replays["optimal"].average_age == pytest.approx(5e9, rel=1e-5)
+
+
+def test_the_holdout_rule_never_sees_the_second_half():
+    trace = Trace(np.arange(40) * 3, [5, 4] * 10 + [7, 2] * 10)
+    analysis = traces.analyse(trace)
+    assert (
+        analysis.replays["optimal"].unseen_states == 0 < analysis.holdout["optimal"].unseen_states
+    )
+    assert (
+        analysis.holdout["optimal"].average_age
+        == analysis.holdout["shortest_remaining"].average_age
+    )
+
+
+def test_fit_statistics():
+    fit = traces.fit(Trace(np.cumsum([0] + [2, 6] * 50), [3] * 101))
+    assert fit.link == Link(gaps=[2, 6], sizes=3)
+    assert (fit.gap_variability, fit.gap_correlation) == pytest.approx((0.5, -1))
+
+
+def test_a_suggested_slot_works():
+    capture = traces.read_capture(traces.EXAMPLE)
+    assert traces.suggest_slot(capture, "500kbit/s") == Fraction(5, 1000)
+
+
+@pytest.mark.skipif(not REAL.exists(), reason="the real trace is not part of the project")
+@pytest.mark.parametrize(
+    ("rate", "ages", "fitted"),
+    [
+        ("500kbit/s", (11.646807535, 14.292114695, 11.493956823, 10.890535134), 11.10),
+        ("700kbit/s", (8.530486788, 8.392744019, 8.491393682, 8.264545303), 8.31),
+    ],
+)
+def test_the_video_call(cli, rate, ages, fitted):
+    result = cli.json(f"trace {REAL} --time-column 4 --size-column 5 --slot 5ms --rate {rate}")
+    optimal, *others = (entry["average_age"] for entry in result["policies"])
+    assert result["slots"] == 47_988 and optimal <= fitted
+    assert others == pytest.approx(ages, abs=1e-9)

@@ -1,0 +1,191 @@
+import csv
+import json
+import signal
+from pathlib import Path
+
+import pytest
+from stable_baselines3 import PPO
+from support import FIXTURES, ROOT, run_python, start_python, wait_for
+
+import agents
+from aoi_gym import PreemptionEnv, evaluate, load_rule
+from aoi_lab.cli import COMMANDS, main
+
+MIXED = "--p 0.14 --sizes 5,8"
+
+
+def ages(result):
+    return {entry["name"]: entry["average_age"] for entry in result["policies"]}
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([command, "--help"])
+    assert "--json" in capsys.readouterr().out
+
+
+def test_solve(cli):
+    assert "[10, 11, 10, 9, 8, 7]" in cli("solve").out
+    assert "never switches" in cli("solve --p 0.9").out
+    result = cli.json("solve --gaps 4 --sizes 3:0.7,9:0.3 --export a.json --export a.h")
+    assert result["average_age"] == pytest.approx(6.056348201438849) and Path("a.h").exists()
+    assert ages(cli.json("evaluate a.json"))["a"] == pytest.approx(result["average_age"])
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("slove", "did you mean 'solve'"), ("solve --p 2", "got 2"), ("solve --p nan", "nan"),
+        ("solve --sizes 5,x", "5,x"), ("solve --sizes 1000000000", "longer slots"),
+        ("solve --p 1e-15 --sizes 5,8", "longer slots"), ("solve --export a.txt", "a.txt"),
+        ("solve --gaps 3 --method structured_vi", "default method"), ("evaluate nowhere", "nowhere"),
+        ("evaluate --policy rule", "file.py:name"), ("evaluate --deadline -1", "got -1"),
+        ("train --set gamma", "--set 'gamma'"), ("train --resume", "--out"), ("train --steps 1.5", "1.5"),
+        ("trace nowhere.csv --rate 1Mbps", "nowhere.csv"), ("trace example --rate 500", "500kbit/s"),
+        ("trace example --rate 1Mbps --slot 1h", "one slot"),
+    ],
+)  # fmt: skip
+def test_bad_input_gets_one_clear_line(cli, line, said):
+    assert said in cli.error(line)
+    assert not list(Path().iterdir())
+
+
+def test_evaluate_baselines_and_infinity(cli):
+    found = ages(cli.json("evaluate --p 1 --sizes 10"))
+    assert found == pytest.approx(
+        {"optimal": 14.5, "always_skip": 14.5, "always_switch": "inf", "shortest_remaining": 14.5}
+    )
+
+
+def test_evaluate_a_users_policy(cli):
+    Path("mine.py").write_text(
+        "print('hi')\ndef rule(age, left, size, new):\n    return left == 0\ndef broken(*_):\n    return 1 / 0\n"
+    )
+    result = cli.json(f"evaluate {MIXED} --policy mine.py:rule --deadline 20")
+    mine = result["policies"][1]
+    assert (mine["name"], mine["average_age"]) == ("rule", pytest.approx(14.145682001614205))
+    assert sum(row["share"] for row in mine["departures"]) == pytest.approx(1)
+    assert "Where rule loses" in cli(f"evaluate {MIXED} --policy mine.py:rule").out
+    assert "did you mean 'rule'" in cli.error("evaluate --policy mine.py:rul")
+    assert "mine.py, line 5" in cli.error("evaluate --policy mine.py:broken")
+
+
+def test_train_then_evaluate(cli):
+    line = f"train {MIXED} --algo tabular --steps 1e5 --set n_envs=512 --out [b]a"
+    trained = cli.json(line)
+    assert trained["config"]["hyperparameters"]["n_envs"] == 512
+    assert ages(cli.json("evaluate [b]a")) == ages(trained)
+    assert "[b]a" in cli("evaluate [b]a").out
+    assert "another link" in cli.json("evaluate [b]a --p 0.2")["warnings"][0]
+    assert "different links" in cli.error(f"evaluate [b]a {FIXTURES / 'run-v1-ppo'}")
+    assert "already holds a run" in cli.error(line)
+    assert "seed 0, not 3" in cli.error(line + " --resume --seed 3")
+    assert (
+        ages(cli.json(line + " --resume"))
+        == ages(trained)
+        != ages(cli.json(line + " --overwrite --seed 3"))
+    )
+
+
+def test_a_zip_needs_trust(cli):
+    model = PPO("MlpPolicy", PreemptionEnv(), seed=0)
+    model.save("model.zip")
+    assert "--trust-pickle" in cli.error("evaluate model.zip")
+    found = ages(cli.json("evaluate model.zip --trust-pickle --p 0.07"))
+    assert float(found["model"]) == evaluate(model, PreemptionEnv().link).average_age
+
+
+@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
+    process = start_python(
+        ROOT / "scripts/train_rl.py", "--algo", "tabular", "--steps", "1e10", "--out", tmp_path
+    )
+    try:
+        wait_for((tmp_path / "run.json").exists)
+        process.send_signal(how)
+        errors = process.communicate(timeout=200)[1]
+    finally:
+        process.kill()
+    assert process.returncode == status and "Traceback" not in errors
+    assert ("--resume" in errors) == (how == signal.SIGINT)
+    assert not agents.load(tmp_path).finished
+
+
+def test_demo_runs_twice(cli):
+    assert "13.612735" in cli("demo --steps 1").out
+    assert cli.json("demo --steps 1")["out"] == "runs/demo-2"
+    assert Path("runs/demo/policy.png").stat().st_size > 10_000
+
+
+def test_trace(cli):
+    line = f"trace example {FIXTURES / 'run-v1-tabular'} --rate 500kbit/s --out pictures --export rule.json"
+    result = cli.json(line)
+    found = ages(result)
+    assert min(found, key=found.get) == "hindsight" and "run-v1-tabular" in found
+    assert result["policies"][0]["average_age_seconds"] == found["optimal"] * 0.005
+    assert load_rule("rule.json").link.to_dict() == result["fit"]["link"]
+    assert {file.name for file in Path("pictures").iterdir()} == {"ages.png", "distributions.png"}
+    assert "suggested --slot 5ms" in cli(line).out
+
+
+def test_a_slot_that_is_too_fine_gets_one_that_works(cli):
+    works = (
+        cli.error("trace example --rate 500kbit/s --slot 1us").split("and --slot ")[1].split()[0]
+    )
+    assert "hindsight" in cli(f"trace example --rate 500kbit/s --slot {works}").out
+
+
+def test_an_export_never_overwrites_the_trace(cli):
+    Path("a.csv").write_text("0.5,100\n0.75,100\n")
+    assert "overwrite the input" in cli.error("trace a.csv --rate 1Mbps --export a.csv")
+
+
+def test_paper(cli):
+    result = cli.json("paper --out figures")
+    assert [claim["holds"] for claim in result["claims"]] == [False] * 3 + [True] * 10 + [False]
+    assert "0.182 slots at p=0.025, and is zero from p=0.1188" in result["claims"][7]["found"]
+    assert all(
+        Path(f"figures/{name}.{kind}").stat().st_size
+        for name in result["figures"]
+        for kind in ("png", "pdf", "csv")
+    )
+    with Path("figures/fig6_mixed_age.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    exact = {
+        (row["policy"], row["p"]): float(row["average_age"])
+        for row in rows
+        if row["kind"] == "exact"
+    }
+    assert exact["optimal", "0.14"] == pytest.approx(13.612734619731091)
+    covered = [
+        float(r["low"]) <= exact[r["policy"], r["p"]] <= float(r["high"]) for r in rows if r["low"]
+    ]
+    assert sum(covered) > 0.8 * len(covered)
+
+
+@pytest.mark.parametrize(
+    ("script", "command"),
+    [("solve", "solve"), ("evaluate", "evaluate"), ("reproduce_paper", "paper")],
+)
+def test_launchers(script, command):
+    assert f"aoi-gym {command}" in run_python(ROOT / "scripts" / f"{script}.py", "--help")
+
+
+def test_a_foreign_agents_package_neither_breaks_ours_nor_is_hidden(tmp_path):
+    (tmp_path / "agents").mkdir()
+    (tmp_path / "agents" / "__init__.py").write_text(
+        "def rule(age, left, size, new):\n    return left == 0\n"
+    )
+    (tmp_path / "mine.py").write_text("from agents import rule\n")
+    line = [
+        "-m",
+        "aoi_lab",
+        "evaluate",
+        FIXTURES / "run-v1-tabular",
+        "--policy",
+        "mine.py:rule",
+        "--json",
+    ]
+    found = ages(json.loads(run_python(*line, cwd=tmp_path)))
+    assert found["rule"] == pytest.approx(found["always_skip"]) and "run-v1-tabular" in found

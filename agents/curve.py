@@ -1,9 +1,12 @@
 """Exact scores along a run. They are only ever logged."""
 
+import copy
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from aoi_gym import AccuracyWarning, LimitError, Link, evaluate
+from aoi_gym import AccuracyWarning, LimitError, Link, Policy, evaluate
+
+_IMPATIENCE = 20
 
 
 class CurvePoint(NamedTuple):
@@ -13,8 +16,14 @@ class CurvePoint(NamedTuple):
     score: float | None
 
 
-def exact_point(steps: int, policy: Any, link: Link) -> CurvePoint:
-    """The policy's figures; None where they cannot be had, which must not end a run."""
+def exact_point(steps: int, policy: Policy, link: Link, quick: bool) -> CurvePoint:
+    """The policy's figures; None where they cannot be had, which must not end a run.
+
+    A `quick` point gives up sooner, so that logging never takes longer than training.
+    """
+    if quick:
+        policy = copy.copy(policy)
+        policy.query_cost *= _IMPATIENCE
     try:
         with warnings.catch_warnings():
             # Half-trained networks often stop delivering. The final score does warn.

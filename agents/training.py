@@ -94,7 +94,7 @@ class _Training:
     def run(self) -> TrainedAgent:
         with self._deferring_interrupts():
             self._learner.learn(self._pause)
-            self._record()
+            self._record(quick=False)
             run = Run(
                 self._link, self._config, self._learner.steps, self._curve, self._learner.weights()
             )
@@ -112,7 +112,7 @@ class _Training:
             return
         self._next_pause = (steps // self._stretch + 1) * self._stretch
         if not self._curve or steps // self._spacing > self._curve[-1].steps // self._spacing:
-            self._record()
+            self._record(quick=True)
         due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
         if self._folder is not None and (due or self._interrupted):
             tensors = (learner.weights(), learner.training_state())
@@ -123,8 +123,10 @@ class _Training:
         self._report()
         learner.reseed(derived_seed(self._config.seed, 1, steps))
 
-    def _record(self) -> None:
-        self._curve.append(exact_point(self._learner.steps, self._learner.policy(), self._link))
+    def _record(self, quick: bool) -> None:
+        self._curve.append(
+            exact_point(self._learner.steps, self._learner.policy(), self._link, quick)
+        )
 
     def _report(self) -> None:
         if self._progress is not None:

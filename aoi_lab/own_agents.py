@@ -33,7 +33,8 @@ def imports_from(folders: list[Path]) -> Iterator[None]:
     finally:
         for folder in folders:  # behind ours, for imports that the file makes later
             sys.path.remove(str(folder))
-            sys.path.append(str(folder))
+            if str(folder) not in sys.path:
+                sys.path.append(str(folder))
         if foreign:
             _take_agents()
             sys.modules.update(ours)

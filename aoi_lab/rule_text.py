@@ -28,10 +28,10 @@ def show_rule(policy: ThresholdPolicy, output: Output) -> None:
             text_columns=0,
         )
     if len(policy.exceptions):
-        listed = ", ".join(str(tuple(state)) for state in policy.exceptions[:5].tolist())
+        remaining, size, arrival, first, last = policy.exceptions[0].tolist()
         output.say(
-            f"Exceptions: {len(policy.exceptions)} younger (age, remaining, size, arrival) skip "
-            f"all the same, such as {listed}. --export lists them all."
+            f"{len(policy.exceptions):,} ranges of younger ages skip all the same, such as ages "
+            f"{first} to {last} at {remaining=}, {size=}, {arrival=}. --export lists them."
         )
     if (
         len(sizes) == 1

@@ -33,18 +33,18 @@ class ExactAgeCallback(BaseCallback):
 
     def _on_step(self) -> bool:
         if self.num_timesteps >= self._due:
-            self._log()
+            self._log(quick=True)
         return True
 
     def _on_training_end(self) -> None:
-        self._log()
+        self._log(quick=False)
 
-    def _log(self) -> None:
+    def _log(self, quick: bool) -> None:
         env = self.training_env
         policy = BarePolicy(
             self.model, env.get_attr("link", 0)[0], env.has_attr("takes_idle_arrivals")
         )
-        point = exact_point(self.num_timesteps, policy, self.link or policy.link)
+        point = exact_point(self.num_timesteps, policy, self.link or policy.link, quick)
         self.curve.append(point)
         self._due = (self.num_timesteps // self.every + 1) * self.every
         for name in ("average_age", "gap", "score"):

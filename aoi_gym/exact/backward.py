@@ -45,10 +45,14 @@ def backward_pass(
     entry_value: Array,
     horizon: int,
     optimism: float,
-    record: bool,
+    rule_ages: int,
     kept_ages: int,
 ) -> Pass:
-    """One pass. Ages past `horizon` follow shortest remaining, valued `optimism` too low."""
+    """One pass. Ages past `horizon` follow shortest remaining, valued `optimism` too low.
+
+    It records the rule at ages below `rule_ages`, and the values at ages below `kept_ages`.
+    """
+    record = rule_ages > 0
     step_value = step_values(chain, average_age, entry_value)
     old = old_age_values(chain, step_value)
     rows, count, depth = len(step_value), len(chain.sizes), chain.depth
@@ -77,7 +81,8 @@ def backward_pass(
     for row in range(len(last_switch)):
         last_switch[row, : forced[row]] = AGE_LIMIT
     switching = forced.copy()  # by row: the arrivals that some older age switches to
-    exceptions = [(0, 0, 0, 0)]
+    exceptions = [(0, 0, 0, 0, 0)]
+    newest = np.zeros(last_switch.shape, np.int32)  # each cell's place in `exceptions`
     kept = np.zeros((kept_ages, rows))
 
     for age in range(horizon, chain.sizes[0] - 1, -1):
@@ -104,9 +109,11 @@ def backward_pass(
         _decide(after, padded, taken, forced, cuts, before[VALUE, now], before[SLOTS, now])
         idle[VALUE, age], idle[SLOTS, age] = before[VALUE, now, 0], before[SLOTS, now, 0]
 
-        if record:
+        if age < rule_ages:
             tie = TIE * (age + average_age) * old.slots[BEFORE, 0]
-            _record(chain, age, after, envelope, tie, forced, switching, last_switch, exceptions)
+            _record(
+                chain, age, after, envelope, tie, forced, switching, last_switch, exceptions, newest
+            )
 
     entry = np.empty((2, len(chain.entry_ages)))
     for index in range(len(chain.entry_ages)):
@@ -183,7 +190,8 @@ def _record(
     forced: Array,
     switching: Array,
     last_switch: Array,
-    exceptions: list[tuple[int, int, int, int]],
+    exceptions: list[tuple[int, int, int, int, int]],
+    newest: Array,
 ) -> None:
     """Extend the thresholds by one age. A tie goes whichever way keeps them thresholds."""
     for row in range(1, len(forced)):
@@ -195,7 +203,12 @@ def _record(
             switching[row] += 1
         block = switching[row] - 1
         while block >= forced[row] and envelope[block] > after[VALUE, row] + tie:
-            exceptions.append((age, left, size, chain.sizes[block]))
+            _, _, arrival, first, last = exceptions[newest[row, block]]
+            if first == age + 1:
+                exceptions[newest[row, block]] = (left, size, arrival, age, last)
+            else:
+                newest[row, block] = len(exceptions)
+                exceptions.append((left, size, chain.sizes[block], age, age))
             block -= 1
 
 
@@ -225,11 +238,8 @@ def converge(chain: Chain, average_age: float, entry_value: Array, max_horizon: 
         old = old_age_values(chain, step_values(chain, average_age, entry_value))
         needed = last_age_that_matters(chain, old, average_age)
         horizon, epoch_slots = int(min(needed, max_horizon)), old.slots[BEFORE, 0]
-        # As literals, these two would make numba compile a second copy of the pass.
-        record, kept_ages = passes < 0, min(horizon, 0)
-        entry = backward_pass(
-            chain, average_age, entry_value, horizon, 0.0, record, kept_ages
-        ).entry
+        none = min(horizon, 0)  # a literal 0 would make numba compile a second copy of the pass
+        entry = backward_pass(chain, average_age, entry_value, horizon, 0.0, none, none).entry
         residual = entry[VALUE] - entry_value
         error = (np.abs(residual) / (np.abs(entry_value) + average_age * epoch_slots)).max()
         stalled = error > 0.7 * previous

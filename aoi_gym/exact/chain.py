@@ -14,7 +14,7 @@ from aoi_gym.arrays import Array
 from aoi_gym.compiled import kernel
 from aoi_gym.errors import LimitError
 from aoi_gym.link import Link, opportunities, require_link
-from aoi_gym.policies.layout import MAX_CELLS, cell_count
+from aoi_gym.policies.layout import MAX_CELLS
 
 EPSILON = 2.0**-52
 MAX_ROWS = 1_000_000
@@ -43,14 +43,12 @@ class Chain(NamedTuple):
 def build_chain(link: Link) -> Chain:
     sizes = require_link(link).sizes.support
     gaps, gap_chance, filled = opportunities(link)
-    cells = cell_count(sizes)
-    rows = cells // len(sizes)
-    if rows > MAX_ROWS or max(cells, rows * len(gaps), rows * _depth(gaps, sizes)) > MAX_CELLS:
+    rows = 1 + int(sizes.sum())
+    table = rows * max(len(sizes), len(gaps), _depth(gaps, sizes))
+    if rows > MAX_ROWS or table > MAX_CELLS:
         raise LimitError(
-            f"the link {link} is too large to solve exactly: the sum of its sizes ({rows - 1:,}) "
-            f"may be at most {MAX_ROWS:,}, and at most {MAX_CELLS:,} when multiplied by the "
-            "number of sizes, the number of gaps or the longest gap below the largest size; "
-            "use longer slots or fewer distinct values"
+            f"the link {link} is too large to solve exactly: it has {rows:,} link states (limit "
+            f"{MAX_ROWS:,}) and a table of {table:,} (limit {MAX_CELLS:,}); use longer slots"
         )
     if filled < 1e-100:
         raise LimitError(f"p={filled} is below 1e-100, where costs overflow; use longer slots")

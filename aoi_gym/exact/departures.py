@@ -48,7 +48,7 @@ def find_departures(link: Link, occupancy: Occupancy, excess: float) -> list[Dep
             f"{MAX_STATES:,}; use longer slots"
         )
     values = (chain, best.average_age, best.entry_value)
-    after = backward_pass(*values, horizon, 0.0, False, horizon + 1).after
+    after = backward_pass(*values, horizon, 0.0, 0, horizon + 1).after
     flow = occupancy.run(horizon, visits=True)
     cutoff = SMALLEST_SHARE * excess
     found, other = _young_departures(chain, occupancy.changes, flow.visits, after, cutoff)

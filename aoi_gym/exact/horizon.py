@@ -35,6 +35,14 @@ def choose_horizon(chain: Chain, decisions: Decisions) -> tuple[int, Tail]:
     settled = AGE_LIMIT if decisions.settled is None else decisions.settled
     seeds = np.ones((len(chain.entry_ages), 1))
     horizon, before = 2 * int(chain.sizes[-1]) + 32, (0, float(len(seeds)))
+    if (
+        decisions.settled is None
+        and horizon * decisions.per_age * decisions.query.cost > _MAX_QUERIES
+    ):
+        raise LimitError(
+            f"scoring this policy exactly takes over {horizon * decisions.per_age:,} questions, "
+            "which is past the limit; use longer slots, or simulate"
+        )
     while True:
         horizon = min(horizon, settled - 1, limit)
         decisions.examine(horizon + 1)

@@ -14,7 +14,9 @@ class Solution:
         average_age: The least long-run average age, in slots.
         bounds: (low, high), between which the true optimum and the policy's own age lie.
         policy: A policy that reaches it.
-        horizon: The oldest age that the solver looked at.
+        horizon: The oldest age that the solver decided.
+        complete: Whether the rule is optimal at older ages too. If not, they are too rare to
+            matter within `bounds`, and thresholds that lie beyond stop at the horizon.
         iterations: Passes over the ages.
     """
 
@@ -24,6 +26,7 @@ class Solution:
     policy: ThresholdPolicy
     method: str
     horizon: int
+    complete: bool
     iterations: int
 
     @property

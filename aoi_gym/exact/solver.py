@@ -35,26 +35,32 @@ def solve(link: Link, method: Literal["backward", "structured_vi"] = "backward")
 
         return structured_value_iteration(link).solution
     chain = build_chain(link)
-    fixed_point, low, passes = find_fixed_point(link, chain)
+    fixed_point, truncation, passes = find_fixed_point(link, chain)
     average_age, entry_value = fixed_point.average_age, fixed_point.entry_value
-    slots = fixed_point.epoch_slots
+    horizon, slots = fixed_point.horizon, fixed_point.epoch_slots
 
-    final = backward_pass(chain, average_age, entry_value, fixed_point.horizon, 0.0, True, 0)
-    high = average_age + max(float((final.entry[VALUE] - entry_value).max()), 0.0) / slots
+    # Decisions just below a cut horizon are bent by the cut, so the rule's pass starts higher.
+    complete = fixed_point.needed_horizon < horizon + 1
+    start = horizon if complete else horizon + horizon // 2
+    final = backward_pass(chain, average_age, entry_value, start, 0.0, horizon + 1, 0)
     arrivals_per_epoch = slots * (1 - chain.no_arrival) / chain.mean_gap
-    margin = rounding_allowance(fixed_point.horizon, slots) + 4 * TIE * arrivals_per_epoch
-    bounds = (low - margin * average_age, high + margin * average_age)
+    rounding = rounding_allowance(horizon, slots) + 4 * TIE * arrivals_per_epoch
+    margin = truncation + rounding * average_age
+    bounds = (
+        average_age + min(float(fixed_point.residual.min()), 0.0) / slots - margin,
+        average_age + max(float((final.entry[VALUE] - entry_value).max()), 0.0) / slots + margin,
+    )
     if not bounds[1] - bounds[0] <= _WIDEST_BOUNDS * average_age:
         raise ConvergenceError(
             f"the optimum of {link} is only known to lie in {bounds}, because rounding is too "
             "large on this link; use longer slots"
         )
     policy = ThresholdPolicy(link, final.last_switch, final.exceptions)
-    return Solution(link, average_age, bounds, policy, method, fixed_point.horizon, passes)
+    return Solution(link, average_age, bounds, policy, method, horizon, complete, passes)
 
 
 def find_fixed_point(link: Link, chain: Chain) -> tuple[Iterate, float, int]:
-    """Return the converged values, a lower bound on the optimum and the number of passes."""
+    """Return the converged values, the most that the horizon can cost, and the number of passes."""
     iterate, max_horizon, limit = plan_horizon(link, chain)
     passes = 0
     while True:
@@ -63,15 +69,17 @@ def find_fixed_point(link: Link, chain: Chain) -> tuple[Iterate, float, int]:
         if not iterate.converged:
             raise ConvergenceError(f"the solver did not settle on {link} in {passes} passes")
         average_age, entry_value = iterate.average_age, iterate.entry_value
-        low = _lower_bound(iterate, iterate.residual.min())
         if iterate.needed_horizon < max_horizon + 1:
-            return iterate, low, passes
+            return iterate, 0.0, passes
         if max_horizon >= average_age:
-            regret = most_regret(chain, average_age, entry_value)
-            hopeful = backward_pass(chain, average_age, entry_value, max_horizon, regret, False, 0)
-            proven = _lower_bound(iterate, (hopeful.entry[VALUE] - entry_value).min())
-            if low - proven <= _TRUNCATION * average_age:
-                return iterate, proven, passes
+            # Reward every epoch that passes the horizon with twice what it could gain there. If
+            # that changes nothing, no good policy gets there often enough to matter.
+            bonus = 2 * most_regret(chain, average_age, entry_value)
+            hopeful = backward_pass(chain, average_age, entry_value, max_horizon, bonus, 0, 0)
+            gained = entry_value + iterate.residual - hopeful.entry[VALUE]
+            truncation = max(float(gained.max()), 0.0) / iterate.epoch_slots
+            if truncation <= _TRUNCATION * average_age:
+                return iterate, truncation, passes
         if max_horizon >= limit:
             raise _too_large(link, 2.0 * limit, limit)
         max_horizon = min(2 * max_horizon, limit)
@@ -84,15 +92,13 @@ def plan_horizon(link: Link, chain: Chain) -> tuple[Iterate, int, int]:
     limit = min(MAX_WORK // work, AGE_LIMIT - 1)
     # An epoch outlasts n mean epochs with a chance of about exp(-n).
     plausible = max(guess.average_age, chain.entry_ages[-1]) + 25 * guess.epoch_slots
-    if not (expected := min(guess.needed_horizon, plausible)) <= limit:
+    # Past this, rounding hides the gain of a switch: the age would be right but the rule wrong.
+    blurred = 2 * TIE * guess.average_age * guess.epoch_slots > 1 and chain.depth > 1
+    if not (expected := plausible if blurred else min(guess.needed_horizon, plausible)) <= limit:
         raise _too_large(link, expected, limit)
     # Where it is cheap, go all the way, so that even absurdly rare states are decided optimally.
     first = max(_CHEAP_WORK // work, math.ceil(min(guess.average_age + plausible / 8, limit)))
     return guess, min(first, limit), limit
-
-
-def _lower_bound(iterate: Iterate, least_residual: float) -> float:
-    return iterate.average_age + min(float(least_residual), 0.0) / iterate.epoch_slots
 
 
 def _too_large(link: Link, ages: float, limit: int) -> LimitError:

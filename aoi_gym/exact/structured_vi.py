@@ -129,13 +129,16 @@ def _solve_capped(
             f"{iterations} iterations; raise max_iterations or tolerance, or use solve(link)"
         )
 
+    complete = not (last_switch[sizes > remaining[:, None]][len(sizes) :] == cap).any()
     last_switch[last_switch == cap] = AGE_LIMIT
     policy = ThresholdPolicy(link, last_switch)
     true = evaluate(policy, link)
     rounding = 8 * EPSILON * float(np.abs(values).max())
     bounds = (low - rounding, true.average_age + true.error_bound)
     average_age = min((low + high) / 2, bounds[1])
-    solution = Solution(link, average_age, bounds, policy, "structured_vi", cap, iterations)
+    solution = Solution(
+        link, average_age, bounds, policy, "structured_vi", cap, complete, iterations
+    )
     youngest = np.minimum(sizes[0] + size - remaining, cap)
     decisions = int((cap + 1 - youngest)[(remaining < size) | (size == 0)].sum()) * len(sizes)
     return StructuredResult(solution, minimised, iterations * decisions - minimised)

@@ -46,13 +46,7 @@ def _from_data(data: dict[str, Any]) -> ThresholdPolicy:
     sizes = link.sizes.support
     if cell_count(sizes) > MAX_CELLS:
         raise LimitError(f"its link has more than {MAX_CELLS:,} thresholds")
-    rows = _table(
-        [
-            [*row[:3], AGE_LIMIT if row[3:] == ["inf"] else row[3]]
-            for row in data["thresholds"]
-            if len(row) == 4
-        ]
-    )
+    rows = _table([[AGE_LIMIT if n == "inf" else n for n in row] for row in data["thresholds"]], 4)
     cell, *state = decision_cells(sizes)
     busy = state[0] > 0
     if not np.array_equal(rows[:, :3], np.column_stack(state)[busy]):
@@ -60,14 +54,21 @@ def _from_data(data: dict[str, Any]) -> ThresholdPolicy:
     last_switch = np.zeros(cell_count(sizes), np.int32)
     last_switch[cell[~busy]] = AGE_LIMIT
     last_switch[cell[busy]] = rows[:, 3]
-    return ThresholdPolicy(link, last_switch.reshape(-1, len(sizes)), _table(data["exceptions"]))
+    policy = ThresholdPolicy(
+        link, last_switch.reshape(-1, len(sizes)), _table(data["exceptions"], 5)
+    )
+    found = policy.exceptions
+    same_cell = (found[1:, :3] == found[:-1, :3]).all(axis=1)
+    if (found[:, 3] > found[:, 4]).any() or (same_cell & (found[1:, 3] <= found[:-1, 4])).any():
+        raise ValueError("the ages of its exceptions overlap or run backwards")
+    return policy
 
 
-def _table(rows: list[list[int]]) -> Array:
+def _table(rows: list[list[int]], width: int) -> Array:
     for row in rows:
-        if len(row) != 4 or not all(type(n) is int and 0 <= n <= AGE_LIMIT for n in row):
-            raise ValueError(f"the row {row} is not four whole numbers from 0 to {AGE_LIMIT}")
-    return np.array(rows, np.int64).reshape(-1, 4)
+        if len(row) != width or not all(type(n) is int and 0 <= n <= AGE_LIMIT for n in row):
+            raise ValueError(f"the row {row} is not {width} whole numbers from 0 to {AGE_LIMIT}")
+    return np.array(rows, np.int64).reshape(-1, width)
 
 
 def threshold_rows(policy: ThresholdPolicy) -> list[list[float]]:
@@ -90,13 +91,10 @@ def _as_json(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
 
 
 def _as_csv(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
-    skipped: dict[tuple[float, ...], list[int]] = {}
-    for age, *state in policy.exceptions.tolist():
-        skipped.setdefault(tuple(state), []).append(age)
-    rows = (
-        [*row, " ".join(map(str, sorted(skipped.get(tuple(row[:3]), []))))]
-        for row in threshold_rows(policy)
-    )
+    skipped: dict[tuple[float, ...], list[str]] = {}
+    for *state, first, last in policy.exceptions.tolist():
+        skipped.setdefault(tuple(state), []).append(f"{first}..{last}")
+    rows = ([*row, " ".join(skipped.get(tuple(row[:3]), []))] for row in threshold_rows(policy))
     return to_csv([*COLUMNS, "except_ages"], rows)
 
 
@@ -105,8 +103,7 @@ def _as_header(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
         return "{" + ", ".join(map(str, values.tolist())) + "}"
 
     sizes = policy.link.sizes.support
-    # C has no empty arrays, and no state has age 0.
-    exceptions = policy.exceptions if len(policy.exceptions) else np.zeros((1, 4), np.int64)
+    exceptions = np.vstack((np.zeros(5, np.int64), policy.exceptions))  # C has no empty arrays
     return _HEADER.format(
         version=VERSION,
         link=policy.link,
@@ -136,9 +133,12 @@ static inline int aoi_should_switch(unsigned long age, unsigned long remaining,
     static const unsigned long rows_before[] = {rows_before};
     static const unsigned long last_switch_age[][{count}] = {{
         {table}}};
-    static const unsigned long exceptions[][4] = {{
+    /* remaining, size, arrival, first age, last age; sorted by size, then from the left */
+    static const unsigned long exceptions[][5] = {{
         {exceptions}}};
     unsigned long i, block = {count}, column = {count};
+    unsigned long low = 0, high = sizeof exceptions / sizeof exceptions[0];
+    const unsigned long *e;
 
     if (arrival == 0) return 0;
     if (remaining == 0) return 1;
@@ -148,10 +148,15 @@ static inline int aoi_should_switch(unsigned long age, unsigned long remaining,
     }}
     if (block == {count} || column == {count} || remaining >= size) return arrival <= remaining;
     if (age > {limit}UL) age = {limit}UL;
-    for (i = 0; i < sizeof exceptions / sizeof exceptions[0]; i++) {{
-        if (exceptions[i][0] == age && exceptions[i][1] == remaining &&
-            exceptions[i][2] == size && exceptions[i][3] == arrival) return 0;
+    while (high - low > 1) {{ /* the last exception that begins at or before this state */
+        i = (low + high) / 2;
+        e = exceptions[i];
+        if (e[1] != size ? e[1] < size : e[0] != remaining ? e[0] < remaining :
+            e[2] != arrival ? e[2] < arrival : e[3] <= age) low = i;
+        else high = i;
     }}
+    e = exceptions[low];
+    if (e[0] == remaining && e[1] == size && e[2] == arrival && age <= e[4]) return 0;
     return age <= last_switch_age[rows_before[block] + remaining][column];
 }}
 

@@ -11,6 +11,7 @@ from aoi_gym.policies.base import Policy
 from aoi_gym.policies.layout import decision_cells, rows_before
 
 Thresholds = list[int] | dict[tuple[int, int, int], float]
+_STRIDE = 2 * AGE_LIMIT
 
 
 class ThresholdPolicy(Policy):
@@ -21,14 +22,16 @@ class ThresholdPolicy(Policy):
     Attributes:
         link: The link that the rule was made for.
         last_switch: The thresholds, numbered as in `policies.layout`. 0 is never, 2^24 always.
-        exceptions: Rows of (age, remaining, size, arrival) that skip although below their
-            threshold. The optimum can have some with `gaps` or `loss`.
+        exceptions: Rows of (remaining, size, arrival, first age, last age): ages below the
+            threshold that skip all the same. With `gaps` the optimum often has some.
     """
 
     def __init__(self, link: Link, last_switch: Array, exceptions: Array | None = None) -> None:
         self.link = link
         self.last_switch = last_switch
-        self.exceptions = np.empty((0, 4), np.int64) if exceptions is None else exceptions
+        self.exceptions = np.empty((0, 5), np.int64)
+        if exceptions is not None and len(exceptions):
+            self.exceptions = exceptions[np.lexsort(exceptions.T[[3, 2, 0, 1]])]
 
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
@@ -37,8 +40,8 @@ class ThresholdPolicy(Policy):
         cell, covered = self._cells(remaining, size, arrival)
         switch = age <= self.last_switch.ravel()[cell]
         if len(self.exceptions):
-            excepted, ages = self._exception_cells
-            switch &= ~np.isin(cell * (AGE_LIMIT + 1) + age, excepted * (AGE_LIMIT + 1) + ages)
+            edges_passed = np.searchsorted(self._exception_edges, cell * _STRIDE + age, "right")
+            switch &= edges_passed % 2 == 0
         return np.where(covered, switch, (remaining == 0) | (arrival <= remaining))
 
     def covers(self, remaining: Array, size: Array, arrival: Array) -> Array:
@@ -49,14 +52,12 @@ class ThresholdPolicy(Policy):
         cell, covered = self._cells(remaining, size, arrival)
         last = self.last_switch.ravel()[cell].astype(np.int64)
         where = np.flatnonzero(covered & (last > 0) & (last < AGE_LIMIT))
-        positions, ages = [where], [last[where] + 1]
-        if len(self.exceptions):
-            excepted, at = self._exception_cells
-            for position in np.flatnonzero(covered & np.isin(cell, excepted)):
-                own = at[excepted == cell[position]]
-                ages.append(np.concatenate((own, own + 1)))
-                positions.append(np.full(2 * len(own), position))
-        return np.concatenate(positions), np.concatenate(ages)
+        edges = self._exception_edges
+        first, end = (np.searchsorted(edges, (cell + offset) * _STRIDE) for offset in (0, 1))
+        counts = (end - first) * covered
+        excepted = np.repeat(np.arange(len(cell)), counts)
+        own = np.arange(len(excepted)) + (first - np.cumsum(counts) + counts)[excepted]
+        return np.append(where, excepted), np.append(last[where] + 1, edges[own] % _STRIDE)
 
     def rows(self) -> Array:
         """(remaining, size, arrival, last switching age) for every decision on a busy link."""
@@ -91,9 +92,10 @@ class ThresholdPolicy(Policy):
         return self.link.sizes.support
 
     @cached_property
-    def _exception_cells(self) -> tuple[Array, Array]:
-        age, remaining, size, arrival = self.exceptions.T
-        return self._cells(remaining, size, arrival)[0], age
+    def _exception_edges(self) -> Array:
+        """Where each exception begins and ends, on one rising axis of cell and age."""
+        base = self._cells(*self.exceptions.T[:3])[0] * _STRIDE
+        return (base[:, None] + self.exceptions[:, 3:] + (0, 1)).ravel()
 
     def _cells(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
         sizes = self._sizes

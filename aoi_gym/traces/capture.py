@@ -26,6 +26,7 @@ from aoi_gym.traces.trace import MAX_SLOTS, Trace
 from aoi_gym.traces.units import Quantity
 
 _LATEST_EPOCH_SECONDS = 10**11
+_SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049
 
 
 @dataclass(frozen=True)
@@ -258,6 +259,12 @@ def _check_seconds(chosen: Selection, first: Decimal, tick: Fraction) -> None:
         raise ValueError(
             f"line {chosen.lines[0]}: the time {chosen.times[0]} is too large for seconds; "
             "give --time-unit ms, us or ns"
+        )
+    if _SPREADSHEET_DAYS[0] <= first < _SPREADSHEET_DAYS[1]:
+        warnings.warn(
+            f"the time {chosen.times[0]} is read as seconds, but could be a spreadsheet's date; "
+            "give --time-unit s or --time-unit days",
+            stacklevel=4,
         )
     if tick == 1:
         warnings.warn(

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 
-_NUMBER = re.compile(r"[-+]?(?:\d[\d.,'’ \xa0\u202f]*(?<![ ,])|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _DATE = re.compile(
     r"(\d{4}[-/]\d\d[-/]\d\d)"
     r"(?:[T ]+(\d?\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
-_OTHER_DATE = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}(?:[ T,].*)?|[A-Z][a-z]{2} +\d\d?, \d{4}.*")
+_OTHER_DATE = re.compile(
+    r"(?:\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][A-Z][a-z]+[- ]|[A-Z][a-z]+ +\d\d?,? )\d{2,4}(?:[ T,].*)?"
+)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 or 1,234
 _PLAIN = {
     mark: re.compile(
@@ -31,7 +32,11 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def is_value(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell)) or is_stamp(cell)
+    return _is_number(cell, ".") or _is_number(cell, ",") or is_stamp(cell)
+
+
+def _is_number(cell: str, mark: str) -> bool:
+    return bool(_PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell))
 
 
 def is_stamp(cell: str) -> bool:
@@ -52,7 +57,7 @@ def marks_in(cells: Sequence[str]) -> tuple[str | None, int | None]:
             unclear = index if unclear is None else unclear
             continue
         for mark in ".,":
-            if _PLAIN[mark].fullmatch(cell) or _GROUPED[mark].fullmatch(cell):
+            if _is_number(cell, mark):
                 return mark, None
     return None, unclear
 
@@ -62,11 +67,9 @@ def parse_number(cell: str, mark: str) -> Decimal:
         return Decimal(cell if mark == "." else cell.replace(",", "."))
     if _GROUPED[mark].fullmatch(cell):
         return Decimal(re.sub(rf"[^-\d{mark}]", "", cell).replace(",", "."))
-    if _NUMBER.fullmatch(cell):
-        raise ValueError(
-            f"is out of range, or not a number with the decimal mark {mark!r} (--decimal)"
-        )
-    raise ValueError("is not a number")
+    if is_value(cell) and not is_stamp(cell):
+        raise ValueError(f"does not have the decimal mark {mark!r} (see --decimal)")
+    raise ValueError("is not a number, or is out of range")
 
 
 def parse_stamp(cell: str) -> tuple[Decimal, str]:

@@ -53,7 +53,11 @@ def select(
     )
     lines, times, sizes = [], [], []
     for line, cells in table.rows():
-        if len(cells) <= last or (most is not None and len(cells) > most):
+        if len(cells) <= last:
+            raise ValueError(
+                f"line {line} has no value in column {last + 1}; correct or remove that row"
+            )
+        if most is not None and len(cells) > most:
             raise ValueError(
                 f"line {line} has {len(cells)} cells where {table.width} are usual: "
                 f"{table.delimiter.join(cells)[:60]!r}; correct or remove that row"
@@ -62,6 +66,8 @@ def select(
         times.append(cells[time])
         if size is not None:
             sizes.append(cells[size])
+    if {"total", "totals", "sum"} & {cell.lower().rstrip(":") for cell in cells}:
+        raise ValueError(f"line {line} is a row of totals, not an update; remove that row")
     return Selection(table, time, size, lines, times, sizes)
 
 

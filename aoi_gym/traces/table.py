@@ -32,7 +32,8 @@ _BINARY = {
     b"\x0a\x0d\x0d\x0a": "a pcapng file",
 }
 _SPACED_DATE = re.compile(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)")
-_TRAILING_COMMENT = re.compile(r'^(\s*\d[^"#]*?)\s+#.*')
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]{3,7}[!?])")  # a bad row, and no comment
+_TRAILING_COMMENT = re.compile(r'^(\s*\d[^"#]*?)\s+#(?!N/A|[A-Z/0]+[!?]).*')
 
 Row = tuple[int, list[str]]  # the line number and the cells
 
@@ -137,7 +138,8 @@ def _all_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(("#", "%"))
+    text = line.lstrip(' \t"')
+    return text.startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(text)
 
 
 def _lines(path: Path, encoding: str, first: int = 1) -> Generator[tuple[int, str], None, None]:
@@ -195,11 +197,13 @@ def _values_in(cells: list[str], columns: list[int]) -> int:
 
 
 def _fitness(head: list[tuple[int, str]], delimiter: str) -> float:
-    """Many values and little else, on many lines."""
+    """The values that it finds. Text and dates hold spaces too, so those must find little else."""
     rows = _split_loosely(head, delimiter)
     width, values = _shape(rows)
-    filled = sum(_values_in(cells, values) for _, cells in rows)
-    return filled * len(values) / width * (1 if width > 1 else 0.1) if values else 0.0
+    found = sum(_values_in(cells, values) for _, cells in rows)
+    if width < 2:
+        return found / 100
+    return found * (len(values) / width) ** 2 if delimiter == " " else found
 
 
 def _known_names(cells: list[str]) -> int:

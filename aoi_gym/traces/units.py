@@ -15,6 +15,7 @@ _TIME = {
     "ns nsec nanos nanosecond nanoseconds": Fraction(1, 10**9),
     "min minute minutes": Fraction(60),
     "h hour hours": Fraction(3600),
+    "days": Fraction(86_400),
 }
 _SECONDS = {name: value for names, value in _TIME.items() for name in names.split()}
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}

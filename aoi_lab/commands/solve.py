@@ -28,6 +28,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     width = best.bounds[1] - best.bounds[0]
     output.say(f"Optimal average age: {best.average_age:.10g} slots (to within {width:.0e})")
     show_rule(best.policy, output)
+    if not best.complete:
+        output.say(f"Ages above {best.horizon:,} are too rare to matter; thresholds stop there.")
     for path in options.export:
         output.say(f"Wrote {save_rule(best.policy, path)}")
     if not options.json:
@@ -38,6 +40,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         "method": best.method,
         "average_age": best.average_age,
         "bounds": best.bounds,
+        "horizon": best.horizon,
+        "complete": best.complete,
         "thresholds": tau
         if isinstance(tau, list)
         else [dict(zip(COLUMNS, row, strict=True)) for row in threshold_rows(best.policy)],

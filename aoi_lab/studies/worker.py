@@ -1,5 +1,6 @@
 """Computes one cell, in a local process or on a Dask worker."""
 
+import sys
 import tempfile
 import threading
 import time
@@ -59,7 +60,9 @@ def _make_policy(cell: Cell) -> tuple[Any, dict[str, bytes]]:
         if "source" in spec:
             file = Path(scratch, "policy.py")
             file.write_text(spec["source"], encoding="utf-8-sig")
-            return load_python(file, spec["attribute"]), {}
+            policy = load_python(file, spec["attribute"])
+            sys.path.remove(str(file.resolve().parent))
+            return policy, {}
         assert cell.seed is not None
         aoi_gym.solve(cell.link)  # refuse a link that cannot be scored before training on it
         agent = agents.train(cell.link, seed=cell.seed, **spec["train"])

@@ -24,11 +24,11 @@ def test_format_version_1_opens_without_unpickling(name, monkeypatch):
     import cloudpickle
     import torch
 
-    for module, function in ((pickle, "load"), (cloudpickle, "loads"), (torch, "load")):
-        monkeypatch.setattr(module, function, pytest.fail)
-    assert evaluate(agents.load(FIXTURES / name), LINK).average_age == pytest.approx(
-        STORED[name], rel=1e-9
-    )
+    with monkeypatch.context() as patch:
+        for module, function in ((pickle, "load"), (cloudpickle, "loads"), (torch, "load")):
+            patch.setattr(module, function, pytest.fail)
+        agent = agents.load(FIXTURES / name)
+    assert evaluate(agent, LINK).average_age == pytest.approx(STORED[name], rel=1e-9)
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):

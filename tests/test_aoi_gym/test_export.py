@@ -8,10 +8,17 @@ import numpy as np
 import pytest
 from support import FIXTURES
 
-from aoi_gym import Link, evaluate, load_rule, save_rule, simulate, solve
+from aoi_gym import Link, evaluate, load_rule, save_rule, simulate, solve, traces
 
 NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
-LINKS = [Link(), Link(0.5, 1), Link(0.14, [5, 8]), NOT_MONOTONE]
+CAMERA = traces.fit(traces.read_capture(traces.EXAMPLE).to_trace("2ms", "500kbit/s")).link
+LINKS = [
+    Link(),
+    Link(0.5, 1),
+    Link(0.14, [5, 8]),
+    NOT_MONOTONE,
+    CAMERA,
+]
 C_PROGRAM = """
 #include <stdio.h>
 #include "rule.h"
@@ -26,6 +33,8 @@ int main(void) {
 def all_states(link):
     sizes, ages = [*link.sizes, 3], [*range(1, 120), 2**24, 2**24 + 9]
     serving = [(0, 0), *((left, size) for size in sizes for left in range(1, size))]
+    if len(sizes) > 9:  # too many: keep the rows that have exceptions, and a sample of the rest
+        serving = [*solve(link).policy.exceptions[:, :2].tolist(), *serving[::60]]
     return np.array(
         [
             (age, *pair, arrival)
@@ -64,7 +73,8 @@ def test_the_csv_holds_the_whole_rule(tmp_path):
 
     def from_csv(age, *state):
         last, skipped = rows.get(state, ("inf", ""))
-        return age <= float(last) and str(age) not in skipped.split()
+        ranges = [list(map(int, part.split(".."))) for part in skipped.split()]
+        return age <= float(last) and not any(low <= age <= high for low, high in ranges)
 
     assert simulate(from_csv, NOT_MONOTONE) == simulate(policy, NOT_MONOTONE)
     assert any(skipped for _, skipped in rows.values())

@@ -48,7 +48,7 @@ def rows(folder, name="results.csv"):
 
 @pytest.fixture
 def policies(cli, tmp_path):
-    Path("mine.py").write_text(POLICIES.format(marker=str(tmp_path / "killed")))
+    Path("mine.py").write_text(POLICIES.format(marker=str(tmp_path / "marker")))
 
 
 @pytest.fixture

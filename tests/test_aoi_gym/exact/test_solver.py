@@ -7,7 +7,7 @@ from support.reference import EXTENDED, LARGE, PAPER_MODEL
 from support.strategies import links
 
 import agents
-from aoi_gym import ConvergenceError, LimitError, Link, evaluate, solve, to_mdp
+from aoi_gym import ConvergenceError, LimitError, Link, evaluate, solve, to_mdp, traces
 from aoi_gym.exact import solver
 
 NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
@@ -73,8 +73,20 @@ def test_bounds_hold_when_the_horizon_is_cut_short(link, monkeypatch):
     monkeypatch.setattr(solver, "_TRUNCATION", 1e-2)
     monkeypatch.setattr(solver, "_WIDEST_BOUNDS", 1.0)
     short = solve(link)
-    assert short.horizon < full.horizon
-    assert short.bounds[0] < full.average_age < short.bounds[1]
+    assert full.complete and not short.complete
+    assert short.bounds[0] < full.average_age
+    assert evaluate(short.policy, link).average_age < short.bounds[1]
+
+
+def test_a_cut_horizon_does_not_bend_the_rule_below_it(monkeypatch):
+    link = traces.fit(traces.read_capture(traces.EXAMPLE).to_trace("2ms", "500kbit/s")).link
+    rules = []
+    for work in (0, 10**9):
+        monkeypatch.setattr(solver, "_CHEAP_WORK", work)
+        rules.append(solve(link))
+    short, full = rules
+    assert short.horizon < full.horizon / 4
+    assert np.array_equal(short.policy.exceptions, full.policy.exceptions)
 
 
 def test_a_rare_long_gap_needs_no_long_horizon():

@@ -44,6 +44,7 @@ SAME = {
     "tabs": (lines("{s}.{f}\t{size}", "TIME\tLen\n"), {}),
     "aligned": (lines("  {s}.{f}   {size} ", "time (s)  size (bytes)\n"), {}),
     "decimal commas": (lines("{s},{f};{size}", "Zeit;Größe\n"), {"time_column": "zeit", "size_column": 2}),
+    "decimal commas, text": (lines("{s},{f};a;b;c;{size},0", "time;x;y;z;size\n"), {}),
     "decimal commas, spaces": (lines("{s},{f} {size}"), {}),
     "decimal commas, quoted": (lines('"{s},{f}",{size}', "time,size\n"), {}),
     "digit groups": (lines('{s}.{f},"{size:,}"', "time,size\n"), {}),
@@ -91,7 +92,10 @@ REFUSED = {
     "text": (CLEAN.replace("2500", "big"), "line 5: the size 'big'"),
     "bad first row": (CLEAN.replace("0.000,1250", "x,y"), "line 2"),
     "bad first row, no header": (lines("{s}.{f},{size}").replace("1250", "oops"), "line 1"),
-    "missing cell": (CLEAN.replace(",625", ""), "line 6 has 1 cells"),
+    "missing cell": (CLEAN.replace(",625", ""), "line 6 has no value in column 2"),
+    "spreadsheet error": (CLEAN.replace("0.145", "#DIV/0!"), "line 4"),
+    "totals": (lines("{n},{s}.{f},{size}", "no,time,size\n") + "Total,3.625,5966", "line 8"),
+    "month names": (lines("4 Mar 2026 12:00:0{s},{size}", "time,size\n"), "ISO date"),
     "shifted cell": (CLEAN.replace("1251", "1,251"), "line 4 has 3 cells"),
     "open quote": (CLEAN.replace("0.145", '"0.145'), "line 4"),
     "huge exponent": (CLEAN.replace("0.145", "1e999999999"), "line 4"),
@@ -128,6 +132,8 @@ def test_rows_out_of_order_are_sorted_with_a_warning(read):
 def test_an_assumed_unit_for_whole_times_is_announced(read):
     with pytest.warns(UserWarning, match="--time-unit"):
         assert read("0,100\n1,100\n")[0] == [0, 200]
+    with pytest.warns(UserWarning, match="--time-unit days"):
+        read("46085.25,100\n46085.5,100\n")
 
 
 def test_too_many_lines_are_refused_unread(read, monkeypatch):

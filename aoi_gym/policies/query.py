@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.arrays import Array
+from aoi_gym.errors import AccuracyWarning
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.base import Policy
 
@@ -27,6 +28,7 @@ class PolicyQuery:
             self._ask, self.cost = policy.switch_probability, policy.query_cost
         elif hasattr(policy, "predict"):
             self._ask, self.cost = self._ask_predict, NETWORK_QUERY_COST
+            self._normaliser = normaliser_of(policy)
         elif callable(policy):
             self._ask, self.cost = self._ask_function, 1
         else:
@@ -66,7 +68,7 @@ class PolicyQuery:
 
     def _ask_predict(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
         observations = np.stack((age, remaining, size, arrival), axis=1).astype(np.float32)
-        normaliser, answers = normaliser_of(self._policy), []
+        normaliser, answers = self._normaliser, []
         for start in range(0, len(observations), _PREDICT_BATCH):
             batch = observations[start : start + _PREDICT_BATCH]
             inputs = batch if normaliser is None else normaliser.normalize_obs(batch)
@@ -100,7 +102,15 @@ class PolicyQuery:
 
 def normaliser_of(model: Any) -> Any:
     """The `VecNormalize` that an SB3 model trains behind, whose `predict` expects its output."""
-    return getattr(model, "get_vec_normalize_env", lambda: None)()
+    normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
+    if normaliser is None and getattr(model, "_last_original_obs", None) is not None:
+        warnings.warn(
+            "this model was trained behind a VecNormalize whose statistics it does not carry, so "
+            "it gets raw observations; load it with env=VecNormalize.load(...)",
+            AccuracyWarning,
+            stacklevel=1,
+        )
+    return normaliser
 
 
 def warn_if_trained_elsewhere(policy: Any, link: Link) -> None:

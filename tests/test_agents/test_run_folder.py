@@ -44,7 +44,10 @@ def test_a_new_process_acts_the_same_in_every_state(tmp_path):
         saved = {file.suffix for file in agent.save(tmp_path / algo).iterdir()}
         assert saved >= {".json", ".safetensors", ".csv", ".png"}
         expected.append(agent.predict(states)[0].tolist())
-    code = "import agents, numpy; print([agents.load(a).predict(numpy.load('states.npy'))[0].tolist() for a in ('ppo', 'dqn', 'tabular')])"
+    code = (
+        "import agents, numpy; states = numpy.load('states.npy');"
+        "print([agents.load(a).predict(states)[0].tolist() for a in ('ppo', 'dqn', 'tabular')])"
+    )
     assert json.loads(run_python("-c", code, cwd=tmp_path)) == expected
 
 

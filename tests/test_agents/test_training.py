@@ -90,12 +90,17 @@ def test_plain_is_the_stock_algorithm():
 @pytest.mark.parametrize(
     ("keywords", "said"),
     [
-        ({"algo": "pop"}, "did you mean 'ppo'"), ({"steps": 0}, "got 0"), ({"seed": -1}, "got -1"),
-        ({"algo": "tabular", "plain": True}, "tabular"), ({"hyperparameters": {"gama": 1}}, "'gamma'"),
-        ({"hyperparameters": {"gamma": 2}}, "got 2"), ({"hyperparameters": {"n_envs": 10**9}}, "at most"),
-        ({"hyperparameters": {"net_arch": 5}}, "got 5"), ({"hyperparameters": {"learning_rate": -1}}, "got -1"),
+        ({"algo": "pop"}, "did you mean 'ppo'"),
+        ({"steps": 0}, "got 0"),
+        ({"seed": -1}, "got -1"),
+        ({"algo": "tabular", "plain": True}, "tabular"),
+        ({"hyperparameters": {"gama": 1}}, "'gamma'"),
+        ({"hyperparameters": {"gamma": 2}}, "got 2"),
+        ({"hyperparameters": {"n_envs": 10**9}}, "at most"),
+        ({"hyperparameters": {"net_arch": 5}}, "got 5"),
+        ({"hyperparameters": {"learning_rate": -1}}, "got -1"),
     ],
-)  # fmt: skip
+)
 def test_bad_settings_are_named_and_write_nothing(keywords, said, tmp_path):
     with pytest.raises(ValueError, match=said):
         agents.train(LINK, out=tmp_path / "run", **keywords)

@@ -24,7 +24,8 @@ C_PROGRAM = """
 #include "rule.h"
 int main(void) {
     unsigned long a, b, c, d;
-    while (scanf("%lu %lu %lu %lu", &a, &b, &c, &d) == 4) printf("%d\\n", aoi_should_switch(a, b, c, d));
+    while (scanf("%lu %lu %lu %lu", &a, &b, &c, &d) == 4)
+        printf("%d\\n", aoi_should_switch(a, b, c, d));
     return 0;
 }
 """

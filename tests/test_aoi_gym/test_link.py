@@ -15,15 +15,29 @@ from aoi_gym.files import to_csv, to_json, write_atomically
 @pytest.mark.parametrize(
     ("keywords", "named"),
     [
-        ({"p": 0}, "0"), ({"p": 1.5}, "1.5"), ({"p": float("nan")}, "nan"), ({"p": "0.1"}, "'0.1'"),
-        ({"p": True}, "True"), ({"sizes": []}, r"\[\]"), ({"sizes": {}}, "{}"), ({"sizes": 0}, "0"),
-        ({"sizes": [5, -8]}, "-8"), ({"sizes": 2.5}, "2.5"), ({"sizes": None}, "None"),
-        ({"sizes": [[5, 8]]}, r"\[5, 8\]"), ({"sizes": {5: 0.3, 8: 0.6}}, "0.9"),
-        ({"sizes": {5: -0.5, 8: 1.5}}, "-0.5"), ({"sizes": {5: float("nan")}}, "nan"),
-        ({"sizes": 10**9}, "1000000000"), ({"sizes": "5;8"}, "5;8"), ({"sizes": "5:.5,5:.5"}, "twice"),
-        ({"gaps": 0}, "0"), ({"p": 0.1, "gaps": 4}, "not both"), ({"loss": 1}, "1"),
+        ({"p": 0}, "0"),
+        ({"p": 1.5}, "1.5"),
+        ({"p": float("nan")}, "nan"),
+        ({"p": "0.1"}, "'0.1'"),
+        ({"p": True}, "True"),
+        ({"sizes": []}, r"\[\]"),
+        ({"sizes": {}}, "{}"),
+        ({"sizes": 0}, "0"),
+        ({"sizes": [5, -8]}, "-8"),
+        ({"sizes": 2.5}, "2.5"),
+        ({"sizes": None}, "None"),
+        ({"sizes": [[5, 8]]}, r"\[5, 8\]"),
+        ({"sizes": {5: 0.3, 8: 0.6}}, "0.9"),
+        ({"sizes": {5: -0.5, 8: 1.5}}, "-0.5"),
+        ({"sizes": {5: float("nan")}}, "nan"),
+        ({"sizes": 10**9}, "1000000000"),
+        ({"sizes": "5;8"}, "5;8"),
+        ({"sizes": "5:.5,5:.5"}, "twice"),
+        ({"gaps": 0}, "0"),
+        ({"p": 0.1, "gaps": 4}, "not both"),
+        ({"loss": 1}, "1"),
     ],
-)  # fmt: skip
+)
 def test_bad_input_is_named(keywords, named):
     with pytest.raises((ValueError, TypeError), match=named):
         Link(**keywords)
@@ -47,7 +61,8 @@ def test_a_link_is_frozen_and_survives_storage(link):
 
 def test_import_and_stepping_load_no_heavy_library():
     code = (
-        "import sys, gymnasium, aoi_gym; env = gymnasium.make('AoIPreempt-v0'); env.reset(); env.step(1);"
+        "import sys, gymnasium, aoi_gym; env = gymnasium.make('AoIPreempt-v0');"
+        "env.reset(); env.step(1);"
         "print([m for m in ('torch', 'numba', 'matplotlib', 'agents') if m in sys.modules])"
     )
     assert run_python("-c", code).strip() == "[]"

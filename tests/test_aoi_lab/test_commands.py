@@ -36,16 +36,25 @@ def test_solve(cli):
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        ("slove", "did you mean 'solve'"), ("solve --p 2", "got 2"), ("solve --p nan", "nan"),
-        ("solve --sizes 5,x", "5,x"), ("solve --sizes 1000000000", "longer slots"),
-        ("solve --p 1e-15 --sizes 5,8", "longer slots"), ("solve --export a.txt", "a.txt"),
-        ("solve --gaps 3 --method structured_vi", "default method"), ("evaluate nowhere", "nowhere"),
-        ("evaluate --policy rule", "file.py:name"), ("evaluate --deadline -1", "got -1"),
-        ("train --set gamma", "--set 'gamma'"), ("train --resume", "--out"), ("train --steps 1.5", "1.5"),
-        ("trace nowhere.csv --rate 1Mbps", "nowhere.csv"), ("trace example --rate 500", "500kbit/s"),
+        ("slove", "did you mean 'solve'"),
+        ("solve --p 2", "got 2"),
+        ("solve --p nan", "nan"),
+        ("solve --sizes 5,x", "5,x"),
+        ("solve --sizes 1000000000", "longer slots"),
+        ("solve --p 1e-15 --sizes 5,8", "longer slots"),
+        ("solve --export a.txt", "a.txt"),
+        ("solve --gaps 3 --method structured_vi", "default method"),
+        ("evaluate nowhere", "nowhere"),
+        ("evaluate --policy rule", "file.py:name"),
+        ("evaluate --deadline -1", "got -1"),
+        ("train --set gamma", "--set 'gamma'"),
+        ("train --resume", "--out"),
+        ("train --steps 1.5", "1.5"),
+        ("trace nowhere.csv --rate 1Mbps", "nowhere.csv"),
+        ("trace example --rate 500", "500kbit/s"),
         ("trace example --rate 1Mbps --slot 1h", "one slot"),
     ],
-)  # fmt: skip
+)
 def test_bad_input_gets_one_clear_line(cli, line, said):
     assert said in cli.error(line)
     assert not list(Path().iterdir())
@@ -60,7 +69,8 @@ def test_evaluate_baselines_and_infinity(cli):
 
 def test_evaluate_a_users_policy(cli):
     Path("mine.py").write_text(
-        "print('hi')\ndef rule(age, left, size, new):\n    return left == 0\ndef broken(*_):\n    return 1 / 0\n"
+        "print('hi')\ndef rule(age, left, size, new):\n    return left == 0\n"
+        "def broken(*_):\n    return 1 / 0\n"
     )
     result = cli.json(f"evaluate {MIXED} --policy mine.py:rule --deadline 20")
     mine = result["policies"][1]
@@ -119,7 +129,8 @@ def test_demo_runs_twice(cli):
 
 
 def test_trace(cli):
-    line = f"trace example {FIXTURES / 'run-v1-tabular'} --rate 500kbit/s --out pictures --export rule.json"
+    run = FIXTURES / "run-v1-tabular"
+    line = f"trace example {run} --rate 500kbit/s --out pictures --export rule.json"
     result = cli.json(line)
     found = ages(result)
     assert min(found, key=found.get) == "hindsight" and "run-v1-tabular" in found

@@ -110,10 +110,10 @@ def test_a_study_locally_again_and_on_dask(cli, policies, scheduler):
     assert rows("local", "summary.csv") == rows("remote", "summary.csv")
     assert "different study" in cli.error("sweep --p 0.5 --out local")
 
-    line = f"sweep --policies mine.py:fatal mine.py:faulty optimal --out killed --scheduler {scheduler}"
+    line = f"sweep --policies mine.py:fatal mine.py:faulty optimal --out k --scheduler {scheduler}"
     faulty, died = cli.json(line, status=1)["failures"]
     assert "my fault" in faulty and "died" in died
-    assert [row["status"] for row in rows("killed")] == ["ok", "failed", "ok"]
+    assert [row["status"] for row in rows("k")] == ["ok", "failed", "ok"]
 
 
 def test_a_killed_worker_and_a_failing_cell_lose_nothing_else(cli, policies):
@@ -134,14 +134,20 @@ def test_flags_make_a_grid(cli):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("seed = [1]", "did you mean 'seeds'"), ("policies = ['pop']", "did you mean 'ppo'"),
-        ("[[links]]\nsize = 3", "did you mean 'sizes'"), ("[[links]]\np = [0.1, 7]", "got 7"),
-        ("[agents.a]\nalgo = 'dqm'", "did you mean 'dqn'"), ("[agents.ppo]\nstep = 5", "did you mean 'steps'"),
-        ("[agents.ppo.hyperparameters]\ngama = 1", "did you mean 'gamma'"), ("seeds = [1, 1]", "repeat"),
-        ("seeds = 5", "got 5"), ("links = 5", "got 5"), ("p = [", "not valid TOML"),
+        ("seed = [1]", "did you mean 'seeds'"),
+        ("policies = ['pop']", "did you mean 'ppo'"),
+        ("[[links]]\nsize = 3", "did you mean 'sizes'"),
+        ("[[links]]\np = [0.1, 7]", "got 7"),
+        ("[agents.a]\nalgo = 'dqm'", "did you mean 'dqn'"),
+        ("[agents.ppo]\nstep = 5", "did you mean 'steps'"),
+        ("[agents.ppo.hyperparameters]\ngama = 1", "did you mean 'gamma'"),
+        ("seeds = [1, 1]", "repeat"),
+        ("seeds = 5", "got 5"),
+        ("links = 5", "got 5"),
+        ("p = [", "not valid TOML"),
         ("[[links]]\np = '0.1..0.2:999999999999'", "limit"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_in_the_toml_is_named(cli, text, said):
     Path("study.toml").write_text(text)
     assert said in cli.error("sweep study.toml --out s")

@@ -167,17 +167,18 @@ def test_a_policy_that_never_settles_is_refused():
 
 
 def test_several_recurrent_classes_are_weighted_from_the_reset():
-    # The first arrival picks a size for good; the age modulo 10 remembers which.
+    # Switching after exactly two slots keeps the parity of the age at which updates begin. Even
+    # starts then deliver only size 4 and odd ones only size 5, for good. The reset picks either.
     def loyal(age, remaining, size, arrival):
-        first, short = age == 1, (age < 100) & (age % 10 == 1)
-        return (remaining == 0) & (first | (short & (arrival == 1)) | (~short & (arrival == 2)))
+        begun = age - (size - remaining)
+        return (remaining == 0) | ((size - remaining == 2) & (begun > 3) & (size != 4 + begun % 2))
 
-    link = Link(1, [1, 2])
-    mdp = to_mdp(link, 60)
-    chance = loyal(*mdp.states.T)[:, None]
-    moves = np.where(chance, mdp.transitions[1].toarray(), mdp.transitions[0].toarray())
-    share = mdp.initial @ np.linalg.matrix_power((moves + np.eye(len(moves))) / 2, 2**14)
-    assert evaluate(loyal, link).average_age == pytest.approx(share @ mdp.costs)
+    def age_with(size):
+        mean, variance = size + 4, 24  # two slots for each of a geometric number of tries
+        return size + (variance + mean**2) / (2 * mean) - 0.5
+
+    expected = (age_with(4) + age_with(5)) / 2
+    assert evaluate(loyal, Link(1, [3, 4, 5])).average_age == pytest.approx(expected, rel=1e-12)
 
 
 def test_functions_for_scalars_and_arrays_agree():
@@ -199,13 +200,19 @@ class Predicts:
 @pytest.mark.parametrize(
     ("policy", "named"),
     [
-        (lambda *state: np.zeros(3), r"\(3,\)"), (lambda age, *_: age * np.nan, "nan for age="),
-        (lambda *state: 1.5, "1.5"), (lambda *state: None, "None"), (lambda *state: "yes", "yes"),
-        (lambda *state: random.random() < 0.5, "two answers"), (7, "got 7"),
-        (agents.AlwaysSkip, "is a class"), (Predicts(lambda n: np.zeros((n, 2))), r", 2\)"),
-        (Predicts(lambda n: np.full(n, 2)), "action 2"), (Predicts(lambda n: np.full(n, np.nan)), "nan"),
+        (lambda *state: np.zeros(3), r"\(3,\)"),
+        (lambda age, *_: age * np.nan, "nan for age="),
+        (lambda *state: 1.5, "1.5"),
+        (lambda *state: None, "None"),
+        (lambda *state: "yes", "yes"),
+        (lambda *state: random.random() < 0.5, "two answers"),
+        (7, "got 7"),
+        (agents.AlwaysSkip, "is a class"),
+        (Predicts(lambda n: np.zeros((n, 2))), r", 2\)"),
+        (Predicts(lambda n: np.full(n, 2)), "action 2"),
+        (Predicts(lambda n: np.full(n, np.nan)), "nan"),
     ],
-)  # fmt: skip
+)
 def test_a_bad_policy_is_named(policy, named):
     with pytest.raises((ValueError, TypeError), match=named):
         evaluate(policy, MIXED)
@@ -218,7 +225,7 @@ def test_a_dqn_that_never_sends_is_infinite():
     assert evaluate(model, Link()).average_age == math.inf
 
 
-def test_a_model_behind_vec_normalize_gets_normalised_inputs():
+def test_a_model_behind_vec_normalize_gets_normalised_inputs(tmp_path):
     envs = VecNormalize(PreemptionVecEnv(1, link=MIXED))
     envs.obs_rms.mean[:] = (0, 0.5, 0, 0)
     model = PPO("MlpPolicy", envs, policy_kwargs={"net_arch": []}, seed=0)
@@ -226,3 +233,7 @@ def test_a_model_behind_vec_normalize_gets_normalised_inputs():
     layer.weight.data[:], layer.bias.data[:] = 0, 0
     layer.weight.data[1, 1] = -1  # switch when the normalised `remaining` is negative
     assert evaluate(model, MIXED).score == pytest.approx(0, abs=1e-9)
+
+    model.learn(0).save(tmp_path / "model")
+    with pytest.warns(AccuracyWarning, match="VecNormalize"):
+        evaluate(PPO.load(tmp_path / "model"), MIXED)

@@ -43,7 +43,10 @@ SAME = {
     "no header": (lines("{s}.{f},{size}"), {}),
     "tabs": (lines("{s}.{f}\t{size}", "TIME\tLen\n"), {}),
     "aligned": (lines("  {s}.{f}   {size} ", "time (s)  size (bytes)\n"), {}),
-    "decimal commas": (lines("{s},{f};{size}", "Zeit;Größe\n"), {"time_column": "zeit", "size_column": 2}),
+    "decimal commas": (
+        lines("{s},{f};{size}", "Zeit;Größe\n"),
+        {"time_column": "zeit", "size_column": 2},
+    ),
     "decimal commas, text": (lines("{s},{f};a;b;c;{size},0", "time;x;y;z;size\n"), {}),
     "decimal commas, spaces": (lines("{s},{f} {size}"), {}),
     "decimal commas, quoted": (lines('"{s},{f}",{size}', "time,size\n"), {}),
@@ -53,13 +56,22 @@ SAME = {
     "title": ('Capture 3, "north" mast\nExported 2026\n\n' + CLEAN, {}),
     "blank rows": (CLEAN.replace("\n", "\n\n,\n"), {}),
     "trailing commas": (CLEAN.replace("\n", ",,\n"), {}),
-    "wireshark": (lines('"{n}","{s}.{f}000","192.0.2.1","UDP","{size}","5004 → 5004, Len=3"', '"No.","Time","Source","Protocol","Length","Info"\n'), {}),
+    "wireshark": (
+        lines(
+            '"{n}","{s}.{f}000","192.0.2.1","UDP","{size}","5004 → 5004, Len=3"',
+            '"No.","Time","Source","Protocol","Length","Info"\n',
+        ),
+        {},
+    ),
     "tshark": (lines("170000000{s}.{f}000001|{size}", "frame.time_epoch|frame.len\n"), {}),
     "bom and crlf": (CLEAN.replace("\n", "\r\n").encode("utf-8-sig"), {}),
     "old mac": (CLEAN.replace("\n", "\r"), {}),
     "utf-16": (CLEAN.encode("utf-16"), {}),
     "utf-16 without bom": (CLEAN.encode("utf-16-be"), {}),
-    "code page": (lines("{ms}000,{size}", "Mesure à Genève\ntime [µs],size\n").encode("cp1252"), {}),
+    "code page": (
+        lines("{ms}000,{size}", "Mesure à Genève\ntime [µs],size\n").encode("cp1252"),
+        {},
+    ),
     "epoch in ns": (lines("170000000{s}{f}000007,{size}"), {"time_unit": "ns"}),
     "iso": (lines("2026-01-31T23:59:0{s}.{f}000001+01:00,{size}"), {}),
     "iso with spaces": (lines("2026-01-31 23:59:0{s}.{f} {size}"), {}),
@@ -70,7 +82,7 @@ SAME = {
     "gaps by name": (lines("{gap},{size}", "Interarrival (ms),Bytes\n"), {}),
     "gaps by option": (lines("{gap},{size}"), {"time_kind": "gaps", "time_unit": "ms"}),
     "numbered columns": (lines("{n} U {size} {s}.{f}"), {"time_column": "4", "size_column": 3}),
-}  # fmt: skip
+}
 
 
 @pytest.mark.filterwarnings("error")

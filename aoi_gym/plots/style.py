@@ -1,4 +1,4 @@
-"""The shared look, from Okabe and Ito's palette, and saving."""
+"""The shared look, from Okabe and Ito's palette with two of Paul Tol's colours, and saving."""
 
 import io
 from collections.abc import Iterable
@@ -14,6 +14,7 @@ from aoi_gym.files import PathLike, write_atomically
 
 BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
 BLUE, RED, PINK, GREY = "#0072B2", "#D55E00", "#CC79A7", "#777777"
+WINE, OLIVE = "#882255", "#999933"
 SIZE = (6.4, 4.0)
 AGE_LABEL = "average age (slots)"
 
@@ -24,14 +25,18 @@ _FIXED = {
     "shortest_remaining": (GREEN, ":", "D"),
     "hindsight": (PINK, "--", "*"),
 }
-_OTHER_COLOURS, _OTHER_MARKERS = (BLUE, RED, PINK, GREY), "vPXph<>"
+_OTHER_COLOURS, _OTHER_MARKERS = (BLUE, RED, PINK, GREY, WINE, OLIVE), "vPXph<>"
 
 
 def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Built-in policies look the same in every picture; others differ in colour and marker."""
     styles, others = {}, 0
     for name in names:
-        other = (_OTHER_COLOURS[others % 4], "-", _OTHER_MARKERS[others % 7])
+        other = (
+            _OTHER_COLOURS[others % 6],
+            "-" if others < 6 else "--",
+            _OTHER_MARKERS[others % 7],
+        )
         others += name not in _FIXED
         colour, dashes, marker = _FIXED.get(name, other)
         styles[name] = {"color": colour, "linestyle": dashes, "marker": marker}

@@ -12,7 +12,7 @@ from aoi_gym.plots.policies import add_map_legend
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate
 
-MOST = 6  # of each kind
+MOST = 16  # of each kind
 Picture = tuple[str, bytes]
 _AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability"}
 

@@ -27,7 +27,6 @@ from aoi_gym.exact.old_ages import (
 )
 from aoi_gym.link import AGE_LIMIT
 
-MAX_ITERATIONS = 500
 VALUE, SLOTS = 0, 1
 
 
@@ -213,9 +212,9 @@ def _record(
 
 
 @kernel
-def rounding_allowance(horizon: int, epoch_slots: float) -> float:
+def rounding_allowance(steps: int, epoch_slots: float) -> float:
     """The relative error that rounding may leave in a pass: some ulps for each step of an epoch."""
-    return EPSILON * (64 + 4 * min(horizon, epoch_slots))
+    return EPSILON * (64 + 4 * min(steps, epoch_slots))
 
 
 class Iterate(NamedTuple):
@@ -230,11 +229,13 @@ class Iterate(NamedTuple):
 
 
 @kernel
-def converge(chain: Chain, average_age: float, entry_value: Array, max_horizon: int) -> Iterate:
+def converge(
+    chain: Chain, average_age: float, entry_value: Array, max_horizon: int, max_passes: int
+) -> Iterate:
     """Iterate from a guess until F = h, looking no further than `max_horizon`."""
     entry_value = entry_value.copy()
     previous, damping = np.inf, 1.0
-    for passes in range(1, MAX_ITERATIONS + 1):
+    for passes in range(1, max_passes + 1):
         old = old_age_values(chain, step_values(chain, average_age, entry_value))
         needed = last_age_that_matters(chain, old, average_age)
         horizon, epoch_slots = int(min(needed, max_horizon)), old.slots[BEFORE, 0]
@@ -244,7 +245,7 @@ def converge(chain: Chain, average_age: float, entry_value: Array, max_horizon: 
         error = (np.abs(residual) / (np.abs(entry_value) + average_age * epoch_slots)).max()
         stalled = error > 0.7 * previous
         converged = error <= 16 * EPSILON or (
-            stalled and error <= rounding_allowance(horizon, epoch_slots)
+            stalled and error <= rounding_allowance(horizon + chain.sizes[-1], epoch_slots)
         )
         if converged:
             break

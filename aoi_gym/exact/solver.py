@@ -15,6 +15,7 @@ from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.threshold import ThresholdPolicy
 
 MAX_WORK = 400_000_000  # of one pass
+_MAX_PASSES = 200
 _CHEAP_WORK = 4_000_000
 _TRUNCATION = 1e-12
 _WIDEST_BOUNDS = 1e-6
@@ -41,10 +42,10 @@ def solve(link: Link, method: Literal["backward", "structured_vi"] = "backward")
 
     # Decisions just below a cut horizon are bent by the cut, so the rule's pass starts higher.
     complete = fixed_point.needed_horizon < horizon + 1
-    start = horizon if complete else horizon + horizon // 2
+    start = horizon if complete else horizon + (horizon - link.min_size) // 2
     final = backward_pass(chain, average_age, entry_value, start, 0.0, horizon + 1, 0)
     arrivals_per_epoch = slots * (1 - chain.no_arrival) / chain.mean_gap
-    rounding = rounding_allowance(horizon, slots) + 4 * TIE * arrivals_per_epoch
+    rounding = rounding_allowance(horizon + link.max_size, slots) + 4 * TIE * arrivals_per_epoch
     margin = truncation + rounding * average_age
     bounds = (
         average_age + min(float(fixed_point.residual.min()), 0.0) / slots - margin,
@@ -64,7 +65,9 @@ def find_fixed_point(link: Link, chain: Chain) -> tuple[Iterate, float, int]:
     iterate, max_horizon, limit = plan_horizon(link, chain)
     passes = 0
     while True:
-        iterate = converge(chain, iterate.average_age, iterate.entry_value, max_horizon)
+        iterate = converge(
+            chain, iterate.average_age, iterate.entry_value, max_horizon, _MAX_PASSES
+        )
         passes += iterate.passes
         if not iterate.converged:
             raise ConvergenceError(f"the solver did not settle on {link} in {passes} passes")
@@ -87,9 +90,9 @@ def find_fixed_point(link: Link, chain: Chain) -> tuple[Iterate, float, int]:
 
 def plan_horizon(link: Link, chain: Chain) -> tuple[Iterate, int, int]:
     """Refuse a link that is too large; else return a first guess, a horizon and its limit."""
-    guess = converge(chain, float(chain.sizes[-1]), np.zeros(len(chain.entry_ages)), 0)
+    guess = converge(chain, float(chain.sizes[-1]), np.zeros(len(chain.entry_ages)), 0, 3)
     work = work_per_age(chain)
-    limit = min(MAX_WORK // work, AGE_LIMIT - 1)
+    limit = min(link.min_size + MAX_WORK // work, AGE_LIMIT - 1)
     # An epoch outlasts n mean epochs with a chance of about exp(-n).
     plausible = max(guess.average_age, chain.entry_ages[-1]) + 25 * guess.epoch_slots
     # Past this, rounding hides the gain of a switch: the age would be right but the rule wrong.

@@ -103,7 +103,11 @@ class PolicyQuery:
 def normaliser_of(model: Any) -> Any:
     """The `VecNormalize` that an SB3 model trains behind, whose `predict` expects its output."""
     normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
-    if normaliser is None and getattr(model, "_last_original_obs", None) is not None:
+    # Only on-policy models keep this trace of a normaliser; DQN sets the attribute regardless.
+    had_one = (
+        hasattr(model, "rollout_buffer") and getattr(model, "_last_original_obs", None) is not None
+    )
+    if had_one and normaliser is None:
         warnings.warn(
             "this model was trained behind a VecNormalize whose statistics it does not carry, so "
             "it gets raw observations; load it with env=VecNormalize.load(...)",

@@ -43,7 +43,8 @@ def run_sweep(
         )
         try:
             with closing(outcomes):
-                progress(len(results), len(cells), "")
+                if not remote:  # a scheduler may yet refuse
+                    progress(len(results), len(cells), "")
                 for outcome in outcomes:
                     cell = cells[outcome.index]
                     if outcome.error is None:

@@ -89,6 +89,13 @@ def test_a_cut_horizon_does_not_bend_the_rule_below_it(monkeypatch):
     assert np.array_equal(short.policy.exceptions, full.policy.exceptions)
 
 
+def test_a_very_long_update():
+    link = Link(0.07, 900_000)
+    best, mean = solve(link), 900_000 + 0.93 / 0.07
+    always_skip = 900_000 + (0.93 / 0.07**2 + mean**2) / (2 * mean) - 0.5
+    assert best.bounds[0] <= always_skip <= best.bounds[1] and best.iterations < 10
+
+
 def test_a_rare_long_gap_needs_no_long_horizon():
     link = Link(gaps={6: 0.9999, 10**6: 0.0001}, sizes=[4, 9])
     best = solve(link)

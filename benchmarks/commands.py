@@ -22,7 +22,7 @@ def run(label: str, line: str, folder: Path) -> float:
         raise SystemExit(f"aoi-gym {line} failed")
     if label:
         megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        print(f"{label:36}{seconds:7.2f} s {megabytes:6.0f} MB", flush=True)
+        print(f"{label:40}{seconds:7.2f} s {megabytes:6.0f} MB", flush=True)
     return seconds
 
 
@@ -37,7 +37,6 @@ def write_synthetic_trace(path: Path, rows: int) -> None:
 
 
 def main(folder: Path) -> None:
-    training = "sweep --p 0.14 --sizes 5,8 --policies ppo --steps 6e6 --seeds 0 1 2 3"
     for line in ("solve", "trace example --rate 1Mbps", "paper", "train --steps 1e4"):
         run("", line, folder)
     run("solve", "solve --p 0.14 --sizes 5,8", folder)
@@ -50,9 +49,18 @@ def main(folder: Path) -> None:
         "sweep --p 0.01..0.9:125 --sizes 10 5,8 --workers 2 --out a",
         folder,
     )
-    one = run("sweep, 4 PPO cells, one worker", f"{training} --workers 1 --out b", folder)
-    two = run("sweep, 4 PPO cells, two workers", f"{training} --workers 2 --out c", folder)
-    print(f"two workers are {one / two:.2f}x as fast as one")
+    # Short cells show the fixed cost of starting workers and writing the report.
+    for name, budget in (("short", "--steps 6e6"), ("default", "")):
+        training = f"sweep --p 0.14 --sizes 5,8 --policies ppo {budget} --seeds 0 1 2 3"
+        one, two = (
+            run(
+                f"sweep, 4 {name} PPO cells, workers={n}",
+                f"{training} --workers {n} --out {name}{n}",
+                folder,
+            )
+            for n in (1, 2)
+        )
+        print(f"two workers are {one / two:.2f}x as fast as one")
 
 
 if __name__ == "__main__":

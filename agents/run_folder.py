@@ -24,6 +24,7 @@ from agents.learner import Tensors
 from aoi_gym import Link
 from aoi_gym.checks import whole_number
 from aoi_gym.files import locked, read_versioned, to_csv, to_json, write_atomically
+from aoi_gym.link import stored_link
 
 FORMAT, VERSION = "aoi-gym-run", 1
 MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE = (
@@ -126,7 +127,7 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> Run:
         raise ValueError(f"{stored['file']} does not match its checksum")
     tensors = safetensors.numpy.load(content)
     return Run(
-        Link.from_dict(manifest["link"]),
+        stored_link(manifest["link"]),
         make_config(**manifest["config"]),
         whole_number("steps", manifest["steps"], least=0),
         [

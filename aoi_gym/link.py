@@ -181,6 +181,14 @@ class Link:
         return f"{arrivals} sizes={self.sizes}" + (f" loss={self.loss:.10g}" if self.loss else "")
 
 
+def stored_link(data: Mapping[str, Any]) -> Link:
+    """A link from one of our files, where a default must not stand in for a lost value."""
+    link = Link.from_dict(data)
+    if lost := [key for key in link.to_dict() if data.get(key) is None]:
+        raise ValueError(f"its link has no {lost[0]}")
+    return link
+
+
 def require_link(link: Any) -> Link:
     if not isinstance(link, Link):
         raise TypeError(

@@ -36,9 +36,9 @@ def load_policies(
 
 
 def _load_path(path: Path, trust_pickle: bool) -> Any:
-    if path.is_file() and path.suffix == ".zip":
+    if path.is_file() and path.suffix.lower() == ".zip":
         return agents.load_sb3_zip(path, trust_pickle=trust_pickle)
-    if path.is_file() and path.suffix == ".json":
+    if path.is_file() and path.suffix.lower() == ".json":
         return load_rule(path)
     if path.is_file():
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from aoi_gym.arrays import Array
 from aoi_gym.errors import LimitError
 from aoi_gym.files import PathLike, read_versioned, to_csv, to_json, write_atomically
-from aoi_gym.link import AGE_LIMIT, Link
+from aoi_gym.link import AGE_LIMIT, stored_link
 from aoi_gym.policies.layout import MAX_CELLS, cell_count, decision_cells, rows_before
 from aoi_gym.policies.threshold import ThresholdPolicy
 
@@ -42,7 +42,7 @@ def load_rule(path: PathLike) -> ThresholdPolicy:
 
 
 def _from_data(data: dict[str, Any]) -> ThresholdPolicy:
-    link = Link.from_dict(data["link"])
+    link = stored_link(data["link"])
     sizes = link.sizes.support
     if cell_count(sizes) > MAX_CELLS:
         raise LimitError(f"its link has more than {MAX_CELLS:,} thresholds")

@@ -114,7 +114,7 @@ def _study(options: Options) -> Study:
         raise ValueError(
             f"{options.study} defines the grid; leave out the grid options, or edit the file"
         )
-    if options.study.suffix == ".json":
+    if options.study.suffix.lower() == ".json":
         return stored_study(options.study)
     definition = read_definition(options.study)
     try:

@@ -63,9 +63,12 @@ def _start() -> tuple[Connection, Any]:
     # Numerical libraries read these once, when the new process imports them.
     before = dict(os.environ)
     os.environ.update(dict.fromkeys(_THREAD_LIMITS, "1"))
+    # Ctrl-C is the parent's to handle. Ignoring it is inherited, which covers the child's imports.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         process.start()
     finally:
+        signal.signal(signal.SIGINT, handler)
         os.environ.clear()
         os.environ.update(before)
     theirs.close()
@@ -73,7 +76,6 @@ def _start() -> tuple[Connection, Any]:
 
 
 def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     sys.stdout = sys.stderr  # a policy's prints must not mix with --json
     with suppress(EOFError, OSError):  # the parent is gone
         while True:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from agents.run_folder import MANIFEST, library_versions
-from aoi_gym import Link
 from aoi_gym.files import read_versioned, to_json, write_atomically
+from aoi_gym.link import stored_link
 from aoi_lab.studies.study import Cell, Study
 from aoi_lab.studies.worker import Outcome
 
@@ -84,8 +84,6 @@ def stored_study(path: Path) -> Study:
     data = read_versioned(path, STUDY_FORMAT, VERSION)
     try:
         policies = {policy.pop("name"): policy for policy in data["policies"]}
-        return Study(
-            [Link.from_dict(link) for link in data["links"]], policies, list(data["seeds"])
-        )
-    except (KeyError, TypeError, AttributeError) as error:
+        return Study([stored_link(link) for link in data["links"]], policies, list(data["seeds"]))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged ({error!r}); restore it from a copy") from None

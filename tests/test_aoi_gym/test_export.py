@@ -90,6 +90,7 @@ def test_format_version_1_opens():
     ("change", "said"),
     [
         ({"version": 2}, "newer"),
+        ({"link": {"p": None, "sizes": [5, 8], "loss": 0}}, "no p"),
         ({"format": "x"}, "foreign"),
         ({"thresholds": [[1, 5, 5, 3]]}, "damaged"),
         ({"exceptions": [[1.5]]}, "damaged"),

@@ -233,7 +233,7 @@ def converge(
     chain: Chain, average_age: float, entry_value: Array, max_horizon: int, max_passes: int
 ) -> Iterate:
     """Iterate from a guess until F = h, looking no further than `max_horizon`."""
-    entry_value = entry_value.copy()
+    entry_value, residual = entry_value.copy(), np.empty(len(entry_value))
     previous, damping = np.inf, 1.0
     for passes in range(1, max_passes + 1):
         old = old_age_values(chain, step_values(chain, average_age, entry_value))
@@ -241,8 +241,11 @@ def converge(
         horizon, epoch_slots = int(min(needed, max_horizon)), old.slots[BEFORE, 0]
         none = min(horizon, 0)  # a literal 0 would make numba compile a second copy of the pass
         entry = backward_pass(chain, average_age, entry_value, horizon, 0.0, none, none).entry
-        residual = entry[VALUE] - entry_value
-        error = (np.abs(residual) / (np.abs(entry_value) + average_age * epoch_slots)).max()
+        error = 0.0
+        for index in range(len(residual)):
+            residual[index] = entry[VALUE, index] - entry_value[index]
+            scale = abs(entry_value[index]) + average_age * epoch_slots
+            error = max(abs(residual[index]) / scale, error)
         stalled = error > 0.7 * previous
         converged = error <= 16 * EPSILON or (
             stalled and error <= rounding_allowance(horizon + chain.sizes[-1], epoch_slots)
@@ -254,7 +257,8 @@ def converge(
         previous = error
         change = residual.sum() / entry[SLOTS].sum()
         average_age += damping * change
-        entry_value += damping * (residual - change * entry[SLOTS])
+        for index in range(len(residual)):
+            entry_value[index] += damping * (residual[index] - change * entry[SLOTS, index])
     return Iterate(
         converged, average_age, entry_value, residual, horizon, needed, epoch_slots, passes
     )

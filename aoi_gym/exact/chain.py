@@ -73,7 +73,9 @@ def _depth(gaps: Array, sizes: Array) -> int:
 def _tabulate(
     sizes: Array, size_chance: Array, no_arrival: float, gaps: Array, gap_chance: Array, loss: float
 ) -> Chain:
-    start_row = np.cumsum(sizes)
+    start_row = sizes.copy()
+    for block in range(1, len(sizes)):
+        start_row[block] += start_row[block - 1]
     rows = start_row[-1] + 1
     remaining = np.zeros(rows, np.int64)
     size = np.zeros(rows, np.int64)

@@ -21,7 +21,11 @@ def hindsight(trace: Trace) -> Replay:
     order = order[done[order] <= trace.slots]
     # The reset acts as an update of the smallest size, delivered just before slot 0.
     begun = np.append(-trace.sizes.min(), trace.arrivals[order])
-    total, path = _shortest_path(begun, np.append(0, done[order]), trace.slots)
+    done = np.append(0, done[order])
+    last_before = np.searchsorted(done, np.append(begun, trace.slots), side="right") - 1
+    total, path = _shortest_path(
+        begun, done, last_before, np.maximum.accumulate(begun), trace.slots
+    )
     return Replay(trace, total / trace.slots, order[path - 1])
 
 
@@ -31,16 +35,17 @@ def _area(age: int, slots: int) -> float:
 
 
 @kernel
-def _shortest_path(begun: Array, done: Array, end: int) -> tuple[float, Array]:
-    """Updates come in order of `done`. Returns the summed age and the updates delivered."""
+def _shortest_path(
+    begun: Array, done: Array, last_before: Array, latest_begun: Array, end: int
+) -> tuple[float, Array]:
+    """Returns the summed age and the updates delivered.
+
+    Updates come in order of `done`. `last_before` is the last one done before each begins.
+    """
     count = len(done)
     cost, previous = np.zeros(count + 1), np.zeros(count + 1, np.int64)
-    latest_begun = begun.copy()
-    for update in range(1, count):
-        latest_begun[update] = max(latest_begun[update - 1], begun[update])
     for update in range(1, count + 1):  # the last stands for the end of the trace
-        start, finish = (begun[update], done[update]) if update < count else (end, end)
-        last = np.searchsorted(done, start, side="right") - 1
+        finish, last = done[update] if update < count else end, last_before[update]
         cost[update] = np.inf
         other = last
         while other >= 0 and done[other] > latest_begun[last]:

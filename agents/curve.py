@@ -19,7 +19,7 @@ class CurvePoint(NamedTuple):
 def exact_point(steps: int, policy: Policy, link: Link, quick: bool) -> CurvePoint:
     """The policy's figures; None where they cannot be had, which must not end a run.
 
-    A `quick` point gives up sooner, so that logging never takes longer than training.
+    A `quick` point gives up sooner, so that a half-trained policy cannot hold up the run.
     """
     if quick:
         policy = copy.copy(policy)

@@ -17,6 +17,7 @@ from agents.learner import Tensors, derived_seed
 from aoi_gym import LimitError, Link, Policy, PreemptionVectorEnv
 from aoi_gym.arrays import Array
 from aoi_gym.compiled import inlined, kernel
+from aoi_gym.policies.query import as_observations
 from aoi_gym.wrappers import VectorDecisionSteps
 
 MAX_STATES = 2**23
@@ -37,7 +38,7 @@ class TablePolicy(Policy):
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
-        keys = _keys(np.stack((age, remaining, size, arrival), axis=1).astype(np.float32))
+        keys = _keys(as_observations(age, remaining, size, arrival))
         return (remaining == 0) | (self._switching[np.searchsorted(self._switching, keys)] == keys)
 
 

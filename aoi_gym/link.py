@@ -181,6 +181,13 @@ class Link:
         return f"{arrivals} sizes={self.sizes}" + (f" loss={self.loss:.10g}" if self.loss else "")
 
 
+def link_over(base: Mapping[str, Any], given: Mapping[str, Any]) -> Link:
+    """The `given` keywords, with the rest from `base`. p and gaps replace each other."""
+    sets_arrivals = given.get("p") is not None or given.get("gaps") is not None
+    kept = {k: v for k, v in base.items() if not (sets_arrivals and k in ("p", "gaps"))}
+    return Link.from_dict({**kept, **given})
+
+
 def stored_link(data: Mapping[str, Any]) -> Link:
     """A link from one of our files, where a default must not stand in for a lost value."""
     link = Link.from_dict(data)

@@ -7,6 +7,7 @@ from typing import Annotated
 import tyro
 
 from aoi_gym import Link
+from aoi_gym.link import link_over
 from aoi_gym.policies.export import rule_suffix
 
 Exports = Annotated[tyro.conf.UseAppendAction[list[Path]], tyro.conf.arg(metavar="FILE")]
@@ -36,10 +37,7 @@ class LinkOptions(CommonOptions):
 
     def link(self, base: Link | None = None) -> Link:
         """The link that the options give; what they leave out comes from `base`."""
-        given, kept = self.link_keywords(), base.to_dict() if base else {}
-        if given.keys() & {"p", "gaps"}:
-            kept = {name: kept[name] for name in kept.keys() - {"p", "gaps"}}
-        return Link.from_dict(kept | given)
+        return link_over(base.to_dict() if base else {}, self.link_keywords())
 
 
 def check_exports(paths: list[Path], inputs: list[Path] | None = None) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.link import AGE_LIMIT, Link, require_link
+from aoi_gym.link import AGE_LIMIT, Link, link_over, require_link
 
 EPISODE_SLOTS = 1000
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -34,10 +34,7 @@ def choose_link(link: Link | None, defaults: dict[str, Any] | None, given: dict[
         if given:
             raise ValueError(f"give link or its keywords, not both: got {link} and {given}")
         return require_link(link)
-    keywords = dict(defaults or {})
-    if given.get("gaps") is not None:
-        keywords.pop("p", None)
-    return Link.from_dict(keywords | given)
+    return link_over(defaults or {}, given)
 
 
 def observation_space(max_size: int) -> gym.spaces.Box:

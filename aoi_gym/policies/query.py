@@ -67,7 +67,7 @@ class PolicyQuery:
             )
 
     def _ask_predict(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
-        observations = np.stack((age, remaining, size, arrival), axis=1).astype(np.float32)
+        observations = as_observations(age, remaining, size, arrival)
         normaliser, answers = self._normaliser, []
         for start in range(0, len(observations), _PREDICT_BATCH):
             batch = observations[start : start + _PREDICT_BATCH]
@@ -98,6 +98,11 @@ class PolicyQuery:
                 return answer
             self.cost = _SCALAR_QUERY_COST
         return list(map(self._policy, *(column.tolist() for column in states)))
+
+
+def as_observations(age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
+    """States as a batch of the environment's observations."""
+    return np.stack((age, remaining, size, arrival), axis=1).astype(np.float32)
 
 
 def normaliser_of(model: Any) -> Any:

@@ -109,6 +109,12 @@ def _find_page(keys: Array, cell: int, page: int) -> int:
 
 
 @inlined
+def summed_age(age: int, slots: int) -> float:
+    """The cost of `slots` slots without a delivery, the first of them at `age`."""
+    return slots * (age + (slots - 1) / 2)
+
+
+@inlined
 def _coast(
     age: int, remaining: int, size: int, doomed: bool, slots: int
 ) -> tuple[float, int, int, int, bool, bool]:
@@ -117,14 +123,14 @@ def _coast(
     Only the slot that finishes an update does more than count, so the others are summed at once.
     """
     before = min(slots, remaining - 1) if remaining > 0 else slots
-    cost = before * (age + (before - 1) / 2)
+    cost = summed_age(age, before)
     age += before
     if before == slots:
         return cost, age, max(remaining - before, 0), size, doomed, False
     cost += age
     age, remaining, size, doomed, delivered, _ = slot(age, 1, size, doomed, 0, False, False)
     after = slots - before - 1
-    return cost + after * (age + (after - 1) / 2), age + after, remaining, size, doomed, delivered
+    return cost + summed_age(age, after), age + after, remaining, size, doomed, delivered
 
 
 @kernel

@@ -9,7 +9,8 @@ That window is a few sizes long, which makes the cost linear in the trace.
 import numpy as np
 
 from aoi_gym.arrays import Array
-from aoi_gym.compiled import inlined, kernel
+from aoi_gym.compiled import kernel
+from aoi_gym.simulation.player import summed_age
 from aoi_gym.traces.replaying import Replay
 from aoi_gym.traces.trace import Trace, require_trace
 
@@ -29,11 +30,6 @@ def hindsight(trace: Trace) -> Replay:
     return Replay(trace, total / trace.slots, order[path - 1])
 
 
-@inlined
-def _area(age: int, slots: int) -> float:
-    return slots * (age + (slots - 1) / 2)
-
-
 @kernel
 def _shortest_path(
     begun: Array, done: Array, last_before: Array, latest_begun: Array, end: int
@@ -49,7 +45,7 @@ def _shortest_path(
         cost[update] = np.inf
         other = last
         while other >= 0 and done[other] > latest_begun[last]:
-            through = cost[other] + _area(done[other] - begun[other], finish - done[other])
+            through = cost[other] + summed_age(done[other] - begun[other], finish - done[other])
             if through < cost[update]:
                 cost[update], previous[update] = through, other
             other -= 1

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from gymnasium.vector import VectorEnv
 
 from aoi_gym.arrays import Array
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.base import Policy
-from aoi_gym.policies.query import NETWORK_QUERY_COST, normaliser_of
+from aoi_gym.policies.query import NETWORK_QUERY_COST, as_observations, normaliser_of
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
 from aoi_gym.wrappers.scaled_observation import (
@@ -53,7 +52,7 @@ class BarePolicy(Policy):
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
-        inputs = np.stack((age, remaining, size, arrival), axis=1).astype(np.float32)
+        inputs = as_observations(age, remaining, size, arrival)
         if self._scaled:
             inputs = scale(inputs, self.link.max_size)
         if self._normaliser is not None:

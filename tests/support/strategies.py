@@ -2,6 +2,9 @@ from hypothesis import strategies as st
 
 from aoi_gym import Link
 
+# Random small links almost never have an optimum with exceptions; this one does.
+NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
+
 
 @st.composite
 def distributions(draw, largest):

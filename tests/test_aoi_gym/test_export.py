@@ -7,10 +7,10 @@ import subprocess
 import numpy as np
 import pytest
 from support import FIXTURES
+from support.strategies import NOT_MONOTONE
 
 from aoi_gym import Link, evaluate, load_rule, save_rule, simulate, solve, traces
 
-NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
 CAMERA = traces.fit(traces.read_capture(traces.EXAMPLE).to_trace("2ms", "500kbit/s")).link
 LINKS = [
     Link(),

@@ -4,13 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.oracles import value_iteration
 from support.reference import EXTENDED, LARGE, PAPER_MODEL
-from support.strategies import links
+from support.strategies import NOT_MONOTONE, links
 
 import agents
 from aoi_gym import ConvergenceError, LimitError, Link, evaluate, solve, to_mdp, traces
 from aoi_gym.exact import solver
-
-NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
 
 
 @pytest.mark.parametrize(

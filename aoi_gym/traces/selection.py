@@ -51,13 +51,15 @@ def select(
         if table.width - 1 in texts and last < table.width - 1 and table.delimiter == " "
         else max(table.width, len(table.names))
     )
+    # Between spaces, a missing cell leaves no empty one behind.
+    fewest = table.width if table.delimiter == " " and most is not None else 0
     lines, times, sizes = [], [], []
     for line, cells in table.rows():
         if len(cells) <= last:
             raise ValueError(
                 f"line {line} has no value in column {last + 1}; correct or remove that row"
             )
-        if most is not None and len(cells) > most:
+        if most is not None and not fewest <= len(cells) <= most:
             raise ValueError(
                 f"line {line} has {len(cells)} cells where {table.width} are usual: "
                 f"{table.delimiter.join(cells)[:60]!r}; correct or remove that row"

@@ -108,6 +108,10 @@ REFUSED = {
     "spreadsheet error": (CLEAN.replace("0.145", "#DIV/0!"), "line 4"),
     "totals": (lines("{n},{s}.{f},{size}", "no,time,size\n") + "Total,3.625,5966", "line 8"),
     "month names": (lines("4 Mar 2026 12:00:0{s},{size}", "time,size\n"), "ISO date"),
+    "cell missing between spaces": (
+        lines("{s}.{f} {size} {n}", "time size id\n").replace(" 1251 ", " "),
+        "line 4 has 2 cells",
+    ),
     "shifted cell": (CLEAN.replace("1251", "1,251"), "line 4 has 3 cells"),
     "open quote": (CLEAN.replace("0.145", '"0.145'), "line 4"),
     "huge exponent": (CLEAN.replace("0.145", "1e999999999"), "line 4"),

@@ -1,0 +1,95 @@
+"""Compiled kernels on disk, keyed on every source file that they can depend on.
+
+Numba's own key is the kernel's file alone, so a change to a function that it calls from another
+file would leave old machine code in use. Its index also fails for good once it is damaged.
+"""
+
+import hashlib
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+from aoi_gym.files import write_atomically
+
+_ROOT = Path(__file__).resolve().parents[1]
+_OWN_IMPORT = re.compile(rb"^from ((?:aoi_gym|agents)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+class KernelCache(FunctionCache):
+    """Numba's cache, with one self-checking file for each compiled signature."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _KernelFiles(Path(self.cache_path), function)
+
+
+class _KernelFiles:
+    def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
+        source = Path(function.__code__.co_filename)
+        self._folder = folder
+        self._name = f"{source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
+        # Read now: an upgrade may replace the files while this process still runs the old code.
+        self._sources = _digest_with_imports(source)
+
+    def load(self, key: Any) -> Any:
+        with suppress(OSError):
+            content = self._path(key).read_bytes()
+            checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(code).digest() == checksum:
+                return pickle.loads(code)  # numba's format, and our own output
+        return None
+
+    def save(self, key: Any, compiled: Any) -> None:
+        code = numba.core.serialize.dumps(compiled)
+        with suppress(OSError):  # a full disk only means compiling again
+            write_atomically(self._path(key), hashlib.sha256(code).digest() + code)
+            self.flush(keep=self._sources)
+
+    def flush(self, keep: str | None = None) -> None:
+        for path in self._folder.glob(f"{self._name}.*.nbc"):
+            if keep is None or keep not in path.name:
+                path.unlink(missing_ok=True)
+
+    def _path(self, key: Any) -> Path:
+        variant = _short_hash(repr((key, numba.__version__, np.__version__)).encode())
+        return self._folder / f"{self._name}.{self._sources}.{variant}.nbc"
+
+
+def _short_hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+@cache
+def _digest_with_imports(source: Path) -> str:
+    found, waiting = {source}, [source]
+    while waiting:
+        new = _read(waiting.pop())[1] - found
+        found |= new
+        waiting += new
+    return _short_hash("".join(sorted(_read(path)[0] for path in found)).encode())
+
+
+@cache
+def _read(source: Path) -> tuple[str, frozenset[Path]]:
+    """A file's digest, and the files of ours that it imports."""
+    text = source.read_bytes()
+    return _short_hash(text), frozenset(path for path in _imports(text) if path.is_file())
+
+
+def _imports(text: bytes) -> Iterator[Path]:
+    for module, names in _OWN_IMPORT.findall(text):
+        home = _ROOT.joinpath(*module.decode().split("."))
+        yield home.with_suffix(".py")
+        if home.is_dir():
+            yield home / "__init__.py"
+            yield from (home / f"{name}.py" for name in re.findall(r"\w+", names.decode()))

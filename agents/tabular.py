@@ -17,7 +17,8 @@ from agents.learner import Tensors, derived_seed
 from aoi_gym import LimitError, Link, Policy, PreemptionVectorEnv
 from aoi_gym.arrays import Array
 from aoi_gym.compiled import inlined, kernel
-from aoi_gym.policies.query import as_observations
+from aoi_gym.policies.base import vetted
+from aoi_gym.policies.features import as_observations
 from aoi_gym.wrappers import VectorDecisionSteps
 
 MAX_STATES = 2**23
@@ -35,6 +36,7 @@ class TablePolicy(Policy):
         switches = (values[:, 1] > values[:, 0]) & (visits > 0).all(axis=1)
         self._switching = np.append(np.sort(keys[switches]), np.iinfo(np.int64).max)
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:

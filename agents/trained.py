@@ -1,5 +1,6 @@
 """A trained agent, and its way to and from a run folder."""
 
+import copy
 import warnings
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from aoi_gym import LimitError, Policy
 from aoi_gym.arrays import Array
 from aoi_gym.files import PathLike
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.policies.base import vetted
 
 
 class TrainedAgent(Policy):
@@ -44,10 +46,16 @@ class TrainedAgent(Policy):
         self.model: Any = getattr(self._policy, "model", None)
         self.query_cost = self._policy.query_cost
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
         return self._policy.switch_probability(np.minimum(age, AGE_LIMIT), remaining, size, arrival)
+
+    def with_sampling(self) -> Policy:
+        sampling = copy.copy(self)
+        sampling._policy = self._policy.with_sampling()
+        return sampling
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
         """Write the run as it was trained, with its learning curve and policy map."""

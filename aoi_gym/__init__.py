@@ -9,6 +9,7 @@ from aoi_gym.lazy import lazy_names
 from aoi_gym.link import Link
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.export import load_rule, save_rule
+from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "ThresholdPolicy",
+    "as_policy",
     "evaluate",
     "load_rule",
     "plots",

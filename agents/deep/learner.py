@@ -135,7 +135,7 @@ class DeepLearner:
             raise ValueError(f"the weights do not fit the config ({error})") from None
 
     def policy(self) -> Policy:
-        return BarePolicy(self.model, self._link, takes_idle_arrivals=not self._config.plain)
+        return BarePolicy(self.model, self._link)
 
 
 def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:

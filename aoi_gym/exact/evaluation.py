@@ -15,7 +15,7 @@ from aoi_gym.exact.occupancy import Occupancy, find_occupancy
 from aoi_gym.exact.solver import solve
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
-from aoi_gym.policies.query import warn_if_trained_elsewhere
+from aoi_gym.policies.query import recognised, warn_if_trained_elsewhere
 
 
 @dataclass(frozen=True)
@@ -89,20 +89,33 @@ class Evaluation:
         return 0.0 if abs(excess) <= uncertainty + self.error_bound else excess
 
 
-def evaluate(policy: Any, link: Link) -> Evaluation:
+def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluation:
     """Score `policy` on `link` exactly, with no sampling.
 
     A policy is anything with Stable-Baselines3's `predict`, or a function of (age, remaining,
     size, arrival), for arrays or scalars, that says whether or with what probability to switch.
     Ages that an epoch reaches with a chance below 1e-15 are not examined.
 
+    Args:
+        policy: It is scored behind the wrappers that a model's own environment shows.
+        link: The link to score it on.
+        deterministic: False scores a model as it acts when it samples its actions.
+
+    Returns:
+        Its long-run figures.
+
+    Raises:
+        ValueError: The policy has memory, or draws its own actions.
+        LimitError: The link or the policy is past the limits; `simulate` still works.
+
     Warns:
-        AccuracyWarning: Epochs outlast the ages that can be examined one by one, and the policy
-            was taken to stay as it was at a sample of older ages.
+        AccuracyWarning: A model was trained behind a wrapper that is not applied. Or epochs
+            outlast the ages that can be examined one by one, and the policy was taken to stay
+            as it was at a sample of older ages.
     """
     chain = build_chain(link)
     warn_if_trained_elsewhere(policy, link)
-    occupancy = find_occupancy(policy, chain)
+    occupancy = find_occupancy(recognised(policy, deterministic), chain)
     horizon, tail = occupancy.horizon, occupancy.tail
     flow = occupancy.run(horizon)
     steps, step_ages, switches = occupancy.totals(flow)

@@ -1,13 +1,36 @@
 """The base class of our policies."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from aoi_gym.arrays import Array
 from aoi_gym.link import Link
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class HasMemory(ValueError):
+    """A policy with memory was asked about states out of their order."""
+
+    def __str__(self) -> str:
+        return (
+            "this policy has memory (it is recurrent, stacks frames or keeps state), so it has no "
+            "exact score; aoi_gym.simulate(policy, link) plays it slot by slot, with an interval"
+        )
+
+
+def vetted(method: Method) -> Method:
+    """Marks a method of ours as needing no checks. An override loses the mark."""
+    method.vetted = True  # type: ignore[attr-defined]
+    return method
+
+
+def is_vetted(method: Any) -> bool:
+    return getattr(method, "vetted", False)
 
 
 class Policy(ABC):
@@ -21,6 +44,9 @@ class Policy(ABC):
 
     query_cost = 1
     """The time of one answer, relative to array arithmetic. Scoring budgets its questions by it."""
+
+    has_memory = False
+    """True if answers depend on earlier ones. `simulate` then asks in order; `evaluate` refuses."""
 
     @abstractmethod
     def switch_probability(
@@ -36,6 +62,10 @@ class Policy(ABC):
         Returns (positions in the given arrays, ages).
         """
         return None
+
+    def with_sampling(self) -> "Policy":
+        """The policy as it acts when it samples its actions. A rule is the same either way."""
+        return self
 
     def predict(
         self,

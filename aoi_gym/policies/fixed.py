@@ -4,10 +4,11 @@ import numpy as np
 
 from aoi_gym.arrays import Array
 from aoi_gym.checks import probability
-from aoi_gym.policies.base import Policy
+from aoi_gym.policies.base import Policy, vetted
 
 
 class FixedRule(Policy):
+    @vetted
     def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
         return np.empty(0, np.int64), np.empty(0, np.int64)
 
@@ -18,6 +19,7 @@ class FixedRule(Policy):
 class AlwaysSkip(FixedRule):
     """Finish the update in service, whatever arrives."""
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -27,6 +29,7 @@ class AlwaysSkip(FixedRule):
 class AlwaysSwitch(FixedRule):
     """Drop the update in service for every arrival."""
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -36,6 +39,7 @@ class AlwaysSwitch(FixedRule):
 class ShortestRemaining(FixedRule):
     """Switch when the arrival would be done no later than the update in service."""
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -49,6 +53,7 @@ class RandomSwitch(FixedRule):
         self.chance = probability("the chance of a switch", chance)
         self._rng = np.random.default_rng(seed)
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:

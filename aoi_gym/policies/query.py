@@ -1,91 +1,116 @@
 """One checked way to ask anything that counts as a policy."""
 
+import inspect
 import warnings
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.arrays import Array
-from aoi_gym.errors import AccuracyWarning
 from aoi_gym.link import AGE_LIMIT, Link
-from aoi_gym.policies.base import Policy
+from aoi_gym.policies.actors import is_module
+from aoi_gym.policies.base import HasMemory, Policy, is_vetted
+from aoi_gym.policies.models import ModelPolicy, as_policy
+from aoi_gym.policies.repeatability import RepeatabilityCheck, States, state_at
 
-NETWORK_QUERY_COST = 30
 _SCALAR_QUERY_COST = 50
-_PREDICT_BATCH = 8192
-_REPEATED_STATES = 512
+_SPOT_CHECKS = 8192
+
+
+def recognised(policy: Any, deterministic: bool = True) -> Any:
+    """`policy` as a `Policy`, or as the function of four numbers that it is."""
+    if isinstance(policy, type):
+        raise TypeError(f"the policy {policy.__name__} is a class; pass {policy.__name__}()")
+    if hasattr(policy, "predict"):
+        return as_policy(policy, deterministic=deterministic)
+    if not callable(policy):
+        raise TypeError(
+            f"a policy needs a predict method, or is a function of "
+            f"(age, remaining, size, arrival); got {policy!r}"
+        )
+    if not _takes_four(policy.forward if is_module(policy) else policy):
+        raise TypeError(
+            f"the policy {getattr(policy, '__name__', type(policy).__name__)} must take the four "
+            "arguments (age, remaining, size, arrival); if it takes a batch of observations, "
+            "wrap it in aoi_gym.as_policy(...)"
+        )
+    return policy
+
+
+def _takes_four(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(*range(4))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature to read
+        pass
+    return True
 
 
 class PolicyQuery:
     """Turns a Policy, an object with `predict` or a plain function into switch probabilities."""
 
-    def __init__(self, policy: Any) -> None:
-        if isinstance(policy, type):
-            raise TypeError(f"the policy {policy.__name__} is a class; pass {policy.__name__}()")
-        self._policy = policy
-        self._known_repeatable = isinstance(policy, Policy)
+    def __init__(self, policy: Any, in_order: bool = False) -> None:
+        """With `in_order` each state is asked about once, so the policy may keep state."""
+        self._policy = policy = recognised(policy)
         if isinstance(policy, Policy):
-            self._ask, self.cost = policy.switch_probability, policy.query_cost
-        elif hasattr(policy, "predict"):
-            self._ask, self.cost = self._ask_predict, NETWORK_QUERY_COST
-            self._normaliser = normaliser_of(policy)
-        elif callable(policy):
-            self._ask, self.cost = self._ask_function, 1
+            if policy.has_memory and not in_order:
+                raise HasMemory
+            self._answer, self.cost = policy.switch_probability, policy.query_cost
         else:
-            raise TypeError(
-                f"a policy needs a predict method, or is a function of "
-                f"(age, remaining, size, arrival); got {policy!r}"
-            )
+            self._answer, self.cost = self._ask_function, _SCALAR_QUERY_COST if in_order else 1
+        self._check = None
+        if not (in_order or is_vetted(self._answer)):
+            self._check = RepeatabilityCheck(self._ask, isinstance(policy, ModelPolicy))
 
     def __call__(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
         states = (np.minimum(age, AGE_LIMIT), remaining, size, arrival)
         if len(age) == 0:
             return np.empty(0)
-        chance = _checked(self._ask(*states), states)
-        if not self._known_repeatable:
-            self._require_repeatable(states, chance)
+        chance = self._ask(states)
+        if self._check is not None:
+            self._check.require_same_again(states, chance)
         return chance
+
+    @property
+    def declares_changes(self) -> bool:
+        nothing = np.empty(0, np.int64)
+        return self.change_points(nothing, nothing, nothing) is not None
 
     def change_points(
         self, remaining: Array, size: Array, arrival: Array
     ) -> tuple[Array, Array] | None:
-        if isinstance(self._policy, Policy):
+        if not isinstance(self._policy, Policy):
+            return None
+        if is_vetted(self._answer):
             return self._policy.change_points(remaining, size, arrival)
-        return None
+        if is_vetted(self._policy.change_points):  # inherited from a rule that it has changed
+            return None
+        points = self._policy.change_points(remaining, size, arrival)
+        if points is not None and len(size):
+            self._spot_check((remaining, size, arrival), *points)
+        return points
 
-    def _require_repeatable(self, states: tuple[Array, ...], chance: Array) -> None:
-        """A policy that draws its own actions would be scored on one lucky table."""
-        self._known_repeatable = True
-        few = tuple(column[:_REPEATED_STATES] for column in states)
-        if len(chance) > _REPEATED_STATES:  # a network's rounding may depend on the batch size
-            chance = _checked(self._ask(*few), few)
-        differs = chance != _checked(self._ask(*few), few)
+    def _spot_check(self, cells: States, positions: Array, ages: Array) -> None:
+        """At ages young and old, the answer must be that at the last declared change."""
+        rng, stride = np.random.default_rng(0), 2 * AGE_LIMIT
+        count = len(cells[0])
+        declared = np.sort(np.append(np.arange(count) * stride + 1, positions * stride + ages))
+        position = rng.integers(count, size=_SPOT_CHECKS)
+        remaining, size, arrival = (column[position] for column in cells)
+        beyond = AGE_LIMIT ** (rng.random(_SPOT_CHECKS) ** 2)
+        age = np.minimum(size - remaining + cells[2].min() - 1 + beyond.astype(int), AGE_LIMIT)
+        since = declared[np.searchsorted(declared, position * stride + age, "right") - 1] % stride
+        differs = self(age, remaining, size, arrival) != self(since, remaining, size, arrival)
         if differs.any():
             raise ValueError(
-                f"the policy gave two answers for {_state_at(few, differs)}; to randomise, "
-                "write a function that returns the probability of a switch"
+                f"the policy's answer for {state_at((age, remaining, size, arrival), differs)} is "
+                f"not that at age {since[differs][0]}, but change_points names no age between; "
+                "correct change_points, or remove it"
             )
 
-    def _ask_predict(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
-        observations = as_observations(age, remaining, size, arrival)
-        normaliser, answers = self._normaliser, []
-        for start in range(0, len(observations), _PREDICT_BATCH):
-            batch = observations[start : start + _PREDICT_BATCH]
-            inputs = batch if normaliser is None else normaliser.normalize_obs(batch)
-            answer = self._policy.predict(inputs, deterministic=True)
-            actions = np.asarray(answer[0] if isinstance(answer, tuple) else answer)
-            if actions.shape not in ((len(batch),), (len(batch), 1)):
-                raise ValueError(
-                    f"predict returned shape {actions.shape} for {len(batch)} observations; "
-                    "it must return (actions, state), with one action an observation"
-                )
-            if not (valid := np.isin(actions, (0, 1))).all():
-                raise ValueError(
-                    f"predict returned the action {actions[~valid].flat[0]} for "
-                    f"{_state_at(tuple(batch.T), ~valid)}; actions are 0 (skip) and 1 (switch)"
-                )
-            answers.append(actions.ravel())
-        return np.concatenate(answers)
+    def _ask(self, states: States) -> Array:
+        return checked(self._answer(*states), states)
 
     def _ask_function(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Any:
         states = (age, remaining, size, arrival)
@@ -100,28 +125,6 @@ class PolicyQuery:
         return list(map(self._policy, *(column.tolist() for column in states)))
 
 
-def as_observations(age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
-    """States as a batch of the environment's observations."""
-    return np.stack((age, remaining, size, arrival), axis=1).astype(np.float32)
-
-
-def normaliser_of(model: Any) -> Any:
-    """The `VecNormalize` that an SB3 model trains behind, whose `predict` expects its output."""
-    normaliser = getattr(model, "get_vec_normalize_env", lambda: None)()
-    # Only on-policy models keep this trace of a normaliser; DQN sets the attribute regardless.
-    had_one = (
-        hasattr(model, "rollout_buffer") and getattr(model, "_last_original_obs", None) is not None
-    )
-    if had_one and normaliser is None:
-        warnings.warn(
-            "this model was trained behind a VecNormalize whose statistics it does not carry, so "
-            "it gets raw observations; load it with env=VecNormalize.load(...)",
-            AccuracyWarning,
-            stacklevel=1,
-        )
-    return normaliser
-
-
 def warn_if_trained_elsewhere(policy: Any, link: Link) -> None:
     if isinstance(policy, Policy) and policy.trained_on not in (None, link):
         warnings.warn(
@@ -130,7 +133,7 @@ def warn_if_trained_elsewhere(policy: Any, link: Link) -> None:
         )
 
 
-def _checked(answer: Any, states: tuple[Array, ...]) -> Array:
+def checked(answer: Any, states: States) -> Array:
     values = np.asarray(answer)
     if values.shape != states[0].shape:
         raise ValueError(
@@ -141,18 +144,13 @@ def _checked(answer: Any, states: tuple[Array, ...]) -> Array:
         odd = np.array([not isinstance(value, int | float) for value in values.tolist()])
         if odd.any():
             raise TypeError(
-                f"the policy returned {values[odd].tolist()[0]!r} for {_state_at(states, odd)}; "
+                f"the policy returned {values[odd].tolist()[0]!r} for {state_at(states, odd)}; "
                 "it must return True, False or a probability"
             )
     chance = values.astype(np.float64)
     if values.dtype.kind != "b" and not (valid := (chance >= 0) & (chance <= 1)).all():
         raise ValueError(
-            f"the policy returned {chance[~valid][0]} for {_state_at(states, ~valid)}; "
+            f"the policy returned {chance[~valid][0]} for {state_at(states, ~valid)}; "
             "it must return True, False or a probability between 0 and 1"
         )
     return chance
-
-
-def _state_at(states: tuple[Array, ...], flagged: Array) -> str:
-    age, remaining, size, arrival = (int(column[flagged.argmax()]) for column in states)
-    return f"{age=}, {remaining=}, {size=}, {arrival=}"

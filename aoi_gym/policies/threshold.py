@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_gym.arrays import Array
 from aoi_gym.link import AGE_LIMIT, Link
-from aoi_gym.policies.base import Policy
+from aoi_gym.policies.base import Policy, vetted
 from aoi_gym.policies.layout import decision_cells, rows_before
 
 Thresholds = list[int] | dict[tuple[int, int, int], float]
@@ -33,6 +33,7 @@ class ThresholdPolicy(Policy):
         if exceptions is not None and len(exceptions):
             self.exceptions = exceptions[np.lexsort(exceptions.T[[3, 2, 0, 1]])]
 
+    @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -48,6 +49,7 @@ class ThresholdPolicy(Policy):
         """Whether the table decides these states, and not the fallback."""
         return self._cells(remaining, size, arrival)[1] | (remaining == 0)
 
+    @vetted
     def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
         cell, covered = self._cells(remaining, size, arrival)
         last = self.last_switch.ravel()[cell].astype(np.int64)

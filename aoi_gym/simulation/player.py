@@ -44,6 +44,8 @@ class Player:
         self._pages_used = 0
         self._state = np.zeros(8, np.int64)
         self._state[_AGE] = sizes[0]
+        # A model may show that it has memory only in its answer, and must do so before play.
+        self._query(sizes[:1], *np.zeros((2, 1), np.int64), sizes[:1])
 
     @property
     def deliveries(self) -> int:
@@ -70,8 +72,8 @@ class Player:
 
     def _threshold_table(self) -> Array:
         """The last switching age of each cell, or _ASK; empty if the policy declares nothing."""
-        nothing, cells = np.empty(0, np.int64), cell_count(self._sizes)
-        if cells > _MAX_TABLE or self._query.change_points(nothing, nothing, nothing) is None:
+        cells = cell_count(self._sizes)
+        if cells > _MAX_TABLE or not self._query.declares_changes:
             return np.empty(0, np.int32)
         cell, *states = decision_cells(self._sizes)
         points = self._query.change_points(*states)

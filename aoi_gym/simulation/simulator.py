@@ -17,6 +17,7 @@ from aoi_gym.envs.vector_kernels import draw_update, gather, uniform
 from aoi_gym.errors import AccuracyWarning, LimitError
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.query import warn_if_trained_elsewhere
+from aoi_gym.simulation.ordered import OrderedPlayer, new_player
 from aoi_gym.simulation.player import Arrivals, Player
 
 MAX_SLOTS = 10**12
@@ -48,9 +49,17 @@ class Simulation:
     deliveries: int
     preemptions: int
     _batch_means: Array = field(repr=False, compare=False)
+    _batch_events: Array = field(repr=False, compare=False)
 
     def minus(self, other: "Simulation") -> Difference:
-        """This age less the other's, with the narrow interval that identical arrivals allow."""
+        """This age less the other's, with the narrow interval that identical arrivals allow.
+
+        Raises:
+            ValueError: The runs differ in link, length or seed.
+
+        Warns:
+            AccuracyWarning: The policies acted differently too seldom for the interval to hold.
+        """
         mine, theirs = ((run.link, run.slots, run.seed) for run in (self, other))
         if mine != theirs:
             raise ValueError(
@@ -58,6 +67,15 @@ class Simulation:
             )
         mean = self.average_age - other.average_age
         differences = self._batch_means - other._batch_means
+        alike = (differences == 0) & (self._batch_events == other._batch_events).all(axis=1)
+        if alike.any():
+            warnings.warn(
+                f"the two policies acted alike in {alike.sum()} of the {len(alike)} batches, so "
+                "their difference rests on too few events for its interval to be trusted; "
+                "simulate more slots, or use evaluate",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         return Difference(mean, _interval(mean, differences, self.confidence))
 
 
@@ -68,17 +86,50 @@ def simulate(
     slots: int = ...,
     seed: int = ...,
     confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
 ) -> dict[str, Simulation]: ...
 @overload
 def simulate(
-    policy: Any, link: Link, slots: int = ..., seed: int = ..., confidence: float = ...
+    policy: Any,
+    link: Link,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
 ) -> Simulation: ...
 def simulate(
-    policy: Any, link: Link, slots: int = 10**6, seed: int = 0, confidence: float = 0.95
+    policy: Any,
+    link: Link,
+    slots: int = 10**6,
+    seed: int = 0,
+    confidence: float = 0.95,
+    *,
+    deterministic: bool = True,
+    in_order: bool = False,
 ) -> Simulation | dict[str, Simulation]:
-    """Run `policy` for `slots` slots, on the arrivals that `env.reset(seed=seed)` would give.
+    """Run `policy` on the arrivals that `env.reset(seed=seed)` would give.
 
-    Given a dict of policies, it runs them all on identical arrivals and returns a dict.
+    Args:
+        policy: As for `evaluate`, or one with memory. A dict of them runs on identical arrivals.
+        link: The link to run on.
+        slots: The length of the one run.
+        seed: Fixes the arrivals, and the draws of a randomised policy.
+        confidence: The level of the intervals.
+        deterministic: False plays a model as it acts when it samples its actions.
+        in_order: Ask once for each decision, as it falls due, so that a function may keep state
+            or draw its own actions. That is far slower. Recurrent and frame-stacked models are
+            always played so.
+
+    Returns:
+        The run's figures; for a dict, a dict of them.
+
+    Raises:
+        ValueError: The policy keeps state or draws its own actions, and `in_order` is not set.
+        LimitError: There are too many slots.
 
     Warns:
         AccuracyWarning: There were too few deliveries for the interval to be trusted.
@@ -92,14 +143,16 @@ def simulate(
     named = policy if isinstance(policy, Mapping) else {"the policy": policy}
     for rule in named.values():
         warn_if_trained_elsewhere(rule, link)
-    players = [Player(rule, sizes) for rule in named.values()]
+    players = [
+        new_player(rule, sizes, slots, seed, deterministic, in_order) for rule in named.values()
+    ]
     edges = np.unique(np.arange(_BATCHES + 1) * slots // _BATCHES)
-    costs, deliveries = _play_batches(players, link, edges, seed)
+    costs, events = _play_batches(players, link, edges, seed)
 
     results = {}
-    for name, player, cost, delivered in zip(named, players, costs, deliveries, strict=True):
+    for name, player, cost, counts in zip(named, players, costs, events, strict=True):
         mean, means = float(cost.sum()) / slots, cost / np.diff(edges)
-        if (fewest := np.diff(delivered, prepend=0).min()) < _FEWEST_DELIVERIES:
+        if (fewest := counts[:, 0].min()) < _FEWEST_DELIVERIES:
             warnings.warn(
                 f"{name} delivered only {fewest} updates in one of the {len(means)} batches, so "
                 "its interval cannot be trusted; simulate more slots, or use evaluate",
@@ -108,22 +161,22 @@ def simulate(
             )
         results[name] = Simulation(
             link, mean, _interval(mean, means, confidence), slots, seed, confidence,
-            player.deliveries, player.preemptions, means,
+            player.deliveries, player.preemptions, means, counts,
         )  # fmt: skip
     return results if isinstance(policy, Mapping) else results["the policy"]
 
 
 def _play_batches(
-    players: list[Player], link: Link, edges: Array, seed: int
+    players: list[Player | OrderedPlayer], link: Link, edges: Array, seed: int
 ) -> tuple[Array, Array]:
-    """[player, batch]: the summed age, and the deliveries so far."""
+    """[player, batch]: the summed age, and the (deliveries, preemptions)."""
     source, sizes = Source.of(link), link.sizes.support
     # The draws only pass outcomes through, so number the sizes and spare a search.
     source.sizes[:, 1:] = np.searchsorted(sizes, source.sizes[:, 1:])
     counter, wait = new_counter(np.random.default_rng(seed)), 0
     space = Arrivals(*(np.empty(_CHUNK, kind) for kind in (np.int64, np.int64, bool, float)))
     costs = np.zeros((len(players), len(edges) - 1))
-    deliveries = np.zeros(costs.shape, np.int64)
+    events = np.zeros((*costs.shape, 2), np.int64)
     for batch in range(len(edges) - 1):
         for start in range(edges[batch], edges[batch + 1], _CHUNK):
             end = min(start + _CHUNK, int(edges[batch + 1]))
@@ -132,8 +185,8 @@ def _play_batches(
             arrivals = Arrivals(*(column[:count] for column in space))
             for number, player in enumerate(players):
                 costs[number, batch] += player.play(arrivals, end)
-        deliveries[:, batch] = [player.deliveries for player in players]
-    return costs, deliveries
+        events[:, batch] = [(player.deliveries, player.preemptions) for player in players]
+    return costs, np.diff(events, axis=1, prepend=0)
 
 
 @kernel

@@ -8,7 +8,8 @@ import numpy as np
 from aoi_gym.arrays import Array
 from aoi_gym.checks import whole_number
 from aoi_gym.policies.threshold import ThresholdPolicy
-from aoi_gym.simulation.player import Arrivals, Player
+from aoi_gym.simulation.ordered import new_player
+from aoi_gym.simulation.player import Arrivals
 from aoi_gym.traces.trace import Trace, require_trace
 
 
@@ -46,7 +47,7 @@ def replay(policy: Any, trace: Trace, seed: int = 0) -> Replay:
     coins = np.random.default_rng(whole_number("seed", seed, least=0)).random(len(trace))
     arrivals = Arrivals(trace.arrivals.copy(), columns, np.zeros(len(trace), bool), coins)
     log = np.empty((len(trace), 4), np.int64)
-    total = Player(policy, sizes).play(arrivals, trace.slots, log)
+    total = new_player(policy, sizes, trace.slots, seed).play(arrivals, trace.slots, log)
 
     _, remaining, size, switched = log.T
     begun = np.flatnonzero(switched)

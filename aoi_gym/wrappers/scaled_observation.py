@@ -3,33 +3,11 @@
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.vector import VectorEnv, VectorObservationWrapper
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.arrays import Array
-
-FEATURES = 6
-_BOUND = 40.0  # above 2 * log(2^24)
-
-
-def scale(observations: Array, max_size: float) -> Array:
-    """Logarithms of age, size and arrival, the two times left, and their ratio."""
-    age, remaining, size, arrival = np.moveaxis(np.asarray(observations, np.float32), -1, 0)
-    unit = np.float32(max_size + 1)
-    features = (
-        2 * np.log((age + 1) / unit) - 1,
-        2 * np.log((size + 1) / unit) + 1,
-        2 * np.log((arrival + 1) / unit) + 1,
-        4 * remaining / unit - 2,
-        4 * (arrival - remaining) / unit,
-        np.log((arrival + 1) / (remaining + 1)),
-    )
-    return np.clip(np.stack(features, axis=-1), -_BOUND, _BOUND)
-
-
-def scaled_space() -> gym.spaces.Box:
-    return gym.spaces.Box(-_BOUND, _BOUND, (FEATURES,), np.float32)
+from aoi_gym.policies.features import scale, scaled_space
 
 
 def _max_size(space: Any) -> float:

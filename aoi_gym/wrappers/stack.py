@@ -1,21 +1,19 @@
 """All three wrappers at once, and the way back to the bare environment."""
 
+import warnings
+from functools import partial
 from typing import Any
 
 from gymnasium.vector import VectorEnv
 
-from aoi_gym.arrays import Array
+from aoi_gym.errors import AccuracyWarning
 from aoi_gym.link import Link, require_link
-from aoi_gym.policies.base import Policy
-from aoi_gym.policies.query import NETWORK_QUERY_COST, as_observations, normaliser_of
+from aoi_gym.policies.features import FEATURES, scale
+from aoi_gym.policies.models import ModelPolicy
+from aoi_gym.policies.training_env import Sight, lost_normaliser, sight_of
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
-from aoi_gym.wrappers.scaled_observation import (
-    FEATURES,
-    ScaledObservation,
-    VectorScaledObservation,
-    scale,
-)
+from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation
 
 
 def for_learning(env: Any) -> Any:
@@ -25,37 +23,33 @@ def for_learning(env: Any) -> Any:
     return ScaledObservation(RelativeReward(DecisionSteps(env)))
 
 
-class BarePolicy(Policy):
+class BarePolicy(ModelPolicy):
     """A model that was trained behind the wrappers, as a policy for the bare environment.
 
+    A model that carries its environment is played behind the wrappers found there. For a loaded
+    one, six inputs are taken to be `ScaledObservation`'s, and `DecisionSteps` is assumed.
+
     Args:
-        model: Anything with SB3's `predict`. Its inputs are scaled if its `observation_space` is
-            that of `ScaledObservation`, and normalised if it is attached to a `VecNormalize`.
+        model: Anything with SB3's `predict`.
         link: The link that it was trained on.
         takes_idle_arrivals: Whether it was trained behind `DecisionSteps`.
+
+    Warns:
+        AccuracyWarning: A wrapper is not applied, or nothing shows that there was any.
     """
 
-    query_cost = NETWORK_QUERY_COST
-
-    def __init__(self, model: Any, link: Link, takes_idle_arrivals: bool = True) -> None:
-        self.model = model
+    def __init__(self, model: Any, link: Link, takes_idle_arrivals: bool | None = None) -> None:
         self.link = self.trained_on = require_link(link)
-        self.takes_idle_arrivals = takes_idle_arrivals
-        if model.observation_space.shape not in ((4,), (FEATURES,)):
-            raise ValueError(
-                f"the model takes inputs of shape {model.observation_space.shape}, neither the "
-                "bare observation nor ScaledObservation's; wrap it in a function of your own"
-            )
-        self._scaled = model.observation_space.shape == (FEATURES,)
-        self._normaliser = normaliser_of(model)
-
-    def switch_probability(
-        self, age: Array, remaining: Array, size: Array, arrival: Array
-    ) -> Array:
-        inputs = as_observations(age, remaining, size, arrival)
-        if self._scaled:
-            inputs = scale(inputs, self.link.max_size)
-        if self._normaliser is not None:
-            inputs = self._normaliser.normalize_obs(inputs)
-        switch = self.model.predict(inputs, deterministic=True)[0] == 1
-        return switch | (remaining == 0) if self.takes_idle_arrivals else switch
+        sight = sight_of(model)
+        if not sight.seen:
+            if model.observation_space.shape == (FEATURES,):
+                sight = Sight([partial(scale, max_size=link.max_size)], lost_normaliser(model))
+            elif takes_idle_arrivals is None:
+                warnings.warn(
+                    "this model carries no environment, and is taken to have been trained behind "
+                    "DecisionSteps; say so with takes_idle_arrivals=True, or False if it was not",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+            takes_idle_arrivals = takes_idle_arrivals is None or takes_idle_arrivals
+        super().__init__(model, sight, takes_idle_arrivals)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -65,3 +67,22 @@ def test_a_stalled_policy_warns_and_outruns_the_page_cache():
 def test_bad_input_is_named(keywords):
     with pytest.raises(ValueError, match=str(*keywords.values())):
         simulate(agents.AlwaysSkip(), MIXED, **keywords)
+
+
+def test_a_difference_that_rests_on_few_events_is_covered_or_warned_of():
+    link = Link(0.115, 10)
+    policies = {"best": solve(link).policy, "skip": agents.AlwaysSkip()}
+    exact = evaluate(policies["skip"], link).average_age - solve(link).average_age
+
+    def misses_and_warnings(slots):
+        outcomes = []
+        for seed in range(200):
+            runs = simulate(policies, link, slots, seed)
+            with warnings.catch_warnings(record=True, action="always") as warned:
+                low, high = runs["skip"].minus(runs["best"]).interval
+            outcomes.append((not (warned or low <= exact <= high), bool(warned)))
+        return np.sum(outcomes, axis=0)
+
+    assert misses_and_warnings(10**5)[0] <= 3
+    misses, warned = misses_and_warnings(10**6)
+    assert misses <= 14 and warned == 0

@@ -1,0 +1,39 @@
+"""Observations as a network gets them."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.arrays import Array
+
+FEATURES = 6
+_BOUND = 40.0  # above 2 * log(2^24)
+
+
+def as_observations(age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
+    """States as a batch of the environment's observations."""
+    return np.stack((age, remaining, size, arrival), axis=1).astype(np.float32)
+
+
+def scale(observations: Array, max_size: float) -> Array:
+    """Logarithms of age, size and arrival, the two times left, and their ratio."""
+    age, remaining, size, arrival = np.moveaxis(np.asarray(observations, np.float32), -1, 0)
+    unit = np.float32(max_size + 1)
+    features = (
+        2 * np.log((age + 1) / unit) - 1,
+        2 * np.log((size + 1) / unit) + 1,
+        2 * np.log((arrival + 1) / unit) + 1,
+        4 * remaining / unit - 2,
+        4 * (arrival - remaining) / unit,
+        np.log((arrival + 1) / (remaining + 1)),
+    )
+    return np.clip(np.stack(features, axis=-1), -_BOUND, _BOUND)
+
+
+def scaled_space() -> gym.spaces.Box:
+    return gym.spaces.Box(-_BOUND, _BOUND, (FEATURES,), np.float32)
+
+
+def is_scaled(space: Any) -> bool:
+    return bool(scaled_space() == space)

@@ -1,0 +1,203 @@
+"""`as_policy`: a model, network or function of observations, as it acts on the bare environment."""
+
+import copy
+import warnings
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.errors import AccuracyWarning
+from aoi_gym.policies.actors import called_chance, is_module, predicted_actions, sampled_chance
+from aoi_gym.policies.base import HasMemory, Policy
+from aoi_gym.policies.features import as_observations, is_scaled
+from aoi_gym.policies.training_env import Frames, Gate, Sight, Stage, sight_of
+
+NETWORK_QUERY_COST = 30
+_BATCH = 8192
+_PATIENCE = 1000
+
+
+def as_policy(
+    actor: Any,
+    preprocess: Callable[[Array], Any] | None = None,
+    *,
+    takes_idle_arrivals: bool | None = None,
+    deterministic: bool = True,
+) -> Policy:
+    """Make a policy of something that acts on batches of observations.
+
+    Args:
+        actor: A function of a float32 array of shape (n, 4), a `torch.nn.Module`, or a model with
+            Stable-Baselines3's `predict`. A function or module returns, for each row, an action
+            or a probability of switching; or two scores for skip and switch (logits, values or
+            probabilities); or a torch distribution.
+        preprocess: Turns that array into the actor's input. For a model it replaces all the
+            observation wrappers that the model was trained behind.
+        takes_idle_arrivals: True if an idle link takes the arrival whatever the actor says, as
+            behind `DecisionSteps`. By default a model's own environment decides; else False.
+        deterministic: Of two scores, take the greater. False samples from them.
+
+    Returns:
+        A `Policy`, for `evaluate`, `simulate`, replays and plots.
+
+    Raises:
+        TypeError: `actor` or `preprocess` cannot be called.
+
+    Warns:
+        AccuracyWarning: The model was trained behind a wrapper that is not applied.
+    """
+    if isinstance(actor, Policy):
+        if preprocess is not None or takes_idle_arrivals is not None:
+            raise TypeError(f"{actor!r} is already a policy of bare observations; pass it as it is")
+        return actor if deterministic else actor.with_sampling()
+    if not (hasattr(actor, "predict") or callable(actor)):
+        raise TypeError(f"as_policy needs a function, a torch module or a model, got {actor!r}")
+    if preprocess is not None and not callable(preprocess):
+        raise TypeError(f"preprocess must be a function of observations, got {preprocess!r}")
+    sight = sight_of(actor)
+    if preprocess is not None:
+        gates: list[Stage] = [stage for stage in sight.stages if isinstance(stage, Gate)]
+        sight = Sight([*gates, preprocess])
+    elif not sight.seen and is_scaled(getattr(actor, "observation_space", None)):
+        raise ValueError(
+            "this model takes ScaledObservation's inputs but carries no environment; load it "
+            "with env=..., or pass aoi_gym.wrappers.BarePolicy(model, link)"
+        )
+    return ModelPolicy(actor, sight, takes_idle_arrivals, deterministic)
+
+
+class ModelPolicy(Policy):
+    """An actor behind the stages that lead to its input."""
+
+    def __init__(
+        self, model: Any, sight: Sight, takes_idle_arrivals: bool | None, deterministic: bool = True
+    ) -> None:
+        if sight.unknown:
+            warnings.warn(
+                f"this model was trained behind {' and '.join(sight.unknown)}, which may alter "
+                "observations or actions but is not applied, so the figures may not be the "
+                "agent's; say what it does with aoi_gym.as_policy(model, preprocess=...)",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        self.model, self._deterministic = model, deterministic
+        gated = any(isinstance(stage, Gate) for stage in sight.stages)
+        self.takes_idle_arrivals = gated if takes_idle_arrivals is None else takes_idle_arrivals
+        self._stages = [
+            stage
+            for stage in sight.stages
+            if self.takes_idle_arrivals or not isinstance(stage, Gate)
+        ]
+        if self.takes_idle_arrivals and not gated:
+            self._stages.insert(0, Gate(_PATIENCE))
+        self._predicts = hasattr(model, "predict")
+        self.query_cost = NETWORK_QUERY_COST if self._predicts or is_module(model) else 2
+        self.has_memory = any(isinstance(s, Frames) and s.count > 1 for s in self._stages) or (
+            hasattr(getattr(model, "policy", model), "lstm_actor")
+        )
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        if self.has_memory:
+            raise HasMemory
+        observations = as_observations(age, remaining, size, arrival)
+        starts = range(0, len(observations), _BATCH)
+        chance = np.concatenate(
+            [self._chance(self._inputs(observations[at : at + _BATCH])) for at in starts]
+        )
+        if self.takes_idle_arrivals and chance.shape == remaining.shape:
+            return np.where(remaining == 0, 1, chance)
+        return chance
+
+    def with_sampling(self) -> Policy:
+        sampling = copy.copy(self)
+        sampling._deterministic = False
+        return sampling
+
+    def episode(self) -> Callable[[Array], Any]:
+        """A fresh memory: call the result with each slot's observation, as a batch of one."""
+        stages, carried = _running(self._stages), None
+
+        def act(observation: Array) -> Any:
+            nonlocal carried
+            inputs = observation
+            for stage in stages:
+                if (inputs := stage(inputs, observation[0])) is None:
+                    return 1
+            if not self._predicts:
+                chance = self._chance(inputs)
+            else:
+                memory = {"state": carried, "episode_start": np.zeros(1, bool)}
+                chance, carried = predicted_actions(
+                    self.model,
+                    inputs,
+                    deterministic=self._deterministic,
+                    **({} if carried is None else memory),
+                )
+            return 1 if self.takes_idle_arrivals and observation[0, 1] == 0 else chance[0]
+
+        return act
+
+    def _inputs(self, observations: Array) -> Any:
+        inputs = observations
+        for stage in self._stages:
+            if isinstance(stage, Frames):
+                inputs = inputs if stage.joined else inputs[:, None]
+            elif not isinstance(stage, Gate):
+                inputs = stage(inputs)
+        shape = getattr(getattr(self.model, "observation_space", None), "shape", None)
+        if self._predicts and shape is not None and np.shape(inputs)[1:] != shape:
+            raise ValueError(
+                f"the model takes inputs of shape {shape}, not {np.shape(inputs)[1:]}; say how "
+                "they are made with aoi_gym.as_policy(model, preprocess=...)"
+            )
+        return inputs
+
+    def _chance(self, inputs: Any) -> Array:
+        if not self._predicts:
+            return called_chance(self.model, inputs, self._deterministic)
+        if not self._deterministic:
+            return sampled_chance(self.model, inputs)
+        actions, state = predicted_actions(self.model, inputs, deterministic=True)
+        if state is not None:
+            raise HasMemory
+        return actions
+
+
+def _running(stages: Sequence[Stage]) -> list[Callable[[Any, Array], Any]]:
+    """Each stage as a function of (input, bare observation) that keeps its own state."""
+
+    def gate(patience: int) -> Callable[[Any, Array], Any]:
+        waited = patience  # a reset's observation is always shown
+
+        def run(inputs: Any, observation: Array) -> Any:
+            nonlocal waited
+            waited += 1
+            if waited < patience and not (observation[1] > 0 and observation[3] > 0):
+                return None
+            waited = 0
+            return inputs
+
+        return run
+
+    def stack(frames: Frames) -> Callable[[Any, Array], Any]:
+        kept: deque[Array] = deque(maxlen=frames.count)
+
+        def run(inputs: Any, _: Array) -> Any:
+            if not kept:
+                kept.extend([0 * inputs if frames.zero_padded else inputs] * frames.count)
+            kept.append(inputs)
+            return np.concatenate(kept, axis=-1) if frames.joined else np.stack(kept, axis=1)
+
+        return run
+
+    def start(stage: Stage) -> Callable[[Any, Array], Any]:
+        if isinstance(stage, Gate):
+            return gate(stage.patience)
+        return stack(stage) if isinstance(stage, Frames) else lambda inputs, _: stage(inputs)
+
+    return [start(stage) for stage in stages]

@@ -1,7 +1,9 @@
 """PPO, A2C and DQN from Stable-Baselines3, behind the learning wrappers."""
 
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from agents.config import RunConfig
 from agents.learner import Tensors, derived_seed
 from aoi_gym import Link, Policy, PreemptionVecEnv, PreemptionVectorEnv
+from aoi_gym.random_state import borrowed_random_state
 from aoi_gym.wrappers import (
     BarePolicy,
     VectorDecisionSteps,
@@ -32,7 +35,7 @@ _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "do
 
 
 class DeepLearner:
-    def __init__(self, link: Link, config: RunConfig, seeded: bool = True) -> None:
+    def __init__(self, link: Link, config: RunConfig) -> None:
         self._link, self._config = link, config
         settings = dict(config.hyperparameters)
         count = settings.pop("n_envs", 1)
@@ -46,17 +49,17 @@ class DeepLearner:
             env = VectorRelativeReward(VectorDecisionSteps(self._native))
             self._statistics = env.running.sums
             if (factor := settings.pop("reward_scale", 1)) != 1:
-                env = TransformReward(env, lambda rewards: factor * rewards)
+                env = TransformReward(env, partial(operator.mul, factor))
             env = VectorScaledObservation(env)
             network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
             settings |= _FIXED_SETTINGS[config.algo]
-        with _one_thread():
+        with _isolated():
             self.model = MODELS[config.algo](
                 "MlpPolicy",
                 PreemptionVecEnv(env, infos=False),
                 policy_kwargs=network,
-                seed=derived_seed(config.seed) if seeded else None,
+                seed=derived_seed(config.seed),
                 device="cpu",
                 **settings,
             )
@@ -75,7 +78,7 @@ class DeepLearner:
                 left = 1 - self.steps / config.steps
                 self.model.ent_coef = config.hyperparameters["ent_coef"] * left
 
-        with _one_thread():
+        with _isolated():
             callback = _BeforeRollout(before_rollout)
             self.model.learn(config.steps - self.steps, callback, reset_num_timesteps=False)
 
@@ -139,19 +142,22 @@ class DeepLearner:
 
 
 def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:
-    with torch.random.fork_rng([]):  # loading leaves the caller's random state alone
-        learner = DeepLearner(link, config, seeded=False)
+    learner = DeepLearner(link, config)
     learner.set_weights(weights)
     return learner.policy()
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
-    """Sums over threads round differently, and these small networks gain nothing from more."""
+def _isolated() -> Iterator[None]:
+    """Leave the caller's random state alone, and use one thread.
+
+    Sums over threads round differently, and these small networks gain nothing from more.
+    """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        yield
+        with borrowed_random_state():
+            yield
     finally:
         torch.set_num_threads(threads)
 

@@ -1,12 +1,16 @@
 import csv
 import os
+import pickle
+import random
 import signal
 
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import configure
+from stable_baselines3.common.utils import set_random_seed
 
 import agents
 from agents import training
@@ -127,3 +131,16 @@ def test_the_callback_logs_exact_figures(wrapped, tmp_path):
     assert [
         event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("exact/score")
     ] == [100, 200, 256]
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn", "tabular"])
+def test_training_keeps_the_callers_random_state_and_the_agent_pickles(algo):
+    def draws():
+        return random.random(), np.random.random(), torch.rand(1).item()  # noqa: NPY002
+
+    set_random_seed(5)
+    expected = draws()
+    set_random_seed(5)
+    agent = agents.train(LINK, algo, steps=2000, hyperparameters=SMALL)
+    assert draws() == expected
+    assert evaluate(pickle.loads(pickle.dumps(agent)), LINK) == evaluate(agent, LINK)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,14 +15,19 @@ from aoi_gym.errors import LimitError
 AGE_LIMIT = 2**24  # float32 holds every whole number up to here
 LONGEST_GAP = 2**40
 DEFAULT_P = 0.07
+LINK_KEYS = ("p", "sizes", "gaps", "loss")
 
 DistributionLike = int | str | Iterable[int] | Mapping[Any, float]
 
 
-class Distribution(Mapping[int, float]):
-    """An immutable map from a number of slots to its probability, in rising order."""
+class Distribution(dict[int, float]):
+    """A read-only map from a number of slots to its probability, in rising order.
 
-    def __init__(self, name: str, spec: Any, largest: int) -> None:
+    It is a dict so that a link in an environment's spec can be written as JSON.
+    """
+
+    @classmethod
+    def of(cls, name: str, spec: Any, largest: int) -> "Distribution":
         weights = _weights(name, spec)
         if not weights:
             raise ValueError(f"{name} is empty, got {spec!r}; give at least one number of slots")
@@ -38,34 +43,34 @@ class Distribution(Mapping[int, float]):
             )
         # Sums within rounding of 1 stay untouched, so that a saved link reloads equal.
         scale = total if abs(total - 1) > 1e-15 else 1.0
-        self._weights = {key: weights[key] / scale for key in sorted(weights) if weights[key] > 0}
+        return cls({key: weights[key] / scale for key in sorted(weights) if weights[key] > 0})
 
     @property
     def support(self) -> Array:
-        return np.array(list(self._weights), dtype=np.int64)
+        return np.array(list(self), dtype=np.int64)
 
     @property
     def probabilities(self) -> Array:
-        return np.array(list(self._weights.values()))
+        return np.array(list(self.values()))
 
     @property
     def mean(self) -> float:
-        return math.fsum(slots * weight for slots, weight in self._weights.items())
+        return math.fsum(slots * weight for slots, weight in self.items())
 
-    def __getitem__(self, slots: int) -> float:
-        return self._weights[slots]
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise TypeError("a link cannot be changed; make a new Link")
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._weights)
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
 
-    def __len__(self) -> int:
-        return len(self._weights)
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
 
-    def __hash__(self) -> int:
-        return hash(tuple(self._weights.items()))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Distribution, (dict(self),)
 
-    def __repr__(self) -> str:
-        return repr(self._weights)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Opens a link that was pickled when this class kept its weights in an attribute."""
+        dict.update(self, state["_weights"])
 
     def __str__(self) -> str:
         if len(self) > 6:
@@ -148,8 +153,10 @@ class Link:
             raise ValueError(f"loss must be at least 0 and below 1, got {loss}")
         set_field = object.__setattr__
         set_field(self, "p", p)
-        set_field(self, "sizes", Distribution("sizes", sizes, AGE_LIMIT))
-        set_field(self, "gaps", None if gaps is None else Distribution("gaps", gaps, LONGEST_GAP))
+        set_field(self, "sizes", Distribution.of("sizes", sizes, AGE_LIMIT))
+        set_field(
+            self, "gaps", None if gaps is None else Distribution.of("gaps", gaps, LONGEST_GAP)
+        )
         set_field(self, "loss", loss)
 
     @property
@@ -173,7 +180,7 @@ class Link:
         if not isinstance(data, Mapping):
             raise TypeError(f"a link is a table of p, sizes, gaps and loss, got {data!r}")
         for key in data:
-            one_of("link key", key, ("p", "sizes", "gaps", "loss"))
+            one_of("link key", key, LINK_KEYS)
         return cls(**data)
 
     def __str__(self) -> str:

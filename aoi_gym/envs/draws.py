@@ -74,12 +74,25 @@ def counter_after(counter: int, slots: int) -> int:
 class ArrivalStream:
     """The arrival of each slot, a block at a time. A doomed update has a negative size."""
 
-    def __init__(self, source: Source, counter: int) -> None:
-        self._source, self._counter, self._wait = source, counter, 0
+    def __init__(self, source: Source, counter: int, wait: int = 0, waited: int = 0) -> None:
+        """The first `wait` slots are empty, as were `waited` slots before them."""
+        self._source, self._counter, self._wait = source, counter, wait
+        self._opportunities = [_BLOCK - 1 - waited]  # in the last block, and the one before them
 
-    def restart(self, unused: int) -> None:
-        """Begin an episode at the first slot not yet seen, given how many drawn ones were not."""
-        self._counter, self._wait = counter_after(self._counter, -unused), 0
+    def counter(self, unused: int) -> int:
+        """That of the first slot not yet seen, given how many drawn ones were not."""
+        return counter_after(self._counter, -unused)
+
+    def waited(self, unused: int) -> int:
+        """The slots from the last opportunity to the last slot seen."""
+        if not self._has_gaps:
+            return 0
+        now = _BLOCK - 1 - unused
+        return now - max(slot for slot in self._opportunities if slot <= now)
+
+    @property
+    def _has_gaps(self) -> bool:
+        return bool(self._source.gaps[-1, 1] > 1)
 
     def next_block(self) -> list[int]:
         source = self._source
@@ -90,12 +103,14 @@ class ArrivalStream:
         )
         if source.loss:
             arrivals[uniform(counters + LOSS) < source.loss] *= -1
-        if source.gaps[-1, 1] > 1:
+        if self._has_gaps:
             gaps = pick(source.gaps, uniform(counters + GAP)).tolist()
-            opportunity = np.zeros(_BLOCK, bool)
+            slots = self._opportunities = [self._opportunities[-1] - _BLOCK]
             while self._wait < _BLOCK:
-                opportunity[self._wait] = True
+                slots.append(self._wait)
                 self._wait += gaps[self._wait]
             self._wait -= _BLOCK
+            opportunity = np.zeros(_BLOCK, bool)
+            opportunity[slots[1:]] = True
             arrivals *= opportunity
         return arrivals.tolist()

@@ -1,11 +1,11 @@
-"""The environment ids, and how their keywords become a link and spaces."""
+"""The environment ids, and specs that can be stored."""
 
+import copy
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-
-from aoi_gym.link import AGE_LIMIT, Link, link_over, require_link
+from gymnasium.envs.registration import EnvSpec
 
 EPISODE_SLOTS = 1000
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -28,19 +28,24 @@ def register_environments() -> None:
         )
 
 
-def choose_link(link: Link | None, defaults: dict[str, Any] | None, given: dict[str, Any]) -> Link:
-    """The link that an environment's arguments mean: `link`, or Link's keywords over defaults."""
-    if link is not None:
-        if given:
-            raise ValueError(f"give link or its keywords, not both: got {link} and {given}")
-        return require_link(link)
-    return link_over(defaults or {}, given)
+class StorableSpec:
+    """An environment's `spec`, with keywords that `to_json` can write and `gym.make` read back."""
+
+    def __get__(self, env: Any, owner: type) -> Any:
+        return None if env is None else vars(env).get("spec")
+
+    def __set__(self, env: Any, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            spec = copy.copy(spec)
+            spec.kwargs = _plain(spec.kwargs)
+        vars(env)["spec"] = spec
 
 
-def observation_space(max_size: int) -> gym.spaces.Box:
-    high = np.array([AGE_LIMIT, max_size, max_size, max_size], np.float32)
-    return gym.spaces.Box(np.zeros(4, np.float32), high, dtype=np.float32)
-
-
-def bad_action(action: Any) -> ValueError:
-    return ValueError(f"an action is 0 (skip) or 1 (switch), got {action!r}")
+def _plain(value: Any) -> Any:
+    if type(value) is dict:
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple, range, set):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return getattr(value, "as_keywords", lambda: value)()

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
@@ -31,26 +32,39 @@ class PreemptionVecEnv(VecEnv):
         self._no_infos: list[dict[str, Any]] | None = None if infos else [{} for _ in self._seeds]
 
     def reset(self) -> Array:
-        observations, info = self.env.reset(seed=self._seeds)  # type: ignore[arg-type]
+        options = self._options[0]
+        if any(not data_equivalence(own, options) for own in self._options):
+            raise ValueError(f"the environments share their reset options, got {self._options}")
+        seeds: Any = self._seeds
+        observations, info = self.env.reset(seed=seeds, options=options or None)
         self._reset_seeds()
         self._reset_options()
-        self.reset_infos = _by_environment(info)
+        self.reset_infos = self._by_environment(info)
         return observations
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, rewards, _, truncated, info = self.env.step(self._actions)
-        infos = self._no_infos or _by_environment(info | {"TimeLimit.truncated": truncated})
-        if truncated.any():
-            infos, last = list(infos), observations
-            observations, info = self.env.reset(options={"reset_mask": truncated})
-            reset_infos = _by_environment(info)
-            for env in np.flatnonzero(truncated):
-                ending = {"TimeLimit.truncated": True, "terminal_observation": last[env]}
-                infos[env], self.reset_infos[env] = infos[env] | ending, reset_infos[env]
-        return observations, rewards.astype(np.float32), truncated, infos
+        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        done = terminated | truncated
+        limited = {"TimeLimit.truncated": truncated & ~terminated}
+        if not done.any():
+            infos = self._no_infos or self._by_environment(info | limited)
+            return observations, rewards.astype(np.float32), done, infos
+
+        if self.env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP:
+            last, endings = info.pop("final_obs"), self._by_environment(info.pop("final_info"))
+            infos, starts = self._by_environment(info | limited), self._by_environment(info)
+        else:
+            last, endings = observations.copy(), [{}] * self.num_envs
+            infos = self._by_environment(info | limited)  # before a reset changes its arrays
+            observations, info = self.env.reset(options={"reset_mask": done})
+            starts = self._by_environment(info)
+        for env in np.flatnonzero(done):
+            infos[env] |= endings[env] | {"terminal_observation": last[env]}
+            self.reset_infos[env] = starts[env]
+        return observations, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
         self.env.close()
@@ -59,16 +73,21 @@ class PreemptionVecEnv(VecEnv):
         return [getattr(self._owner(attr_name), attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise NotImplementedError(
-            f"cannot set {attr_name}: the environments share one frozen link; make a new VecEnv"
-        )
+        """Only `link` can be set, and only for all environments."""
+        if attr_name != "link" or len(set(self._get_indices(indices))) < self.num_envs:
+            raise NotImplementedError(
+                f"cannot set {attr_name} for {indices or 'all'}: only link can be set, and the "
+                "environments share it"
+            )
+        inner: Any = self.env.unwrapped
+        inner.set_link(value) if hasattr(inner, "set_link") else inner.call("set_link", value)
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
         """Calls a method that returns one row an environment, such as `action_masks`."""
         rows = getattr(self._owner(method_name), method_name)(*args, **kwargs)
-        return [rows[env] for env in self._get_indices(indices)]
+        return [None if rows is None else rows[env] for env in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         wrapped = any(isinstance(layer, wrapper_class) for layer in self._layers())
@@ -83,8 +102,17 @@ class PreemptionVecEnv(VecEnv):
     def _owner(self, name: str) -> VectorEnv:
         return next((layer for layer in self._layers() if hasattr(layer, name)), self.env)
 
-
-def _by_environment(info: dict[str, Any]) -> list[dict[str, Any]]:
-    keys = [key for key in info if not key.startswith("_")]
-    rows = zip(*(info[key].tolist() for key in keys), strict=True)
-    return [dict(zip(keys, row, strict=True)) for row in rows]
+    def _by_environment(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        """Gymnasium's columns, which may be nested and masked, as one dict an environment."""
+        rows: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key, column in info.items():
+            if key.startswith("_"):
+                continue
+            if isinstance(column, dict):
+                column = self._by_environment(column)
+            elif isinstance(column, np.ndarray) and column.ndim == 1:
+                column = column.tolist()
+            mask = info.get(f"_{key}")
+            for env in range(self.num_envs) if mask is None else np.flatnonzero(mask).tolist():
+                rows[env][key] = column[env]
+        return rows

@@ -1,6 +1,6 @@
 """The native vector environment behind `gym.make_vec`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -9,11 +9,30 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.arrays import Array
-from aoi_gym.checks import whole_number
+from aoi_gym.checks import one_of, whole_number
 from aoi_gym.envs import vector_kernels as kernels
-from aoi_gym.envs.draws import Source, new_counter
-from aoi_gym.envs.registration import EPISODE_SLOTS, bad_action, choose_link, observation_space
-from aoi_gym.envs.vector_kernels import AGE, ARRIVAL, COUNTER, ELAPSED
+from aoi_gym.envs.arguments import (
+    bad_action,
+    choose_link,
+    fitting_link,
+    observation_space,
+    start_state,
+)
+from aoi_gym.envs.draws import STRIDE, Source, new_counter
+from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.envs.unseen import draw_losses, draw_waits
+from aoi_gym.envs.vector_kernels import (
+    AGE,
+    ARRIVAL,
+    ARRIVAL_DOOMED,
+    COUNTER,
+    DOOMED,
+    ELAPSED,
+    IN_SERVICE,
+    REMAINING,
+    WAIT,
+    WHOLE_WAIT,
+)
 from aoi_gym.errors import LimitError
 from aoi_gym.link import Link
 
@@ -25,13 +44,19 @@ _INT64, _FLOAT32, _BOOL = np.dtype(np.int64), np.dtype(np.float32), np.dtype(boo
 class PreemptionVectorEnv(VectorEnv):
     """`num_envs` copies of `PreemptionEnv`, with the trajectories that `SyncVectorEnv` gives.
 
-    It resets in the step after a truncation. That step has reward 0: keep it out of averages.
-
     Args:
+        num_envs: How many.
+        link: The link that they share; or give its keywords.
         max_episode_steps: Slots until truncation; -1 or None for never.
+        autoreset_mode: One of Gymnasium's `AutoresetMode`. By default an environment resets in
+            the step after a truncation. That step has reward 0: keep it out of averages.
+
+    Raises:
+        LimitError: There are more than 2^22 environments.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
+    spec = StorableSpec()
 
     def __init__(
         self,
@@ -39,6 +64,7 @@ class PreemptionVectorEnv(VectorEnv):
         link: Link | None = None,
         *,
         max_episode_steps: int | None = EPISODE_SLOTS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         defaults: dict[str, Any] | None = None,
         **link_keywords: Any,
@@ -51,16 +77,36 @@ class PreemptionVectorEnv(VectorEnv):
         self.num_envs = whole_number("num_envs", num_envs)
         if self.num_envs > MAX_ENVS:
             raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {num_envs}")
-        self.link = choose_link(link, defaults, link_keywords)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
+        self._link = self._next_link = choose_link(link, defaults, link_keywords)
         endless = max_episode_steps is None or max_episode_steps == -1
         self._limit = 2**62 if endless else whole_number("max_episode_steps", max_episode_steps)
-        self.single_observation_space = observation_space(self.link.max_size)
+        self.single_observation_space = observation_space(self._link)
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._source = Source.of(self.link)
+        self._source = Source.of(self._link)
+        # Links that were replaced, each with the environments that have not been reset since.
+        self._outgoing: list[tuple[Link, Source, Array]] = []
         self._state = np.zeros((kernels.FIELDS, self.num_envs), np.int64)
-        self._started = self._some_ended = False
+        self._seeded_by: np.random.Generator | None = None  # None until the first reset
+        self._some_ended = False
+
+    @property
+    def link(self) -> Link:
+        """The newest link in force. Each environment takes one that is set at its next reset."""
+        return self._link
+
+    @link.setter
+    def link(self, link: Link) -> None:
+        self._next_link = fitting_link(link, self.single_observation_space)
+
+    def set_link(self, link: Link) -> None:
+        """Set `link`, as `PreemptionEnv.set_link` does."""
+        self.link = link
 
     def reset(
         self,
@@ -68,48 +114,104 @@ class PreemptionVectorEnv(VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
-        """Environment i gets `seed + i`. `options={"reset_mask": flags}` resets only some."""
-        count = self.num_envs
+        """Environment i gets `seed + i`. The options are `reset_mask`, and `state` for them all."""
+        count, start = self.num_envs, start_state(options, self._next_link, also=("reset_mask",))
         chosen = np.array((options or {}).get("reset_mask", np.ones(count)), bool)
-        if isinstance(seed, int | np.integer):
-            super().reset(seed=int(seed))
-            seed = range(int(seed), int(seed) + count)
-        if chosen.shape != (count,) or (seed is not None and len(seed) != count):
-            raise ValueError(f"need {count} seeds or reset flags, got {seed} and {chosen}")
+        first_seed = int(seed) if isinstance(seed, int | np.integer) else None
+        seeds: Any = seed if first_seed is None else range(first_seed, first_seed + count)
+        if chosen.shape != (count,) or (seeds is not None and len(seeds) != count):
+            raise ValueError(f"need {count} seeds or reset flags, got {seeds} and {chosen}")
+        chosen |= self._seeded_by is None
+        if self._seeded_by is not self.np_random:
+            self._redraw_future()
+        super().reset(seed=first_seed)
+        self._seeded_by = self.np_random
         counters = self._state[COUNTER].view(np.uint64)
-        if not self._started:
-            counters[:] = np.random.default_rng().integers(2**64, size=count, dtype=np.uint64)
-            chosen[:], self._started = True, True
-        for env, own_seed in enumerate(seed if seed is not None else ()):
+        for env, own_seed in enumerate(seeds if seeds is not None else ()):
             if own_seed is not None and chosen[env]:
                 counters[env] = new_counter(gym.utils.seeding.np_random(int(own_seed))[0])
-        kernels.restart(self._state, chosen, *self._source, self.link.min_size)
-        self._some_ended = bool(self._ended().any())
-        info = {
-            "age": self._state[AGE] * chosen,
-            "delivered": np.zeros(count, bool),
-            "preempted": np.zeros(count, bool),
-        }
-        return self._observe(), info | {f"_{key}": chosen.copy() for key in info}
+        self._restart(chosen)
+        if start is not None:
+            for field, value in zip((AGE, REMAINING, IN_SERVICE, ARRIVAL), start, strict=False):
+                self._state[field, chosen] = value
+            self._redraw_unseen(self._link, chosen, counters[chosen] - STRIDE)
+        events = {"delivered": np.zeros(count, bool), "preempted": np.zeros(count, bool)}
+        return self._observe(), with_masks({"age": self._state[AGE], **events}, chosen)
 
     def step(self, actions: Any) -> Step:
-        count = self.num_envs
+        return self._step(self._play_slot, actions)
+
+    def step_to_decisions(self, actions: Any, patience: int) -> Step:
+        """The step of `wrappers.VectorDecisionSteps`."""
+        return self._step(self._play_to_decisions, actions, patience)
+
+    def snapshot(self) -> Array:
+        """The whole state, random streams included, for `restore`."""
+        return self._state.copy()
+
+    def restore(self, snapshot: Array) -> None:
+        """Go back to a `snapshot`. One from an earlier version lacks fields that were then 0."""
+        self._state[: len(snapshot)], self._state[len(snapshot) :] = snapshot, 0
+        self._seeded_by, self._some_ended = self.np_random, bool(self._ended().any())
+
+    def action_masks(self) -> Array:
+        """`PreemptionEnv.action_masks`, one row an environment."""
+        return np.column_stack((np.ones(self.num_envs, bool), self._state[ARRIVAL] > 0))
+
+    def _step(self, play: Callable[..., Step], actions: Any, *settings: int) -> Step:
         actions = self._as_actions(actions)
-        due = self._due_for_reset() if self._some_ended else None
+        if self._np_random is not self._seeded_by:
+            self._redraw_future()
+        if self._some_ended or self._outgoing:
+            step = self._step_with_care(play, actions, *settings)
+        else:
+            step = play(self._state, self._source, actions, *settings)
+        if self._some_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
+            observations, _, _, ended, info = step
+            last = np.full(self.num_envs, None, object)
+            for env in np.flatnonzero(ended):
+                last[env] = observations[env].copy()
+            own = {key: value for key, value in info.items() if not key.startswith("_")}
+            final = {"final_obs": last, "final_info": with_masks(own, ended)}
+            self._reset_within(step, ended)
+            info |= final | {f"_{key}": ended.copy() for key in final}
+        return step
+
+    def _step_with_care(self, play: Callable[..., Step], actions: Array, *settings: int) -> Step:
+        """The kernels step all environments on one link; take that back where it was wrong."""
+        due, before = self._ended(), self._state.copy()
+        if self._some_ended and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                f"environment {due.argmax()} was truncated; reset it with "
+                "options={'reset_mask': truncated}"
+            )
+        step = play(self._state, self._source, actions, *settings)
+        for _, source, own in self._outgoing:
+            state = before.copy()
+            other = play(state, source, actions, *settings)
+            self._state[:, own] = state[:, own]
+            pairs = zip(
+                (*step[:4], *step[4].values()), (*other[:4], *other[4].values()), strict=True
+            )
+            for result, correct in pairs:
+                result[own] = correct[own]
+        if due.any():
+            self._state[COUNTER, due] = before[COUNTER, due]
+            self._reset_within(step, due)
+            step[1][due], step[3][due] = 0.0, False
+        self._some_ended = bool(step[3].any())
+        return step
+
+    def _play_slot(self, state: Array, source: Source, actions: Array) -> Step:
+        count = self.num_envs
         observations, rewards = np.empty((count, 4), _FLOAT32), np.empty(count)
         ages, flags = np.empty(count, _INT64), np.empty((7, count), _BOOL)
-        filled, sizes, gaps, loss = self._source
         ended = kernels.step_slots(
-            self._state, actions, filled, sizes, gaps, loss, self._limit,
-            observations, rewards, ages, flags,
-        )  # fmt: skip
+            state, actions, *source, self._limit, observations, rewards, ages, flags
+        )
         if ended < 0:
             raise bad_action(int(actions[kernels.first_bad_action(actions)]))
         self._some_ended = ended > 0
-        if due is not None:
-            chosen = self._autoreset(*due)
-            observations, ages = self._observe(), self._state[AGE].copy()
-            rewards[chosen], flags[:4, chosen] = 0.0, False
         info = {
             "age": ages, "_age": flags[4],
             "delivered": flags[2], "_delivered": flags[5],
@@ -117,43 +219,34 @@ class PreemptionVectorEnv(VectorEnv):
         }  # fmt: skip
         return observations, rewards, flags[0], flags[1], info
 
-    def step_to_decisions(self, actions: Any, patience: int) -> Step:
-        """The step of `wrappers.VectorDecisionSteps`."""
-        actions = self._as_actions(actions)
+    def _play_to_decisions(
+        self, state: Array, source: Source, actions: Array, patience: int
+    ) -> Step:
         if (bad := kernels.first_bad_action(actions)) >= 0:
             raise bad_action(int(actions[bad]))
-        due = self._due_for_reset() if self._some_ended else None
-        rewards, slots = np.empty(self.num_envs), np.empty(self.num_envs, np.int64)
+        count = self.num_envs
+        rewards, slots = np.empty(count), np.empty(count, _INT64)
+        events = np.empty((2, count), _BOOL)
         kernels.step_to_decisions(
-            self._state, actions, *self._source, self._limit, patience, rewards, slots
+            state, actions, *source, self._limit, patience, rewards, slots, events
         )
-        if due is not None:
-            chosen = self._autoreset(*due)
-            rewards[chosen], slots[chosen] = 0.0, 0
-        truncated = self._ended()
+        truncated = state[ELAPSED] >= self._limit
         self._some_ended = bool(truncated.any())
-        info = {"age": self._state[AGE].copy(), "slots": slots}
-        info |= {f"_{key}": np.ones(self.num_envs, bool) for key in info}
-        return self._observe(), rewards, np.zeros(self.num_envs, bool), truncated, info
-
-    def snapshot(self) -> Array:
-        """The whole state, random streams included, for `restore`."""
-        return self._state.copy()
-
-    def restore(self, snapshot: Array) -> None:
-        self._state[:] = snapshot
-        self._started, self._some_ended = True, bool(self._ended().any())
-
-    def action_masks(self) -> Array:
-        """`PreemptionEnv.action_masks`, one row an environment."""
-        return np.column_stack((np.ones(self.num_envs, bool), self._state[ARRIVAL] > 0))
+        info = {"age": state[AGE].copy(), "delivered": events[0], "preempted": events[1]}
+        info["slots"] = slots
+        info |= {f"_{key}": np.ones(count, bool) for key in info}
+        return self._observe(state), rewards, np.zeros(count, bool), truncated, info
 
     def _as_actions(self, actions: Any) -> Array:
-        if not self._started:
+        if self._seeded_by is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        given = np.asarray(actions)
+        given = np.asarray(actions.detach().cpu() if hasattr(actions, "detach") else actions)
         if given.shape != (self.num_envs,):
-            raise ValueError(f"need actions of shape ({self.num_envs},), got shape {given.shape}")
+            if given.shape != (self.num_envs, 1):
+                raise ValueError(
+                    f"need actions of shape ({self.num_envs},), got shape {given.shape}"
+                )
+            given = given[:, 0]
         if given.dtype is _INT64 and given.flags.carray:
             return given
         if not (valid := (given == 0) | (given == 1)).all():
@@ -163,17 +256,48 @@ class PreemptionVectorEnv(VectorEnv):
     def _ended(self) -> Array:
         return self._state[ELAPSED] >= self._limit
 
-    def _due_for_reset(self) -> tuple[Array, Array]:
-        return self._ended(), self._state[COUNTER].copy()
+    def _reset_within(self, step: Step, chosen: Array) -> None:
+        """Reset the chosen environments, and make `step` show their new start."""
+        self._restart(chosen)
+        step[0][chosen] = self._observe()[chosen]
+        for key, values in step[4].items():
+            if not key.startswith("_"):
+                values[chosen] = self._state[AGE, chosen] if key == "age" else 0
 
-    def _autoreset(self, chosen: Array, counters: Array) -> Array:
-        """The kernels step every environment; take that back for those that had ended."""
-        np.copyto(self._state[COUNTER], counters, where=chosen)
-        kernels.restart(self._state, chosen, *self._source, self.link.min_size)
+    def _restart(self, chosen: Array) -> None:
+        if self._next_link is not self._link:
+            self._outgoing.append((self._link, self._source, self._on_newest_link()))
+            self._link, self._source = self._next_link, Source.of(self._next_link)
+        staying = ((link, source, own & ~chosen) for link, source, own in self._outgoing)
+        self._outgoing = [group for group in staying if group[2].any()]
+        kernels.restart(self._state, chosen, *self._source, self._link.min_size)
         self._some_ended = bool(self._ended().any())
-        return chosen
 
-    def _observe(self) -> Array:
+    def _on_newest_link(self) -> Array:
+        return ~np.any([np.zeros(self.num_envs), *(own for *_, own in self._outgoing)], axis=0)
+
+    def _redraw_future(self) -> None:
+        """All that is yet to be seen comes from the new generator."""
+        state, self._seeded_by = self._state, self.np_random
+        counters = state[COUNTER].view(np.uint64)
+        counters[:] = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
+        for link, _, own in [*self._outgoing, (self._link, self._source, self._on_newest_link())]:
+            waited = np.maximum(state[WHOLE_WAIT, own] - state[WAIT, own], 0)
+            state[WAIT, own] = draw_waits(link, counters[own], waited)
+            state[WHOLE_WAIT, own] = waited + state[WAIT, own]
+            self._redraw_unseen(link, own, counters[own])
+
+    def _redraw_unseen(self, link: Link, chosen: Array, counters: Array) -> None:
+        state = self._state
+        state[DOOMED, chosen], state[ARRIVAL_DOOMED, chosen] = draw_losses(link, counters)
+
+    def _observe(self, state: Array | None = None) -> Array:
         observations = np.empty((self.num_envs, 4), _FLOAT32)
-        kernels.observe(self._state, observations)
+        kernels.observe(self._state if state is None else state, observations)
         return observations
+
+
+def with_masks(info: dict[str, Array], present: Array) -> dict[str, Array]:
+    """Gymnasium's form of an info that only some environments have."""
+    values = {key: value * present for key, value in info.items()}
+    return values | {f"_{key}": present.copy() for key in info}

@@ -11,7 +11,8 @@ from aoi_gym.transition import advance
 
 # The fields of `state[field, env]`.
 AGE, REMAINING, IN_SERVICE, DOOMED, ARRIVAL, ARRIVAL_DOOMED, WAIT, COUNTER, ELAPSED = range(9)
-FIELDS = 9
+WHOLE_WAIT = 9  # WAIT as it was at the last arrival
+FIELDS = 10
 
 slot = inlined(advance)
 uniform = inlined(draws.uniform)
@@ -50,6 +51,7 @@ def restart(
         if uniform(counter) < filled:
             drawn = draw_update(sizes, gaps, loss, counter)
             state[ARRIVAL, env], state[ARRIVAL_DOOMED, env], state[WAIT, env] = drawn
+            state[WHOLE_WAIT, env] = drawn[2]
 
 
 @kernel
@@ -112,6 +114,7 @@ def step_slots(
         env = ages[index]
         drawn = draw_update(sizes, gaps, loss, np.uint64(counter[env]))
         arrival[env], arrival_doomed[env], wait[env] = drawn
+        state[WHOLE_WAIT, env] = drawn[2]
     for env in range(count):
         counter[env], ages[env] = np.uint64(counter[env]) + STRIDE, age[env]
     for env in range(count):
@@ -135,8 +138,13 @@ def step_to_decisions(
     patience: int,
     rewards: Array,
     slots: Array,
+    events: Array,
 ) -> None:
-    """Act, then run each environment to its next arrival on a busy link, summing the rewards."""
+    """Act, then run each environment to its next arrival on a busy link, summing the rewards.
+
+    The rows of `events` say whether any of those slots delivered, and preempted.
+    """
+    events[:] = False
     for env in range(len(actions)):
         age, remaining, size = state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env]
         doomed, arrival_doomed = state[DOOMED, env] != 0, state[ARRIVAL_DOOMED, env] != 0
@@ -150,11 +158,14 @@ def step_to_decisions(
         while True:
             total += age
             played += 1
-            age, remaining, size, doomed, _, _ = slot(
+            age, remaining, size, doomed, delivered, preempted = slot(
                 age, remaining, size, doomed, arrival, arrival_doomed, switch
             )
+            events[0, env] |= delivered
+            events[1, env] |= preempted
             if wait == 0 and uniform(counter) < filled:
                 arrival, arrival_doomed, wait = draw_update(sizes, gaps, loss, counter)
+                state[WHOLE_WAIT, env] = wait
             else:
                 arrival, wait = 0, max(wait - 1, 0)
             counter += STRIDE

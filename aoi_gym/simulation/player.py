@@ -45,7 +45,7 @@ class Player:
         self._state = np.zeros(8, np.int64)
         self._state[_AGE] = sizes[0]
         # A model may show that it has memory only in its answer, and must do so before play.
-        self._query(sizes[:1], *np.zeros((2, 1), np.int64), sizes[:1])
+        self._query(*np.array([[sizes[0]], [0], [0], [sizes[0]]]))
 
     @property
     def deliveries(self) -> int:

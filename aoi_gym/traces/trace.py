@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,11 @@ class Trace:
             for part in (slice(middle), slice(middle, None))
         )
         return first, second
+
+    def as_keywords(self) -> dict[str, Any]:
+        """Plain data, from which `Trace(**keywords)` makes the same updates."""
+        lists = {"arrivals": self.arrivals.tolist(), "sizes": self.sizes.tolist()}
+        return lists | {"slot_seconds": self.slot_seconds}
 
     def __len__(self) -> int:
         return len(self.arrivals)

@@ -8,8 +8,8 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 
 from aoi_gym.arrays import Array
 from aoi_gym.checks import whole_number
-from aoi_gym.envs.registration import bad_action
-from aoi_gym.envs.vector import PreemptionVectorEnv, Step
+from aoi_gym.envs.arguments import as_switch
+from aoi_gym.envs.vector import PreemptionVectorEnv, Step, with_masks
 
 PATIENCE = 1000
 
@@ -20,6 +20,9 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
     The reward is the sum over the slots played, and `info["slots"]` is their number. A step also
     ends at truncation and after `patience` slots, so a link without decisions cannot hang it.
     The action after such a step, or after a reset, does nothing.
+
+    `info` has the last value of each inner key, but `delivered` and `preempted` hold if they did
+    in any slot. The state is read from the bare environment, so this may go over other wrappers.
     """
 
     takes_idle_arrivals = True
@@ -28,34 +31,30 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, patience=patience)
         super().__init__(env)
         self.patience = whole_number("patience", patience)
-        self._idle = True
+        self._bare: Any = env.unwrapped
+        if not hasattr(self._bare, "observed_state"):
+            raise TypeError(f"DecisionSteps needs one of aoi_gym's environments, got {env}")
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
-        self._idle = True
-        return observation, {"age": info["age"], "slots": 0}
+        return observation, info | {"slots": 0}
 
     def step(self, action: Any) -> tuple[Array, SupportsFloat, bool, bool, dict[str, Any]]:
-        if self._idle:
-            if np.asarray(action).ravel().tolist() not in ([0], [1]):
-                raise bad_action(action)
-            action = 1
-        total, slots = 0.0, 0
+        action = int(as_switch(action) or self._bare.observed_state[1] == 0)
+        total, slots, delivered, preempted = 0.0, 0, False, False
+        merged: dict[str, Any] = {}
         while True:
             observation, reward, terminated, truncated, info = self.env.step(action)
             total, slots, action = total + float(reward), slots + 1, 1
-            self._idle = observation[1] == 0
-            decides = observation[3] > 0 and not self._idle
-            if decides or terminated or truncated or slots == self.patience:
-                return (
-                    observation,
-                    total,
-                    terminated,
-                    truncated,
-                    {"age": info["age"], "slots": slots},
-                )
+            merged |= info
+            delivered |= info.get("delivered", False)
+            preempted |= info.get("preempted", False)
+            _, remaining, _, arrival = self._bare.observed_state
+            if (arrival and remaining) or terminated or truncated or slots == self.patience:
+                merged |= {"delivered": delivered, "preempted": preempted, "slots": slots}
+                return observation, total, terminated, truncated, merged
 
 
 class VectorDecisionSteps(VectorWrapper):
@@ -77,9 +76,7 @@ class VectorDecisionSteps(VectorWrapper):
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         observations, info = self.env.reset(seed=seed, options=options)
-        ages, reset = info["age"], info["_age"]
-        slots = np.zeros_like(ages)
-        return observations, {"age": ages, "_age": reset, "slots": slots, "_slots": reset.copy()}
+        return observations, info | with_masks({"slots": np.zeros_like(info["age"])}, info["_age"])
 
     def step(self, actions: Any) -> Step:
         return self._native.step_to_decisions(actions, self.patience)

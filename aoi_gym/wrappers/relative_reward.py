@@ -61,4 +61,6 @@ class VectorRelativeReward(VectorWrapper):
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         # An age is at least 1, so only a reset step has reward 0.
         slots = info.get("slots", rewards != 0)
+        if "slots" in info.get("final_info", ()):  # under same-step reset
+            slots = slots + info["final_info"]["slots"]
         return observations, self.running.relative(rewards, slots), terminated, truncated, info

@@ -3,7 +3,8 @@
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv, VectorObservationWrapper
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.arrays import Array
@@ -33,10 +34,16 @@ class VectorScaledObservation(VectorObservationWrapper):
     """`ScaledObservation` for a vector environment."""
 
     def __init__(self, env: VectorEnv) -> None:
-        super().__init__(env)
+        VectorWrapper.__init__(self, env)  # the parent would refuse same-step reset
         self.max_size = _max_size(env.single_observation_space)
         self.single_observation_space = scaled_space()
         self.observation_space = batch_space(scaled_space(), env.num_envs)
+
+    def step(self, actions: Any) -> Any:
+        *step, info = super().step(actions)
+        for env in np.flatnonzero(info.get("_final_obs", ())):
+            info["final_obs"][env] = scale(info["final_obs"][env], self.max_size)
+        return (*step, info)
 
     def observations(self, observations: Array) -> Array:
         return scale(observations, self.max_size)

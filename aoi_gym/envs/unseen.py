@@ -1,0 +1,31 @@
+"""What an observation does not show, drawn afresh given what it does.
+
+A start state needs this, and so does a copy of an environment that gets a new generator.
+"""
+
+import numpy as np
+
+from aoi_gym.arrays import Array
+from aoi_gym.envs.draws import uniform
+from aoi_gym.link import Link, opportunities
+
+# Each turns a counter into one far from any that a stream will reach.
+_IN_SERVICE, _ARRIVAL, _WAIT = (np.uint64(0xD6E8FEB86659FD93 * n % 2**64) for n in range(1, 4))
+
+
+def draw_losses(link: Link, counters: Array) -> tuple[Array, Array]:
+    """Whether the update in service is doomed, and whether the arrival is."""
+    return uniform(counters ^ _IN_SERVICE) < link.loss, uniform(counters ^ _ARRIVAL) < link.loss
+
+
+def draw_waits(link: Link, counters: Array, waited: Array) -> Array:
+    """The empty slots still to come, `waited` slots after the last arrival."""
+    gaps, chances, _ = opportunities(link)
+    return _draw_above(gaps, chances, waited, uniform(counters ^ _WAIT)) - waited - 1
+
+
+def _draw_above(values: Array, chances: Array, floor: Array, draws: Array) -> Array:
+    """One of `values` for each draw, given that it is above `floor`."""
+    at_least = np.cumsum(chances[::-1])
+    allowed = len(values) - np.searchsorted(values, floor, "right")
+    return values[::-1][np.searchsorted(at_least, draws * at_least[allowed - 1])]

@@ -30,6 +30,11 @@ class RunConfig:
     plain: bool
     hyperparameters: dict[str, Any]
 
+    @property
+    def rollout(self) -> int:
+        """The steps between two updates."""
+        return self.hyperparameters.get("n_envs", 1) * self.hyperparameters.get("n_steps", 1)
+
 
 def make_config(
     algo: str = "ppo",
@@ -55,10 +60,13 @@ def make_config(
     chosen = {} if plain else dict(recipe)
     for name, value in (hyperparameters or {}).items():
         chosen[name] = _checked(name, value, recipe[one_of(f"{algo} hyperparameter", name, recipe)])
-    if (rollout := chosen.get("n_envs", 1) * chosen.get("n_steps", 1)) > _LARGEST_ROLLOUT:
-        raise LimitError(f"n_envs * n_steps may be at most {_LARGEST_ROLLOUT:,}, got {rollout:,}")
     steps = whole_number("steps", default_steps if steps is None else steps)
-    return RunConfig(algo, seed, steps, bool(plain), chosen)
+    config = RunConfig(algo, seed, steps, bool(plain), chosen)
+    if config.rollout > _LARGEST_ROLLOUT:
+        raise LimitError(
+            f"n_envs * n_steps may be at most {_LARGEST_ROLLOUT:,}, got {config.rollout:,}"
+        )
+    return config
 
 
 def _checked(name: str, value: Any, like: Any) -> Any:

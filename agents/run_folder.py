@@ -1,14 +1,15 @@
 """The run folder: `run.json` and the safetensors file that it names.
 
 New weights get a new name, and replacing `run.json` then switches to them in one step, so a kill
-at any moment leaves a whole checkpoint.
+at any moment leaves a whole checkpoint. A run that is to replace another keeps its checkpoints in
+a sub-folder until it is finished.
 """
 
 import hashlib
 import platform
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -23,7 +24,14 @@ from agents.curve import CurvePoint
 from agents.learner import Tensors
 from aoi_gym import Link
 from aoi_gym.checks import whole_number
-from aoi_gym.files import locked, read_versioned, to_csv, to_json, write_atomically
+from aoi_gym.files import (
+    locked,
+    read_versioned,
+    to_csv,
+    to_json,
+    unfinished_write_of,
+    write_atomically,
+)
 from aoi_gym.link import stored_link
 
 FORMAT, VERSION = "aoi-gym-run", 1
@@ -33,6 +41,8 @@ MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE = (
     "curve.png",
     "policy.png",
 )
+REPLACEMENT = "unfinished-replacement"
+_OWN_FILES = (MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE)
 _WEIGHTS_NAME = re.compile(r"weights-[0-9a-f]{12}\.safetensors")
 _TRAINING = "training/"
 _LIBRARIES = ("gymnasium", "numba", "numpy", "safetensors", "stable-baselines3", "torch")
@@ -59,9 +69,8 @@ class Run:
 @contextmanager
 def claimed(folder: Path, overwrite: bool) -> Iterator[None]:
     """Hold the folder for writing; refuse if that would replace anything unasked."""
-    ours = (MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE)
     with locked(folder):
-        if not overwrite and any((folder / name).exists() for name in ours):
+        if not overwrite and any((folder / name).exists() for name in _OWN_FILES):
             raise FileExistsError(
                 f"{folder} already holds a run; choose another folder, or pass --resume or "
                 "--overwrite (agents.resume or overwrite=True in Python)"
@@ -87,9 +96,27 @@ def write_run(folder: Path, run: Run) -> None:
     }
     write_atomically(folder / MANIFEST, to_json(manifest))
     write_atomically(folder / CURVE_TABLE, to_csv(CurvePoint._fields, run.curve))
+    _remove_own_files(folder, keep=(MANIFEST, CURVE_TABLE, name))
+    discard_replacement(folder)
+
+
+def latest_run_in(folder: Path) -> Path:
+    """Where the run that was begun last is stored."""
+    return folder / REPLACEMENT if (folder / REPLACEMENT / MANIFEST).exists() else folder
+
+
+def discard_replacement(folder: Path) -> None:
+    if (replacement := folder / REPLACEMENT).is_dir():
+        (replacement / MANIFEST).unlink(missing_ok=True)  # first, so that no half run is left
+        _remove_own_files(replacement, keep=())
+        with suppress(OSError):  # it holds a user's file
+            replacement.rmdir()
+
+
+def _remove_own_files(folder: Path, keep: tuple[str, ...]) -> None:
     for entry in folder.iterdir():
-        outdated = entry.name in (CURVE_PICTURE, POLICY_PICTURE) or entry.match(".*.partial")
-        if outdated or (_WEIGHTS_NAME.fullmatch(entry.name) and entry.name != name):
+        name = unfinished_write_of(entry) or entry.name
+        if (name in _OWN_FILES or _WEIGHTS_NAME.fullmatch(name)) and entry.name not in keep:
             entry.unlink()
 
 

@@ -119,3 +119,24 @@ def test_a_run_is_not_overwritten_unasked_or_by_two_writers(folder):
 def test_scoring_on_another_link_says_so(folder):
     with pytest.warns(UserWarning, match="trained on p=0.3"):
         evaluate(agents.load(folder), Link(0.2, [2, 12]))
+
+
+def test_an_overwritten_run_stays_until_the_new_one_is_finished(folder):
+    def fail(done, total, point):
+        assert agents.load(folder).config.algo == "ppo"
+        if done:
+            raise OSError("No space left on device")
+
+    with pytest.raises(OSError, match="No space"):
+        agents.train(LINK, "tabular", steps=20_000, out=folder, overwrite=True, progress=fail)
+    assert evaluate(agents.load(folder), LINK).average_age == pytest.approx(STORED["run-v1-ppo"])
+    assert agents.resume(folder).config.algo == agents.load(folder).config.algo == "tabular"
+    assert not any(folder.glob("*/"))
+
+
+def test_only_our_own_leftovers_are_removed(folder):
+    theirs, ours = [".notes.partial", ".notes.0123abcd.partial"], ".run.json.0123abcd.partial"
+    for name in (*theirs, ours):
+        (folder / name).touch()
+    agents.load(folder).save(folder, overwrite=True)
+    assert sorted(file.name for file in folder.glob("*.partial")) == sorted(theirs)

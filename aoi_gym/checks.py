@@ -41,6 +41,8 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     valid = list(choices)
     if isinstance(value, str) and value in valid:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), valid, n=1, cutoff=0.3)
+    word = str(value).lower()
+    nearest = [c for c in valid if "_" in c and word == "".join(w[:1] for w in c.split("_"))]
+    nearest += difflib.get_close_matches(word, valid, n=1, cutoff=0.5)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     raise ValueError(f"unknown {name} {value!r}: {hint}Choose from {', '.join(valid)}")

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,13 +15,16 @@ from typing import Any
 import numpy as np
 
 PathLike = str | os.PathLike[str]
+_STORED_PARTS = {
+    "run.json": ("run.json", "curve.csv"),
+    "study.json": ("study.json", "results.csv", "summary.csv", "cells/*.json"),
+}
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> Path:
     """Write so that a reader, or a crash, sees the old file or the new one and never a part."""
     path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    require_file_name(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
@@ -34,13 +38,46 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
     return path
 
 
+def unfinished_write_of(path: Path) -> str | None:
+    """If `path` is what a killed `write_atomically` left, the name that it was to have."""
+    match = re.fullmatch(r"\.(.+)\.[0-9a-f]{8}\.partial", path.name)
+    return match[1] if match else None
+
+
+def require_file_name(path: Path) -> None:
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the name of a file")
+    require_folder_name(path.parent)
+
+
+def require_folder_name(folder: Path) -> None:
+    for part in (folder, *folder.parents):
+        if part.exists() and not part.is_dir():
+            raise NotADirectoryError(f"{part} is a file; give the name of a folder")
+
+
+def refuse_stored_file(path: Path) -> None:
+    """Keep an export from replacing a part of a run or a study."""
+    path = path.resolve()
+    for manifest, parts in _STORED_PARTS.items():
+        for part in parts:
+            home = path.parents[part.count("/")] if path.match(part) else None
+            if home is not None and (home / manifest).is_file():
+                with (home / manifest).open("rb") as file:
+                    ours = f'"aoi-gym-{Path(manifest).stem}"'.encode() in file.read(4096)
+                if ours:
+                    raise FileExistsError(
+                        f"{path} belongs to the {Path(manifest).stem} in {home}, and writing it "
+                        "would ruin that; choose another name"
+                    )
+
+
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make the folder and keep other writers out. The lock dies with its process."""
     from filelock import FileLock, Timeout
 
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; give the name of a folder")
+    require_folder_name(folder)
     folder.mkdir(parents=True, exist_ok=True)
     try:
         lock = FileLock(folder / ".lock").acquire(blocking=False)
@@ -83,10 +120,16 @@ def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
+class NewerFormat(ValueError):
+    """The file is sound, but from a later aoi-gym."""
+
+
 def read_versioned(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     """Read one of our JSON files; the error says if it is damaged, foreign or too new."""
     try:
         data = json.loads(Path(path).read_bytes())
+    except FileNotFoundError:
+        raise FileNotFoundError(f"there is no file {path}; check the name") from None
     except (ValueError, RecursionError) as error:
         raise ValueError(
             f"{path} is truncated or not JSON ({error}); restore it from a copy"
@@ -97,7 +140,7 @@ def read_versioned(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     if type(version) is not int or version < 1:
         raise ValueError(f"{path} is damaged: its format version is {version!r}")
     if version > newest:
-        raise ValueError(
+        raise NewerFormat(
             f"{path} has the newer format version {version}, and this aoi-gym reads up to "
             f"{newest}; upgrade aoi-gym"
         )

@@ -2,19 +2,20 @@
 
 import importlib
 import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from typing import Any
-
-import tyro
 
 import aoi_gym
 from aoi_gym.checks import one_of
 from aoi_gym.files import to_json
-from aoi_lab.output import Output
+from aoi_lab import flags
+from aoi_lab.output import Output, announce_compiling, tell, write_or_drop
 
 COMMANDS = {
     "solve": "find a link's optimal rule and age",
@@ -25,7 +26,7 @@ COMMANDS = {
     "paper": "redraw the paper's figures and check its claims",
     "demo": "solve, train and compare on the paper's mixed link",
 }
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT = 1, 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -37,45 +38,65 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name == "--version":
         print(aoi_gym.__version__)
         return 0
-    try:
-        return _run(one_of("command", name, COMMANDS), rest)
-    except KeyboardInterrupt as stop:
-        print(" ".join(["interrupted.", *getattr(stop, "__notes__", [])]), file=sys.stderr)
-        return INTERRUPTED
-    except BrokenPipeError:  # as in `aoi-gym solve | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
-    except Exception as error:
-        if os.environ.get("AOI_GYM_TRACEBACK"):
-            raise
-        print(f"error: {_describe(error)}", file=sys.stderr)
-        return BAD_INPUT
+    with _terminating_like_ctrl_c() as signals:
+        try:
+            return _run(one_of("command", name, COMMANDS), rest)
+        except KeyboardInterrupt as stop:
+            message = " ".join(["interrupted.", *getattr(stop, "__notes__", [])])
+            status = 128 + signals[-1]
+            tell(message)
+        except Exception as error:
+            if os.environ.get("AOI_GYM_TRACEBACK"):
+                raise
+            message, status = _describe(error), BAD_INPUT
+            tell(f"error: {message}")
+    if "--json" in (name, *rest):
+        write_or_drop(sys.stdout, to_json({"error": message}))
+    return status
 
 
 def _run(name: str, arguments: list[str]) -> int:
     command = importlib.import_module(f"aoi_lab.commands.{name}")
-    options = tyro.cli(
-        command.Options,
-        args=arguments,
-        prog=f"aoi-gym {name}",
-        config=(tyro.conf.FlagCreatePairsOff,),
-    )
+    options = flags.parse(command.Options, name, arguments)
     output, warned = Output(quiet=options.json), []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in warned:
             warned.append(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            tell(f"warning: {message}")
 
+    announce_compiling()
     # With --json, what a user's policy prints must not reach standard output.
     with warnings.catch_warnings(), redirect_stdout(sys.stderr if options.json else sys.stdout):
         warnings.showwarning = show
         warnings.simplefilter("always", aoi_gym.AccuracyWarning)
-        result = command.run(options, output)
+        try:
+            result = command.run(options, output)
+        finally:
+            output.flush()
     if options.json:
-        sys.stdout.write(to_json(result | {"warnings": warned}))
-    sys.stdout.flush()
+        write_or_drop(sys.stdout, to_json(result | {"warnings": warned}))
     return FAILED if result.get("failures") else 0
+
+
+@contextmanager
+def _terminating_like_ctrl_c() -> Iterator[list[int]]:
+    """A job scheduler's SIGTERM then saves a checkpoint and stops the workers too."""
+    received: list[int] = [signal.SIGINT]
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def terminate(number: int, frame: Any) -> None:
+        received.append(number)
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    previous = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield received
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def _describe(error: Exception) -> str:

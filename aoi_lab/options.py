@@ -1,50 +1,53 @@
 """The options that commands share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
-
-import tyro
+from typing import Any
 
 from aoi_gym import Link
-from aoi_gym.link import link_over
-from aoi_gym.policies.export import rule_suffix
+from aoi_gym.link import LINK_KEYS, link_over
+from aoi_gym.policies.export import check_rule_path
+from aoi_lab.flags import number, option, repeated, switch
 
-Exports = Annotated[tyro.conf.UseAppendAction[list[Path]], tyro.conf.arg(metavar="FILE")]
-PolicyFiles = Annotated[tyro.conf.UseAppendAction[list[str]], tyro.conf.arg(metavar="FILE.py:NAME")]
+
+def exports() -> Any:
+    return repeated("FILE", "write the rule as .json, .csv or a C header .h", Path)
+
+
+def policy_files() -> Any:
+    return repeated("FILE.py:NAME", "your own function or agent")
+
+
+def trust_switch() -> Any:
+    return switch("load a .zip, which can run any code")
 
 
 @dataclass(kw_only=True)
 class CommonOptions:
-    json: bool = False
-    """Print one JSON object in place of text."""
+    json: bool = switch("print one JSON object in place of text")
 
 
 @dataclass(kw_only=True)
 class LinkOptions(CommonOptions):
-    p: float | None = None
-    """The chance of an arrival in a slot; 0.07 if left out."""
-    sizes: str | None = None
-    """Slots an update takes: 10 (if left out), 5,8 or 5:0.3,8:0.7."""
-    gaps: str | None = None
-    """In place of --p, the slots between arrivals: 4, or 1:0.75,20:0.25."""
-    loss: float | None = None
-    """The chance that a finished transmission fails; 0 if left out."""
+    p: float | None = option("CHANCE", "chance of an arrival in a slot (default 0.07)", number)
+    sizes: str | None = option("SLOTS", "time to send an update: 10 (default), 5,8 or 5:0.3,8:0.7")
+    gaps: str | None = option(
+        "SLOTS", "time between arrivals, in place of --p: 4 or 1:0.75,20:0.25"
+    )
+    loss: float | None = option("CHANCE", "chance that an update is lost (default 0)", number)
 
     def link_keywords(self) -> dict[str, object]:
-        given = {"p": self.p, "sizes": self.sizes, "gaps": self.gaps, "loss": self.loss}
-        return {name: value for name, value in given.items() if value is not None}
+        return {key: value for key in LINK_KEYS if (value := getattr(self, key)) is not None}
 
     def link(self, base: Link | None = None) -> Link:
         """The link that the options give; what they leave out comes from `base`."""
         return link_over(base.to_dict() if base else {}, self.link_keywords())
 
 
-def check_exports(paths: list[Path], inputs: list[Path] | None = None) -> None:
+def check_exports(paths: Sequence[Path], inputs: Sequence[Path] = ()) -> None:
     """Fail before the work, and never write over a file that is being read."""
     for path in paths:
-        rule_suffix(path)
-        if path.exists() and any(
-            path.samefile(source) for source in inputs or () if source.exists()
-        ):
+        check_rule_path(path)
+        if path.exists() and any(path.samefile(source) for source in inputs if source.exists()):
             raise ValueError(f"--export {path} would overwrite the input; choose another name")

@@ -1,10 +1,13 @@
 """Text, tables and progress bars for people. Users' text is never read as markup."""
 
+import io
+import logging
 import math
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
@@ -12,13 +15,22 @@ from rich.table import Table
 
 
 class Output:
-    """Standard output, unless the command was asked for JSON."""
+    """Standard output, unless the command was asked for JSON.
+
+    Text is held back until `flush`, so that no reader can keep a command from writing its files.
+    """
 
     def __init__(self, quiet: bool = False) -> None:
-        width = None if sys.stdout.isatty() else 200
+        self._held, terminal = io.StringIO(), sys.stdout.isatty()
         self._console = Console(
-            quiet=quiet, markup=False, highlight=False, emoji=False, width=width
-        )
+            file=self._held, quiet=quiet, markup=False, highlight=False, emoji=False,
+            force_terminal=terminal, width=None if terminal else 200,
+        )  # fmt: skip
+
+    def flush(self) -> None:
+        write_or_drop(sys.stdout, self._held.getvalue())
+        self._held.seek(0)
+        self._held.truncate()
 
     def say(self, text: str = "") -> None:
         self._console.print(text, soft_wrap=True)
@@ -38,6 +50,39 @@ class Output:
         self.say()
 
 
+def write_or_drop(stream: TextIO, text: str) -> None:
+    """A reader that has gone, as in `aoi-gym solve | head`, must not stop the work."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.translate({} if "utf" in encoding.lower() else {0x2500: "-"}))
+        stream.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def tell(text: str) -> None:
+    """A line on standard error, at once."""
+    write_or_drop(sys.stderr, text + "\n")
+
+
+class _PatientConsole(Console):
+    def on_broken_pipe(self) -> None:
+        self.quiet = True  # rich would exit
+
+
+class _FirstMessage(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+        logging.getLogger("aoi_gym").setLevel(logging.WARNING)
+
+
+def announce_compiling() -> None:
+    """Say so, once, if this process has to compile."""
+    logger = logging.getLogger("aoi_gym")
+    logger.handlers, logger.propagate = [_FirstMessage()], False
+    logger.setLevel(logging.INFO)
+
+
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
     """Yields a function of (done, total, note). It draws on standard error."""
@@ -50,7 +95,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[note]}", markup=False),
     )
-    bar = progress.Progress(*columns, console=Console(stderr=True), refresh_per_second=4)
+    bar = progress.Progress(*columns, console=_PatientConsole(stderr=True), refresh_per_second=4)
     task = bar.add_task(title, total=None, note="")
 
     def update(done: int, total: int, note: str) -> None:

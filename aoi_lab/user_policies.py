@@ -36,6 +36,8 @@ def load_policies(
 
 
 def _load_path(path: Path, trust_pickle: bool) -> Any:
+    if not path.exists():
+        raise FileNotFoundError(f"there is no file or run folder {path}; check the name")
     if path.is_file() and path.suffix.lower() == ".zip":
         return agents.load_sb3_zip(path, trust_pickle=trust_pickle)
     if path.is_file() and path.suffix.lower() == ".json":

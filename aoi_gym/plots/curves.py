@@ -40,6 +40,25 @@ def age_curves(
     return ax
 
 
+def mark_above_view(x: Any, ages: Mapping[str, Any], ax: Axes) -> None:
+    """After `age_curves`: triangles on the top edge, and a word in the legend, for what is cut."""
+    bottom, top = ax.get_ylim()
+    labels, rows = {line.get_label(): line for line in ax.lines}, 0
+    for name, look in style.line_styles(ages).items():
+        values = np.array(ages[name], float)
+        if (above := values > top).any():
+            ax.plot(
+                np.asarray(x)[above], [1 - 0.03 * rows] * above.sum(), "^", color=look["color"],
+                transform=ax.get_xaxis_transform(), clip_on=False, markersize=6,
+            )  # fmt: skip
+            labels[style.label(name)].set_label(
+                f"{style.label(name)} (▲ to {np.nanmax(values):.3g})"
+            )
+            rows += 1
+    ax.set_ylim(bottom, top)
+    style.legend_above(ax, 3 if rows else 4)
+
+
 def learning_curve(
     steps: Any, ages: Any, link: Link, name: str = "agent", ax: Axes | None = None
 ) -> Axes:

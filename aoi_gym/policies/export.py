@@ -8,7 +8,15 @@ import numpy as np
 
 from aoi_gym.arrays import Array
 from aoi_gym.errors import LimitError
-from aoi_gym.files import PathLike, read_versioned, to_csv, to_json, write_atomically
+from aoi_gym.files import (
+    PathLike,
+    read_versioned,
+    refuse_stored_file,
+    require_file_name,
+    to_csv,
+    to_json,
+    write_atomically,
+)
 from aoi_gym.link import AGE_LIMIT, stored_link
 from aoi_gym.policies.layout import MAX_CELLS, cell_count, decision_cells, rows_before
 from aoi_gym.policies.threshold import ThresholdPolicy
@@ -21,13 +29,16 @@ def save_rule(policy: ThresholdPolicy, path: PathLike, slot_seconds: float | Non
     """Write the rule in the format that the suffix names: .json, .csv or .h."""
     if not isinstance(policy, ThresholdPolicy):
         raise TypeError(f"only a threshold rule such as solve(link).policy exports, got {policy!r}")
-    return write_atomically(path, _WRITERS[rule_suffix(path)](policy, slot_seconds))
+    return write_atomically(path, _WRITERS[check_rule_path(path)](policy, slot_seconds))
 
 
-def rule_suffix(path: PathLike) -> str:
+def check_rule_path(path: PathLike) -> str:
+    """The suffix, if a rule may be written there."""
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:
         raise ValueError(f"cannot export a rule to {path}; end the name in .json, .csv or .h")
+    require_file_name(Path(path))
+    refuse_stored_file(Path(path))
     return suffix
 
 

@@ -1,17 +1,18 @@
 """`aoi-gym evaluate`."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-import tyro
 
 from aoi_gym import Evaluation, LimitError, Link, ThresholdPolicy
 from aoi_gym.checks import whole_number
 from aoi_gym.exact.departures import Departure
+from aoi_lab import flags
 from aoi_lab.comparison import compare, figures
-from aoi_lab.options import LinkOptions, PolicyFiles
+from aoi_lab.flags import count, option, positional
+from aoi_lab.options import LinkOptions, policy_files, trust_switch
 from aoi_lab.output import Output, number
 from aoi_lab.user_policies import load_policies, own_link
 
@@ -22,16 +23,20 @@ _LEVELS = (0.5, 0.9, 0.99)
 class Options(LinkOptions):
     """Score policies exactly, beside the optimum and the baselines."""
 
-    runs: tyro.conf.Positional[tuple[Path, ...]] = ()
-    """Run folders, rules (.json) or SB3 models (.zip). Link options change a run's own link."""
-    policy: PolicyFiles = field(default_factory=list)
-    """Your own function or agent."""
-    deadline: float | None = None
-    """Also give the share of slots whose age is above this."""
-    top: int = 5
-    """How many of each policy's costliest states to list."""
-    trust_pickle: bool = False
-    """Load a .zip, which can run any code."""
+    runs: Sequence[Path] = positional(
+        "RUN",
+        "a run folder, a rule (.json) or an SB3 model (.zip); link options change a run's own link",
+        Path,
+        "*",
+    )
+    policy: Sequence[str] = policy_files()
+    deadline: float | None = option(
+        "SLOTS", "also give the share of slots past this age", flags.number
+    )
+    top: int = option(
+        "N", "how many of each policy's costliest states to list (default 5)", count, 5
+    )
+    trust_pickle: bool = trust_switch()
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import plots
-from aoi_gym.files import to_csv, write_atomically
+from aoi_gym.files import require_folder_name, to_csv, write_atomically
+from aoi_lab.flags import option
 from aoi_lab.options import CommonOptions
 from aoi_lab.output import Output, progress_bar
 from aoi_lab.paper.claims import Claim, check_claims
@@ -16,13 +17,17 @@ from aoi_lab.paper.figures import FIGURES
 class Options(CommonOptions):
     """Redraw the paper's figures from exact values, and check its numerical claims."""
 
-    out: Path = Path("results/paper")
-    """The folder for the figures (PNG and PDF) and their data (CSV)."""
+    out: Path = option(
+        "FOLDER",
+        "where the figures (PNG, PDF) and their data go (default results/paper)",
+        Path,
+        Path("results/paper"),
+    )
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
     folder = options.out
-    folder.mkdir(parents=True, exist_ok=True)
+    require_folder_name(folder)
     with progress_bar("drawing") as update:
         for done, (name, draw) in enumerate(FIGURES.items()):
             update(done, len(FIGURES), name)

@@ -1,11 +1,14 @@
 """`aoi-gym solve`."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 from aoi_gym import save_rule, solve
 from aoi_gym.policies.export import COLUMNS, threshold_rows
-from aoi_lab.options import Exports, LinkOptions, check_exports
+from aoi_lab.flags import choice
+from aoi_lab.options import LinkOptions, check_exports, exports
 from aoi_lab.output import Output
 from aoi_lab.rule_text import show_rule
 
@@ -14,10 +17,10 @@ from aoi_lab.rule_text import show_rule
 class Options(LinkOptions):
     """Find a link's optimal rule and its average age."""
 
-    method: Literal["backward", "structured_vi"] = "backward"
-    """structured_vi is the paper's algorithm."""
-    export: Exports = field(default_factory=list)
-    """Write the rule as .json, .csv or a C header .h."""
+    method: Literal["backward", "structured_vi"] = choice(
+        "the second is the paper's algorithm", "backward", "structured_vi", default="backward"
+    )
+    export: Sequence[Path] = exports()
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:

@@ -1,21 +1,19 @@
 """`aoi-gym sweep`."""
 
 import itertools
-import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import tyro
-
 from aoi_gym.checks import whole_number
+from aoi_lab.flags import count, option, positional, several
 from aoi_lab.options import CommonOptions
-from aoi_lab.output import Output, number, progress_bar
+from aoi_lab.output import Output, number, progress_bar, tell
 from aoi_lab.studies.local import usable_cores
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
 from aoi_lab.studies.study import Study, make_study, read_definition
-from aoi_lab.studies.summary import ranking
 from aoi_lab.studies.sweep import run_sweep
 
 _MOST_LISTED = 10
@@ -25,29 +23,23 @@ _MOST_LISTED = 10
 class Options(CommonOptions):
     """Run a grid of links, policies and seeds. Run it again to do only what is missing."""
 
-    study: tyro.conf.Positional[Path | None] = None
-    """A TOML file, or an earlier study's study.json, in place of the grid options."""
-    out: Path
-    """The study's folder."""
-    p: tuple[str, ...] = ()
-    """Values such as 0.05 0.1, or 0.01..0.5:50 for 50 evenly spaced ones."""
-    sizes: tuple[str, ...] = ()
-    """Alternatives such as 10 5,8 5:0.3,8:0.7."""
-    gaps: tuple[str, ...] = ()
-    """Alternatives in place of --p."""
-    loss: tuple[str, ...] = ()
-    """Values, or a range as for --p."""
-    policies: tuple[str, ...] = ()
-    """From optimal, always_skip, always_switch, shortest_remaining (the default four),
-    random_switch, ppo, dqn, a2c, tabular, ppo_plain and file.py:name."""
-    seeds: tuple[int, ...] = ()
-    """Training seeds; 0 if left out."""
-    steps: float | None = None
-    """The budget of every learner; else each recipe's."""
-    workers: int | None = None
-    """Local processes; one a core if left out."""
-    scheduler: str | None = None
-    """The address of a Dask scheduler to run on instead."""
+    study: Path | None = positional(
+        "STUDY", "a TOML file or an earlier study.json, in place of the grid options", Path, "?"
+    )
+    out: Path = option("FOLDER", "the study's folder", Path, required=True)
+    p: Sequence[str] = several("CHANCE", "arrival chances: 0.05 0.1, or 0.01..0.5:50 for 50 values")
+    sizes: Sequence[str] = several("SLOTS", "size distributions, such as 10 5,8 5:0.3,8:0.7")
+    gaps: Sequence[str] = several("SLOTS", "gap distributions, in place of --p")
+    loss: Sequence[str] = several("CHANCE", "loss chances, or a range as for --p")
+    policies: Sequence[str] = several(
+        "NAME",
+        "optimal, always_skip, always_switch, shortest_remaining (the default four), "
+        "random_switch, ppo, dqn, a2c, tabular, ppo_plain or file.py:name",
+    )
+    seeds: Sequence[int] = several("N", "training seeds (default 0)", count)
+    steps: float | None = option("N", "every learner's budget (default: its recipe's)", count)
+    workers: int | None = option("N", "local processes (default: one a core)", count)
+    scheduler: str | None = option("ADDRESS", "run on this Dask scheduler instead")
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
@@ -66,9 +58,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
             stop.add_note("Finished cells are kept; the same command does the rest.")
             raise
 
-    ranked = ranking(result.groups)
     output.table(
-        ("policy", "mean rank", "median score", "median gap", "worst gap"),
+        ("policy", "mean rank", "median score", "median gap", "worst gap", "failed"),
         (
             (
                 row["name"],
@@ -76,8 +67,9 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 number(row["median_score"], ".4f"),
                 number(row["median_gap"], ".4%"),
                 number(row["worst_gap"], ".4%"),
+                row["failed_cells"] or "",
             )
-            for row in ranked
+            for row in result.ranking
         ),
     )
     output.say(f"Computed {result.computed} of {result.cells} cells now.")
@@ -85,18 +77,17 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     for note in result.notes[:_MOST_LISTED]:
         warnings.warn(note, stacklevel=1)
     for failure in result.failures[:_MOST_LISTED]:
-        print(f"failed: {failure}", file=sys.stderr)
+        tell(f"failed: {failure}")
     if result.failures:
-        print(
-            f"Failures: {len(result.failures)}. The same command tries missing cells again.",
-            file=sys.stderr,
-        )
+        tell(f"Failed cells: {len(result.failures)}. The same command tries them again.")
+    for incident in result.incidents[:_MOST_LISTED]:
+        tell(f"lost a worker: {incident}")
     return {
         "out": str(folder),
         "cells": result.cells,
         "computed": result.computed,
-        "failures": result.failures,
-        "ranking": ranked,
+        "failures": result.failures + result.incidents,
+        "ranking": result.ranking,
     }
 
 
@@ -105,11 +96,13 @@ def _study(options: Options) -> Study:
     rest = {
         key: value
         for key in ("policies", "seeds", "steps")
-        if (value := getattr(options, key)) not in (None, ())
+        if (value := getattr(options, key)) not in (None, (), [])
     }
     if options.study is None:
-        shapes = itertools.product(options.sizes or [10], options.gaps or [None])
-        return make_study({"links": [{"sizes": s, "gaps": g, **axes} for s, g in shapes], **rest})
+        shapes = itertools.product(options.sizes or ["10"], options.gaps or [""])
+        return make_study(
+            {"links": [{"sizes": s, "gaps": g or None, **axes} for s, g in shapes], **rest}
+        )
     if axes or rest or options.sizes or options.gaps:
         raise ValueError(
             f"{options.study} defines the grid; leave out the grid options, or edit the file"
@@ -117,7 +110,15 @@ def _study(options: Options) -> Study:
     if options.study.suffix.lower() == ".json":
         return stored_study(options.study)
     definition = read_definition(options.study)
+    if not definition:
+        raise ValueError(f"{options.study} is empty; give it a [[links]] table, such as p = 0.14")
     try:
-        return make_study(definition, options.study.parent)
+        study = make_study(definition, options.study.parent)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{options.study}: {error}") from None
+    if "links" not in definition:
+        warnings.warn(
+            f"{options.study} has no [[links]], so the default is used: {study.links[0]}",
+            stacklevel=1,
+        )
+    return study

@@ -1,17 +1,18 @@
 """`aoi-gym trace`."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, Literal
 
-import tyro
-
 from aoi_gym import LimitError, save_rule, traces
+from aoi_gym.files import require_folder_name
 from aoi_gym.traces.units import format_duration, parse_duration, parse_rate
 from aoi_lab import trace_report
-from aoi_lab.options import CommonOptions, Exports, PolicyFiles, check_exports
+from aoi_lab.flags import choice, option, positional
+from aoi_lab.options import CommonOptions, check_exports, exports, policy_files, trust_switch
 from aoi_lab.output import Output
 from aoi_lab.user_policies import load_policies, own_link
 
@@ -20,46 +21,38 @@ from aoi_lab.user_policies import load_policies, own_link
 class Options(CommonOptions):
     """Fit a packet capture, solve it, and replay it beside the baselines and hindsight."""
 
-    file: tyro.conf.Positional[Path]
-    """A table of times and sizes. The word "example" stands for a synthetic one."""
-    runs: tyro.conf.Positional[tuple[Path, ...]] = ()
-    """Run folders, rules (.json) or SB3 models (.zip) to replay too."""
-    rate: str
-    """The link's rate, such as 500kbit/s."""
-    slot: str | None = None
-    """The length of a slot, such as 5ms; suggested if left out."""
-    time_column: str | None = None
-    """A name, or a number from 1."""
-    size_column: str | None = None
-    """A name, or a number from 1."""
-    time_unit: str | None = None
-    """s, ms, us or ns; else the header's, else seconds."""
-    size_unit: str | None = None
-    """bytes, bits, kB or kbit; else the header's, else bytes."""
-    size: str | None = None
-    """One size for all updates, such as 1200B."""
-    time_kind: Literal["times", "gaps"] | None = None
-    """gaps: the time column holds the time since the row before."""
-    delimiter: str | None = None
-    """comma, semicolon, tab, pipe or space."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark."""
-    encoding: str | None = None
-    """Such as cp1251; it matters only for column names."""
-    policy: PolicyFiles = field(default_factory=list)
-    """Your own function or agent."""
-    trust_pickle: bool = False
-    """Load a .zip, which can run any code."""
-    export: Exports = field(default_factory=list)
-    """Write the rule as .json, .csv or a C header .h."""
-    out: Path | None = None
-    """A folder for the pictures: age over time, and the fitted distributions."""
+    file: Path = positional(
+        "FILE", 'a table of times and sizes; the word "example" is a synthetic one', Path
+    )
+    runs: Sequence[Path] = positional(
+        "RUN", "a run folder, a rule (.json) or an SB3 model (.zip) to replay too", Path, "*"
+    )
+    rate: str = option("RATE", "the link's rate, such as 500kbit/s", required=True)
+    slot: str | None = option("TIME", "the length of a slot, such as 5ms (default: suggested)")
+    time_column: str | None = option("COLUMN", "a name, or a number from 1")
+    size_column: str | None = option("COLUMN", "a name, or a number from 1")
+    time_unit: str | None = option("UNIT", "s, ms, us or ns (default: the header's, else s)")
+    size_unit: str | None = option(
+        "UNIT", "bytes, bits, kB or kbit (default: the header's, else bytes)"
+    )
+    size: str | None = option("SIZE", "one size for all updates, such as 1200B")
+    time_kind: Literal["times", "gaps"] | None = choice(
+        "gaps: the column holds the time since the row before", "times", "gaps"
+    )
+    delimiter: str | None = option("NAME", "comma, semicolon, tab, pipe or space")
+    decimal: Literal[".", ","] | None = choice("the decimal mark", ".", ",")
+    encoding: str | None = option("NAME", "such as cp1251; it matters only for column names")
+    policy: Sequence[str] = policy_files()
+    trust_pickle: bool = trust_switch()
+    export: Sequence[Path] = exports()
+    out: Path | None = option("FOLDER", "draw the ages and the fitted link here", Path)
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
     file = options.file
     file = traces.EXAMPLE if str(file) == "example" and not file.exists() else file
     check_exports(options.export, [file, *options.runs])
+    require_folder_name(options.out or Path())
     rate = parse_rate("--rate", options.rate)
     slot = None if options.slot is None else parse_duration("--slot", options.slot)
     policies = load_policies(options.runs, options.policy, options.trust_pickle)

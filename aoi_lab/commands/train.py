@@ -1,18 +1,20 @@
 """`aoi-gym train`."""
 
-import tomllib
-from dataclasses import asdict, dataclass, field
+import shlex
+from argparse import ArgumentTypeError
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
-
-import tyro
+from typing import Any
 
 import agents
+from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
-from agents.run_folder import MANIFEST, POLICY_PICTURE, read_run
+from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
 from aoi_gym import solve
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.comparison import compare, figures
+from aoi_lab.flags import choice, count, option, repeated, switch
 from aoi_lab.options import LinkOptions
 from aoi_lab.output import Output, number, progress_bar
 
@@ -21,24 +23,20 @@ from aoi_lab.output import Output, number, progress_bar
 class Options(LinkOptions):
     """Train an RL agent, save it, and print its exact age beside the optimum."""
 
-    algo: Literal["ppo", "dqn", "a2c", "tabular"] | None = None
-    """ppo if left out."""
-    seed: int | None = None
-    """0 if left out."""
-    steps: float | None = None
-    """The budget in decisions (slots with --plain), such as 2e6; else the recipe's."""
-    set: Annotated[tyro.conf.UseAppendAction[list[str]], tyro.conf.arg(metavar="NAME=VALUE")] = (
-        field(default_factory=list)
+    algo: str | None = choice("the algorithm (default ppo)", *ALGORITHMS)
+    seed: int | None = option("N", "fixes the result (default 0)", count)
+    steps: float | None = option(
+        "N",
+        "the budget in decisions, or slots with --plain, such as 2M (default: the recipe's)",
+        count,
     )
-    """Override a hyperparameter, such as learning_rate=1e-3 or net_arch=[64,64]."""
-    plain: bool = False
-    """Train the stock algorithm on the bare environment, for comparison."""
-    out: Path | None = None
-    """The run folder; a new one under runs/ if left out."""
-    resume: bool = False
-    """Finish the run in --out."""
-    overwrite: bool = False
-    """Replace the run in --out."""
+    set: Sequence[str] = repeated(
+        "NAME=VALUE", "a hyperparameter, such as learning_rate=1e-3 or net_arch=[64,64]"
+    )
+    plain: bool = switch("train the stock algorithm on the bare environment, for comparison")
+    out: Path | None = option("FOLDER", "the run folder (default: a new one under runs/)", Path)
+    resume: bool = switch("finish the run in --out")
+    overwrite: bool = switch("replace the run in --out, once the new one is finished")
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
@@ -72,7 +70,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 )  # fmt: skip
         except KeyboardInterrupt as stop:
             if (folder / MANIFEST).exists():
-                stop.add_note(f"Continue with: aoi-gym train --resume --out {folder}")
+                where = shlex.quote(str(folder))
+                stop.add_note(f"Continue with: aoi-gym train --resume --out {where}")
             raise
 
     name = folder.resolve().name
@@ -95,23 +94,27 @@ def unused_folder(wanted: Path) -> Path:
     return folder
 
 
-def _parse_overrides(pairs: list[str]) -> dict[str, Any]:
+def _parse_overrides(pairs: Sequence[str]) -> dict[str, Any]:
     overrides = {}
     for pair in pairs:
-        name, _, text = pair.partition("=")
+        name, _, text = (part.strip() for part in pair.partition("="))
         try:
-            overrides[name.strip()] = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+            if text.startswith("[") or name == "net_arch":
+                value: Any = [count(width) for width in text.strip("[]").split(",") if width]
+            else:
+                value = count(text)
+        except ArgumentTypeError:
             raise ValueError(
                 f"cannot read --set {pair!r}; write gamma=0.9 or net_arch=[64,64]"
             ) from None
+        overrides[name] = value
     return overrides
 
 
 def _require_same_run(
     folder: Path, options: Options, settings: dict[str, Any], overrides: dict[str, Any]
 ) -> None:
-    saved = read_run(folder)
+    saved = read_run(latest_run_in(folder))
     asked = {"link": options.link(saved.link), **settings, **overrides}
     stored = {"link": saved.link, **asdict(saved.config), **saved.config.hyperparameters}
     for name, value in asked.items():

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 from collections import deque
 from collections.abc import Generator, Sequence
 from contextlib import suppress
@@ -11,6 +12,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import aoi_gym
+from aoi_lab.output import announce_compiling
 from aoi_lab.studies.study import Cell
 from aoi_lab.studies.worker import Outcome, run_cell
 
@@ -77,6 +79,16 @@ def _start() -> tuple[Connection, Any]:
 
 def _serve(pipe: Connection) -> None:
     sys.stdout = sys.stderr  # a policy's prints must not mix with --json
+    announce_compiling()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):  # the parent is gone
         while True:
             pipe.send(run_cell(pipe.recv(), aoi_gym.__version__))
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed outright cannot stop its workers."""
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)

@@ -8,6 +8,7 @@ import numpy as np
 from agents.run_folder import POLICY_PICTURE
 from aoi_gym import Link, plots, solve
 from aoi_gym.plots import style
+from aoi_gym.plots.curves import mark_above_view
 from aoi_gym.plots.policies import add_map_legend
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate
@@ -57,10 +58,11 @@ def _curve(family: list[Group], key: str, values: list[float], metric: str, axis
     bands = {name: (rows[1], rows[2]) for name, rows in table.items()}
     y_label = "gap to the optimum (%)" if metric == "gap" else style.AGE_LABEL
     ax = plots.age_curves(values, medians, bands, axis_label, y_label, style.new_axes())
-    # Always switch can reach 1e9; follow the rest, and let it leave the view.
+    # Always switch can reach 1e9; follow the rest, and mark where it leaves the view.
     tops = sorted(float(rows[np.isfinite(rows)].max(initial=0)) for rows in medians.values())
     if len(tops) > 1 and tops[-1] > 3 * tops[-2] > 0:
         ax.set_ylim(-0.02 * tops[-2], 1.5 * tops[-2])
+    mark_above_view(values, medians, ax)
     return ax
 
 
@@ -77,6 +79,7 @@ def learning_curves(groups: Sequence[Group], results: Results) -> Iterator[Pictu
         ax = plots.age_curves(100 * shares, medians, bands, *labels, style.new_axes())
         ax.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
         ax.set_ylim(bottom=0)
+        mark_above_view(100 * shares, medians, ax)
         yield f"Learning: {link}", _png(ax)
 
 

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from itertools import islice
+from typing import Any
 
 import jinja2
 
@@ -13,13 +14,18 @@ from aoi_lab.output import number
 from aoi_lab.studies import pictures
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.study import Study
-from aoi_lab.studies.summary import Group, Results, ranking
+from aoi_lab.studies.summary import Group, Results
 
 _MOST_ROWS = 300
 
 
 def render_report(
-    study: Study, store: Store, groups: Sequence[Group], results: Results, problems: list[str]
+    study: Study,
+    store: Store,
+    groups: Sequence[Group],
+    ranking: list[dict[str, Any]],
+    results: Results,
+    problems: list[str],
 ) -> str:
     def embedded(drawn: Iterator[pictures.Picture]) -> list[tuple[str, str]]:
         return [
@@ -41,7 +47,7 @@ def render_report(
         study=study,
         finished=len(results),
         problems=problems,
-        ranking=ranking(groups),
+        ranking=ranking,
         trains=any(group.trained for group in groups),
         curves=embedded(pictures.parameter_curves(groups))
         + embedded(pictures.learning_curves(groups, results)),

@@ -1,89 +1,180 @@
 """The study folder: `study.json`, one file a finished cell, and the trained runs."""
 
+import hashlib
+import itertools
 import json
 import re
+import shlex
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from agents.run_folder import MANIFEST, library_versions
-from aoi_gym.files import read_versioned, to_json, write_atomically
+from aoi_gym.checks import real_number, whole_number
+from aoi_gym.files import NewerFormat, read_versioned, to_json, write_atomically
 from aoi_gym.link import stored_link
-from aoi_lab.studies.study import Cell, Study
+from aoi_lab.comparison import FIGURES
+from aoi_lab.studies.study import Cell, Study, checked_study
 from aoi_lab.studies.worker import Outcome
 
-STUDY_FORMAT, CELL_FORMAT, VERSION = "aoi-gym-study", "aoi-gym-cell", 1
+STUDY_FORMAT, STUDY_VERSION = "aoi-gym-study", 1
+CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 2
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
 _DEFINITION = "study.json"
+_CLOCK_SLACK = 2.0  # seconds
 
 
 class Store:
-    """Opening a folder checks that it holds this study or none."""
+    """Opening a folder checks that it holds this study, a part of it, or none.
+
+    A cell's file is found by the `identity` in it. Its name is only a number that was free.
+    """
 
     def __init__(self, folder: Path, study: Study) -> None:
         self.folder = folder
-        path, wanted = folder / _DEFINITION, json.loads(to_json(study.to_dict()))
-        if not path.exists():
-            if taken := [
-                n
-                for n in (RESULTS, SUMMARY, REPORT, "cells", "runs", MANIFEST)
-                if (folder / n).exists()
-            ]:
+        self._numbers: dict[str, int] = {}
+        self._results: dict[str, dict[str, Any]] = {}
+        self._taken: set[int] = set()
+        path = folder / _DEFINITION
+        header = {"format": STUDY_FORMAT, "version": STUDY_VERSION, "versions": library_versions()}
+        earlier = None
+        if path.exists():
+            earlier = stored_study(path)
+            self._require_part_of(earlier, study)
+            self._read_cells(earlier.cells())
+            header["versions"] = json.loads(path.read_bytes()).get("versions", {})
+        else:
+            names = (RESULTS, SUMMARY, REPORT, "cells", "runs", MANIFEST)
+            if taken := [name for name in names if (folder / name).exists()]:
                 raise FileExistsError(
                     f"{folder} has a {taken[0]} that is not from a study; choose another --out"
                 )
-            header = {"format": STUDY_FORMAT, "version": VERSION, "versions": library_versions()}
-            write_atomically(path, to_json(header | wanted))
-        stored = read_versioned(path, STUDY_FORMAT, VERSION)
-        if differing := [key for key in wanted if stored.get(key) != wanted[key]]:
-            raise FileExistsError(
-                f"{folder} holds a different study: its {differing[0]} differ; choose another "
-                f"--out, or continue that one with: aoi-gym sweep {path} --out {folder}"
-            )
-        self.definition = stored
+        self.definition = json.loads(to_json(header | study.to_dict()))
+        if earlier is None or earlier.to_dict() != study.to_dict():
+            write_atomically(path, to_json(self.definition))
 
     def result(self, cell: Cell) -> dict[str, Any] | None:
-        path = self._cell_path(cell)
-        if not path.exists():
-            return None
-        try:
-            result = read_versioned(path, CELL_FORMAT, VERSION)["result"]
-        except (ValueError, KeyError):
-            warnings.warn(f"{path} cannot be read, so that cell runs again", stacklevel=1)
-            return None
-        return {key: value if key == "message" else _revive(value) for key, value in result.items()}
+        result = self._results.get(identity(cell))
+        return None if result is None or ("curve" in result) != ("train" in cell.policy) else result
 
     def save(self, cell: Cell, outcome: Outcome) -> None:
+        free = (n for n in itertools.count(cell.index) if n not in self._taken)
+        number = self._numbers.setdefault(identity(cell), next(free))
+        self._taken.add(number)
         for name, content in outcome.run_files.items():
             write_atomically(self.run_folder(cell) / Path(name).name, content)
-        data = {
-            "format": CELL_FORMAT,
-            "version": VERSION,
-            "cell": str(cell),
-            "result": outcome.result,
-        }
-        write_atomically(self._cell_path(cell), to_json(data, indent=None))
+        # Keep what reading would give, so that fresh and resumed sweeps have the same tables.
+        result = json.loads(to_json(outcome.result))
+        self._write_cell(cell, number, result)
+        self._results[identity(cell)] = _checked_result(result)
 
-    def run_folder(self, cell: Cell) -> Path:
+    def run_folder(self, cell: Cell, number: int | None = None) -> Path:
         name = re.sub(r"[^\w-]", "_", cell.name)[:40]
-        return self.folder / "runs" / f"{cell.index:05d}-{name}-seed{cell.seed}"
+        number = self._numbers[identity(cell)] if number is None else number
+        return self.folder / "runs" / f"{number:05d}-{name}-seed{cell.seed}"
 
-    def _cell_path(self, cell: Cell) -> Path:
-        return self.folder / "cells" / f"{cell.index:05d}.json"
+    def _require_part_of(self, earlier: Study, study: Study) -> None:
+        wanted = set(map(identity, study.cells()))
+        if dropped := next((c for c in earlier.cells() if identity(c) not in wanted), None):
+            path, folder = (shlex.quote(str(p)) for p in (self.folder / _DEFINITION, self.folder))
+            raise FileExistsError(
+                f"{self.folder} holds a different study: this one lacks or changes its cell "
+                f'"{dropped}". A study can only be extended; choose another --out, or continue '
+                f"that one with: aoi-gym sweep {path} --out {folder}"
+            )
+
+    def _read_cells(self, cells: list[Cell]) -> None:
+        unidentified = {}
+        for path in sorted((self.folder / "cells").glob("*.json")):
+            if not re.fullmatch(r"\d{5,6}", path.stem):
+                continue
+            number = int(path.stem)
+            try:
+                data = read_versioned(path, CELL_FORMAT, CELL_VERSION)
+                result = _checked_result(data["result"])
+                if data["version"] == 1:
+                    unidentified[number] = (str(data["cell"]), data["result"])
+                else:
+                    self._numbers[data["identity"]], self._results[data["identity"]] = (
+                        number,
+                        result,
+                    )
+                self._taken.add(number)
+            except NewerFormat:
+                raise
+            except (ValueError, KeyError, TypeError):
+                warnings.warn(f"{path} cannot be read, so that cell runs again", stacklevel=1)
+        if unidentified:
+            self._identify_version_1(unidentified, cells)
+
+    def _identify_version_1(self, stored: dict[int, tuple[str, Any]], cells: list[Cell]) -> None:
+        """Version 1 has only a label and the cell's index, and study.json may have been edited."""
+        labels = Counter(map(str, cells))
+        by_label = {str(cell): cell for cell in cells if labels[str(cell)] == 1}
+        defined_at = (self.folder / _DEFINITION).stat().st_mtime
+        for number, (label, result) in stored.items():
+            edited = self._cell_path(number).stat().st_mtime < defined_at - _CLOCK_SLACK
+            in_place = not edited and number < len(cells) and str(cells[number]) == label
+            cell = cells[number] if in_place else by_label.get(label)
+            if cell is None or (edited and "source" in cell.policy):
+                continue
+            if self._was_trained_as_defined(cell, number, result):
+                self._write_cell(cell, number, result)
+                self._numbers[identity(cell)] = number
+                self._results[identity(cell)] = _checked_result(result)
+
+    def _was_trained_as_defined(self, cell: Cell, number: int, result: dict[str, Any]) -> bool:
+        if "train" not in cell.policy:
+            return True
+        try:
+            config = json.loads((self.run_folder(cell, number) / MANIFEST).read_bytes())["config"]
+        except (OSError, ValueError, KeyError):  # without its run, only the budget can be checked
+            return result.get("steps", 0) >= cell.policy["train"]["steps"]
+        return config == cell.policy["train"] | {"seed": cell.seed}
+
+    def _write_cell(self, cell: Cell, number: int, result: dict[str, Any]) -> None:
+        header = {"format": CELL_FORMAT, "version": CELL_VERSION}
+        data = {"cell": str(cell), "identity": identity(cell), "result": result}
+        write_atomically(self._cell_path(number), to_json(header | data, indent=None))
+
+    def _cell_path(self, number: int) -> Path:
+        return self.folder / "cells" / f"{number:05d}.json"
+
+
+def identity(cell: Cell) -> str:
+    """A digest of all that decides the cell's result. Stored cells rely on its staying the same."""
+    parts = [cell.link.to_dict(), cell.name, cell.policy, cell.seed]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _checked_result(stored: Any) -> dict[str, Any]:
+    """Raises ValueError, KeyError or TypeError if a field is missing or of the wrong kind."""
+    result = {key: _revive(stored[key]) for key in (*FIGURES, "optimal_age", "seconds")}
+    for key, value in result.items():
+        if value is not None or key in ("average_age", "gap", "optimal_age"):
+            real_number(key, value)
+    if "curve" in stored or "steps" in stored:
+        curve = np.array(stored["curve"], float).reshape(-1, 2).tolist()
+        whole_number("curve", len(curve))
+        result |= {"steps": whole_number("steps", stored["steps"]), "curve": curve}
+    return result | {"message": "" + stored["message"]}
 
 
 def _revive(value: Any) -> Any:
     """Strict JSON spells infinity as text."""
-    if isinstance(value, list):
-        return [_revive(item) for item in value]
     return float(value) if isinstance(value, str) else value
 
 
 def stored_study(path: Path) -> Study:
     """The study in a `study.json`, with the recipes that it was started with."""
-    data = read_versioned(path, STUDY_FORMAT, VERSION)
+    data = read_versioned(path, STUDY_FORMAT, STUDY_VERSION)
     try:
-        policies = {policy.pop("name"): policy for policy in data["policies"]}
-        return Study([stored_link(link) for link in data["links"]], policies, list(data["seeds"]))
+        return checked_study(list(map(stored_link, data["links"])), data["policies"], data["seeds"])
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged ({error!r}); restore it from a copy") from None
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is damaged: {cause}; correct that, or restore it from a copy"
+        ) from None

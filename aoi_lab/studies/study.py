@@ -14,7 +14,7 @@ import numpy as np
 
 from agents.config import ALGORITHMS, make_config
 from aoi_gym import LimitError, Link
-from aoi_gym.checks import one_of, whole_number
+from aoi_gym.checks import one_of
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.user_policies import split_spec
 
@@ -92,22 +92,47 @@ def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:
             for link in _expand(table)
         )
     )
-    seeds = [make_config(seed=seed).seed for seed in _seeds(definition.get("seeds", [0]))]
+    seeds = _seeds(definition.get("seeds", [0]))
     custom = definition.get("agents", {})
     _check_keys("agents", custom, None)
 
-    policies = {}
+    policies: dict[str, dict[str, Any]] = {}
     for entry in _listed("policies", definition.get("policies", [*DEFAULT_POLICIES, *custom])):
-        name, policy = _policy(entry, custom, definition.get("steps"), folder)
-        if name in policies:
-            raise ValueError(f"the policy name {name!r} stands twice; list it once, or rename it")
-        policies[name] = policy
+        _add_policy(policies, *_policy(entry, custom, definition.get("steps"), folder))
     if unused := [name for name in custom if name not in policies]:
         raise ValueError(
             f"[agents.{unused[0]}] is not among the policies {list(policies)}; add or remove it"
         )
-    _require_few(len(links) * sum(len(seeds) if "train" in p else 1 for p in policies.values()))
-    return Study(links, policies, seeds)
+    return _limited(Study(links, policies, seeds))
+
+
+def checked_study(links: list[Link], entries: Any, seeds: Any) -> Study:
+    """A study from the parts of a `study.json`, which a person may have added to."""
+    policies: dict[str, dict[str, Any]] = {}
+    for entry in _listed("policies", entries):
+        if isinstance(entry, str):
+            name, policy = _policy(entry, {}, None, Path())
+        else:
+            name, policy = "" + entry["name"], {k: v for k, v in entry.items() if k != "name"}
+        if set(policy) == {"train"}:
+            policy = _training(policy["train"])
+        elif set(policy) != {"source", "attribute"}:
+            _check_keys("policy", policy, ("exact", "train", "source", "attribute"))
+            policy = {"exact": one_of("exact policy", policy.get("exact", name), EXACT)}
+        _add_policy(policies, name, policy)
+    return _limited(Study(list(dict.fromkeys(_listed("links", links))), policies, _seeds(seeds)))
+
+
+def _add_policy(policies: dict[str, dict[str, Any]], name: str, policy: dict[str, Any]) -> None:
+    if name in policies:
+        raise ValueError(f"the policy name {name!r} stands twice; list it once, or rename it")
+    policies[name] = policy
+
+
+def _limited(study: Study) -> Study:
+    runs = sum(len(study.seeds) if "train" in policy else 1 for policy in study.policies.values())
+    _require_few(len(study.links) * runs)
+    return study
 
 
 def _check_keys(what: str, table: Any, valid: tuple[str, ...] | None) -> None:
@@ -134,7 +159,7 @@ def _require_few(count: int) -> None:
 def _seeds(value: Any) -> list[int]:
     if not isinstance(value, list | tuple):
         raise ValueError(f"seeds must be a list such as [0, 1, 2], got {value!r}")
-    seeds = [whole_number("each seed", seed, least=0) for seed in _listed("seeds", value)]
+    seeds = [make_config(seed=seed).seed for seed in _listed("seeds", value)]
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"seeds {seeds} repeat, which would narrow the intervals; list each once")
     return seeds
@@ -164,7 +189,8 @@ def _numbers(key: str, value: Any) -> list[Any]:
             numbers += [float(item)] if points is None else [float(f"{x:.12g}") for x in points]
         except ValueError:
             raise ValueError(
-                f"cannot read {key} {item!r}; write 0.1, or 0.01..0.5:50 for 50 values"
+                f"cannot read {key} {item!r}; write 0.1 (one number, with a point), "
+                "or 0.01..0.5:50 for 50 values"
             ) from None
     return _listed(key, numbers)
 
@@ -189,6 +215,10 @@ def _policy(
         raise ValueError(f"[agents.{name}] needs an algo: {', '.join(ALGORITHMS)}")
     if not isinstance(settings.get("plain", False), bool):
         raise ValueError(f"agents.{name}.plain must be true or false, got {settings['plain']!r}")
+    return name, _training(settings)
+
+
+def _training(settings: Mapping[str, Any]) -> dict[str, Any]:
     config = asdict(make_config(**settings))
     del config["seed"]
-    return name, {"train": config}
+    return {"train": config}

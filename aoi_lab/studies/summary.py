@@ -1,5 +1,6 @@
 """Statistics over training seeds, and the two CSV files."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -78,13 +79,18 @@ def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
     return groups
 
 
-def ranking(groups: Sequence[Group]) -> list[dict[str, Any]]:
-    """Policies by their mean rank over the links, going by the median gap on each."""
+def ranking(groups: Sequence[Group], cells: Sequence[Cell]) -> list[dict[str, Any]]:
+    """Policies by their mean rank over the links, going by the median gap on each.
+
+    A policy is last on a link where it has no result, and behind all that have no failed cell.
+    """
+    planned = Counter(cell.name for cell in cells)
+    links = len({cell.link for cell in cells})
     on_link: dict[Link, list[float]] = {}
     for group in groups:
         on_link.setdefault(group.link, []).append(_median(group, "gap"))
-    rows = []
-    for name in dict.fromkeys(group.name for group in groups):
+    rows: list[dict[str, Any]] = []
+    for name in planned:
         own = [group for group in groups if group.name == name]
         gaps = [_median(group, "gap") for group in own]
         scores = [_median(group, "score") for group in own if group.estimates["score"]]
@@ -96,13 +102,16 @@ def ranking(groups: Sequence[Group]) -> list[dict[str, Any]]:
             {
                 "name": name,
                 "links": len(own),
-                "mean_rank": float(np.mean(ranks)),
-                "median_gap": float(np.median(gaps)),
-                "worst_gap": max(gaps),
+                "failed_cells": planned[name] - sum(len(group.cells) for group in own),
+                "mean_rank": (sum(ranks) + len(planned) * (links - len(own))) / links,
+                "median_gap": float(np.median(gaps)) if gaps else None,
+                "worst_gap": max(gaps, default=None),
                 "median_score": float(np.median(scores)) if scores else None,
             }
         )
-    return sorted(rows, key=lambda row: (row["mean_rank"], row["median_gap"]))
+    return sorted(
+        rows, key=lambda row: (row["failed_cells"] > 0, row["mean_rank"], row["median_gap"] or 0)
+    )
 
 
 def _median(group: Group, metric: str) -> float:

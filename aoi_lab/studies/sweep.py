@@ -4,21 +4,23 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from aoi_gym.files import locked, write_atomically
 from aoi_lab.studies.cluster import run_on_dask
 from aoi_lab.studies.local import run_locally
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, Store
 from aoi_lab.studies.study import Study
-from aoi_lab.studies.summary import Group, results_csv, summarise, summary_csv
+from aoi_lab.studies.summary import ranking, results_csv, summarise, summary_csv
 
 
 @dataclass(frozen=True)
 class SweepResult:
-    groups: list[Group]
+    ranking: list[dict[str, Any]]
     cells: int
     computed: int
-    failures: list[str]
+    failures: list[str]  # of cells
+    incidents: list[str]  # that cost no cell
     notes: list[str]
 
 
@@ -49,7 +51,6 @@ def run_sweep(
                     cell = cells[outcome.index]
                     if outcome.error is None:
                         store.save(cell, outcome)
-                        # Read back, so that fresh and resumed sweeps give the same tables.
                         results[cell.index] = store.result(cell) or {}
                     else:
                         errors[cell.index] = outcome.error
@@ -61,16 +62,14 @@ def run_sweep(
         from aoi_lab.studies.report import render_report
 
         groups = summarise(cells, results)
-        failures = [
-            f"{cells[index]}: {error}" for index, error in sorted(errors.items())
-        ] + incidents
+        ranked = ranking(groups, cells)
+        failures = [f"{cells[index]}: {error}" for index, error in sorted(errors.items())]
         notes = [
             f"{cells[index]}: {r['message']}"
             for index, r in sorted(results.items())
             if r["message"]
         ]
         write_atomically(folder / SUMMARY, summary_csv(groups))
-        write_atomically(
-            folder / REPORT, render_report(study, store, groups, results, failures + notes)
-        )
-    return SweepResult(groups, len(cells), len(missing) - len(errors), failures, notes)
+        page = render_report(study, store, groups, ranked, results, failures + incidents + notes)
+        write_atomically(folder / REPORT, page)
+    return SweepResult(ranked, len(cells), len(missing) - len(errors), failures, incidents, notes)

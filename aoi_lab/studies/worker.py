@@ -5,6 +5,7 @@ import tempfile
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.comparison import figures
 from aoi_lab.studies.study import Cell
 from aoi_lab.user_policies import load_python
+
+Progress = Callable[..., None]
 
 # Torch's random state belongs to the process, so a worker with threads takes cells in turn.
 _ONE_AT_A_TIME = threading.Lock()
@@ -28,8 +31,8 @@ class Outcome:
     error: str | None = None
 
 
-def run_cell(cell: Cell, version: str) -> Outcome:
-    """Never raises: a failure is part of the outcome."""
+def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outcome:
+    """Never raises: a failure is part of the outcome. `progress` may raise to end a training."""
     if version != aoi_gym.__version__:
         return Outcome(
             cell.index, error=f"the worker has aoi-gym {aoi_gym.__version__}, not {version}"
@@ -38,7 +41,7 @@ def run_cell(cell: Cell, version: str) -> Outcome:
         warnings.simplefilter("always", aoi_gym.AccuracyWarning)
         started = time.perf_counter()
         try:
-            policy, files = _make_policy(cell)
+            policy, files = _make_policy(cell, progress)
             scored = aoi_gym.evaluate(policy, cell.link)
             result = figures(scored) | {"optimal_age": scored.optimal_age}
         except (Exception, SystemExit) as error:
@@ -50,7 +53,7 @@ def run_cell(cell: Cell, version: str) -> Outcome:
     return Outcome(cell.index, result, files)
 
 
-def _make_policy(cell: Cell) -> tuple[Any, dict[str, bytes]]:
+def _make_policy(cell: Cell, progress: Progress | None) -> tuple[Any, dict[str, bytes]]:
     spec = cell.policy
     if spec.get("exact") == "optimal":
         return aoi_gym.solve(cell.link).policy, {}
@@ -65,6 +68,6 @@ def _make_policy(cell: Cell) -> tuple[Any, dict[str, bytes]]:
             return policy, {}
         assert cell.seed is not None
         aoi_gym.solve(cell.link)  # refuse a link that cannot be scored before training on it
-        agent = agents.train(cell.link, seed=cell.seed, **spec["train"])
+        agent = agents.train(cell.link, seed=cell.seed, progress=progress, **spec["train"])
         saved = agent.save(scratch).glob("[!.]*")
         return agent, {file.name: file.read_bytes() for file in saved}

@@ -11,7 +11,8 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def start_python(*arguments, cwd=None, **variables):
-    env = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    env = os.environ | {"PYTHONPATH": path} | variables
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=env, **pipes)
 

@@ -1,5 +1,6 @@
 import csv
 import json
+import shutil
 import signal
 from pathlib import Path
 
@@ -22,7 +23,8 @@ def ages(result):
 def test_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
-    assert "--json" in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert "--json" in text and not any(odd in text for odd in ("None", "[[", "{", "FLOAT"))
 
 
 def test_solve(cli):
@@ -44,7 +46,16 @@ def test_solve(cli):
         ("solve --p 1e-15 --sizes 5,8", "longer slots"),
         ("solve --export a.txt", "a.txt"),
         ("solve --gaps 3 --method structured_vi", "default method"),
+        ("solve --p 0,14", "write 0.14"),
+        ("solve --size 5", "did you mean --sizes"),
+        ("solve --method fast", "fast"),
         ("evaluate nowhere", "nowhere"),
+        ("evaluate nope.json", "no file or run folder nope.json"),
+        ("train --steps many", "2M"),
+        ("train --set lr=0.1", "did you mean 'learning_rate'"),
+        ("train --set n_envs=65536 --set n_steps=256 --steps 10", "whole budget of 10"),
+        ("sweep --p 0,14 --out s", "with a point"),
+        ("sweep", "--out"),
         ("evaluate --policy rule", "file.py:name"),
         ("evaluate --deadline -1", "got -1"),
         ("train --set gamma", "--set 'gamma'"),
@@ -57,6 +68,8 @@ def test_solve(cli):
 )
 def test_bad_input_gets_one_clear_line(cli, line, said):
     assert said in cli.error(line)
+    ((key, message),) = cli.json(line, status=2).items()
+    assert key == "error" and said in message
     assert not list(Path().iterdir())
 
 
@@ -71,6 +84,7 @@ def test_evaluate_a_users_policy(cli):
     Path("mine.py").write_text(
         "print('hi')\ndef rule(age, left, size, new):\n    return left == 0\n"
         "def broken(*_):\n    return 1 / 0\n"
+        "def batch(observations):\n    return 1\n"
     )
     result = cli.json(f"evaluate {MIXED} --policy mine.py:rule --deadline 20")
     mine = result["policies"][1]
@@ -78,6 +92,7 @@ def test_evaluate_a_users_policy(cli):
     assert sum(row["share"] for row in mine["departures"]) == pytest.approx(1)
     assert "Where rule loses" in cli(f"evaluate {MIXED} --policy mine.py:rule").out
     assert "did you mean 'rule'" in cli.error("evaluate --policy mine.py:rul")
+    assert "as_policy" in cli.error("evaluate --policy mine.py:batch")
     assert "mine.py, line 5" in cli.error("evaluate --policy mine.py:broken")
 
 
@@ -106,8 +121,11 @@ def test_a_zip_needs_trust(cli):
     assert float(found["model"]) == evaluate(model, PreemptionEnv().link).average_age
 
 
-@pytest.mark.parametrize(("how", "status"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+@pytest.mark.parametrize(
+    ("how", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
+)
 def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
+    tmp_path /= "my run"
     process = start_python(
         ROOT / "scripts/train_rl.py", "--algo", "tabular", "--steps", "1e10", "--out", tmp_path
     )
@@ -118,7 +136,7 @@ def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
     finally:
         process.kill()
     assert process.returncode == status and "Traceback" not in errors
-    assert ("--resume" in errors) == (how == signal.SIGINT)
+    assert (f"--resume --out '{tmp_path}'" in errors) == (how != signal.SIGKILL)
     assert not agents.load(tmp_path).finished
 
 
@@ -200,3 +218,47 @@ def test_a_foreign_agents_package_neither_breaks_ours_nor_is_hidden(tmp_path):
     ]
     found = ages(json.loads(run_python(*line, cwd=tmp_path)))
     assert found["rule"] == pytest.approx(found["always_skip"]) and "run-v1-tabular" in found
+
+
+def test_numbers_as_people_type_them(cli):
+    config = cli.json("train --algo a2c --steps .01M --set gamma=.9 --set net_arch=8,8")["config"]
+    settings = config["hyperparameters"]
+    assert (config["steps"], settings["gamma"], settings["net_arch"]) == (10_000, 0.9, [8, 8])
+    assert cli.json("trace example --rate 1Mbps --time_unit=s")["updates"] > 1000
+
+
+@pytest.mark.parametrize("line", ["paper", "trace example --rate 1Mbps", "train", "sweep"])
+def test_a_file_is_no_output_folder(cli, line):
+    Path("file").write_text("mine")
+    for folder in ("file", "file/below"):
+        assert "file is a file; give the name of a folder" in cli.error(f"{line} --out {folder}")
+
+
+@pytest.mark.parametrize("target", ["r/run.json", "r/curve.csv", "s/study.json", "s/cells/0.json"])
+def test_an_export_never_ruins_a_run_or_a_study(cli, target):
+    shutil.copytree(FIXTURES / "run-v1-ppo", "r"), shutil.copytree(FIXTURES / "study-v1", "s")
+    assert "would ruin" in cli.error(f"solve --export {target}")
+    cli("solve --export r/rule.json --export s/rule.csv")
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn"])
+def test_a_diverging_run_says_so_and_replaces_nothing(cli, algo):
+    shutil.copytree(FIXTURES / "run-v1-tabular", "r")
+    line = f"train --algo {algo} --steps 2e5 --set learning_rate=1e30 --out r --overwrite"
+    assert "diverged" in cli.error(line)
+    assert agents.load("r").config.algo == "tabular" and not any(Path("r").glob("*/"))
+
+
+def test_files_are_written_though_nobody_reads_the_output(tmp_path):
+    line = "-m aoi_lab trace example --rate 500kbit/s --export rule.h"
+    process = start_python(*line.split(), cwd=tmp_path)
+    process.stdout.close(), process.stderr.close()
+    assert process.wait(200) == 0 and "aoi_should_switch" in (tmp_path / "rule.h").read_text()
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens(tmp_path):
+    def said():
+        process = start_python("-m", "aoi_lab", "solve", NUMBA_CACHE_DIR=str(tmp_path))
+        return process.communicate(timeout=200)[1].count("compiling")
+
+    assert [said(), said()] == [1, 0]

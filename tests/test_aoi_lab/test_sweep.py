@@ -1,14 +1,22 @@
 import csv
 import json
 import math
+import os
 import re
 import shutil
+import signal
+import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 from support import FIXTURES, start_python, wait_for
 
 import agents
+from aoi_gym import Link, evaluate, solve
+from aoi_lab.studies import pictures
+from aoi_lab.studies.store import Store, stored_study
 from aoi_lab.studies.summary import estimate
 
 STUDY = """
@@ -52,7 +60,7 @@ def policies(cli, tmp_path):
 
 
 @pytest.fixture
-def scheduler(tmp_path_factory):
+def cluster(tmp_path_factory):
     """A real scheduler and two workers, on 127.0.0.1 and in a folder of their own."""
     from distributed import Client
 
@@ -82,14 +90,15 @@ def scheduler(tmp_path_factory):
         processes += [start_python(*worker, cwd=folder, **quiet) for _ in range(2)]
         with Client(address) as client:
             client.wait_for_workers(2, timeout=100)
-        yield address
+        yield address, processes
     finally:
         for process in processes:
             process.kill()
             process.communicate()
 
 
-def test_a_study_locally_again_and_on_dask(cli, policies, scheduler):
+def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
+    scheduler = cluster[0]
     Path("study.toml").write_text(STUDY)
     assert cli.json("sweep study.toml --out local")["computed"] == 12
     first = rows("local")
@@ -111,7 +120,9 @@ def test_a_study_locally_again_and_on_dask(cli, policies, scheduler):
     assert "different study" in cli.error("sweep --p 0.5 --out local")
 
     line = f"sweep --policies mine.py:fatal mine.py:faulty optimal --out k --scheduler {scheduler}"
-    faulty, died = cli.json(line, status=1)["failures"]
+    printed = cli(line + " --json", status=1)
+    assert "1 failed" in printed.err and "Failed cells: 1." in printed.err
+    faulty, died = json.loads(printed.out)["failures"]
     assert "my fault" in faulty and "died" in died
     assert [row["status"] for row in rows("k")] == ["ok", "failed", "ok"]
 
@@ -134,6 +145,7 @@ def test_flags_make_a_grid(cli):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
+        ("# nothing", "is empty"),
         ("seed = [1]", "did you mean 'seeds'"),
         ("policies = ['pop']", "did you mean 'ppo'"),
         ("[[links]]\nsize = 3", "did you mean 'sizes'"),
@@ -167,3 +179,126 @@ def test_estimates():
     stalled = estimate([1, 2, 3, math.inf, math.inf])
     assert (stalled.median, stalled.median_high, stalled.iqm) == (3, math.inf, math.inf)
     assert estimate([2.0]).median_low is None
+
+
+def ages_by_cell(folder):
+    return {(r["link"], r["policy"], r["seed"]): float(r["average_age"]) for r in rows(folder)}
+
+
+def edit_json(path, change):
+    data = json.loads(Path(path).read_text())
+    change(data)
+    Path(path).write_text(json.dumps(data))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_cells_are_matched_by_what_they_are(cli, version):
+    shutil.copytree(FIXTURES / "study-v1", "s")
+    if version == 2:
+        shutil.rmtree("s/cells")
+        shutil.copytree(FIXTURES / "cells-v2", "s/cells")
+
+    def extend(study):
+        study["policies"].insert(0, {"name": "always_skip", "exact": "always_skip"})
+        study["seeds"][:] = 1, 7, 0
+
+    edit_json("s/study.json", extend)
+    os.utime("s/study.json", (time.time() + 60,) * 2)
+    assert cli.json("sweep s/study.json --out s --workers 1")["computed"] == 2
+    found = {key[1:]: age for key, age in ages_by_cell("s").items()}
+    assert found.pop(("tabular", "7")) and found == pytest.approx(
+        {
+            ("always_skip", ""): 12.922619047619047,
+            ("optimal", ""): 7.2948698799876714,
+            ("tabular", "1"): 8.060657517012883,
+            ("tabular", "0"): 7.9353640426888585,
+        }
+    )
+
+    edit_json("s/study.json", lambda study: study["policies"][2]["train"].update(steps=5000))
+    study = stored_study(Path("s/study.json"))
+    kept = [Store(Path("s"), study).result(cell) is not None for cell in study.cells()]
+    assert kept == [True, True, False, False, False]
+
+
+def test_a_study_grows_by_flags_but_does_not_shrink(cli):
+    cli("sweep --p 0.2 --policies optimal --out s")
+    assert cli.json("sweep --p 0.1 0.2 --policies always_skip optimal --out s")["computed"] == 3
+    expected = [
+        evaluate(policy, Link(p)).average_age
+        for p in (0.1, 0.2)
+        for policy in (agents.AlwaysSkip(), solve(Link(p)).policy)
+    ]
+    assert list(ages_by_cell("s").values()) == pytest.approx(expected)
+    assert "only be extended" in cli.error("sweep --p 0.2 --policies optimal --out s")
+
+
+def test_a_bad_cell_runs_again_and_a_newer_one_is_left_alone(cli):
+    line, cell = "sweep --policies optimal --out s", Path("s/cells/00000.json")
+    cli(line)
+    for damage in (lambda r: r.pop("gap"), lambda r: r.update(average_age=[1])):
+        edit_json(cell, lambda data, damage=damage: damage(data["result"]))
+        result = cli.json(line)
+        assert result["computed"] == 1 and "cannot be read" in result["warnings"][0]
+    edit_json(cell, lambda data: data.update(version=99))
+    assert "upgrade aoi-gym" in cli.error(line) and "99" in cell.read_text()
+
+
+def test_a_policy_with_a_failed_cell_ranks_last(cli):
+    Path("mine.py").write_text(
+        "def picky(age, left, size, new):\n"
+        "    assert new < 20\n"
+        "    return left == 0 or new <= left\n"
+    )
+    line = "sweep --p 0.3 --sizes 2,12 20 --policies mine.py:picky always_skip --out s"
+    ranked = cli.json(line, status=1)["ranking"]
+    assert [(row["name"], row["failed_cells"]) for row in ranked] == [
+        ("always_skip", 0),
+        ("picky", 1),
+    ]
+
+
+def test_a_curve_that_leaves_the_view_is_marked(cli, monkeypatch):
+    legends = []
+    monkeypatch.setattr(pictures, "_png", lambda ax: legends.append(ax.get_legend()) or b"")
+    cli("sweep --p 0.5 1 --sizes 10 --out s")
+    marked = [text.get_text() for text in legends[0].get_texts() if "▲" in text.get_text()]
+    assert marked == ["always switch (▲ to inf)"]
+
+
+ENDLESS = ["-m", "aoi_lab", "sweep", "--policies", "tabular", "--steps", "1e12", "--out", "s"]
+
+
+def is_busy(process):
+    return process.is_running() and process.status() != "zombie" and process.cpu_percent(0.5) > 15
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_workers_stop_with_the_sweep(how, tmp_path):
+    sweep = start_python(*ENDLESS, cwd=tmp_path)
+    family = psutil.Process(sweep.pid).children
+    (worker,) = wait_for(lambda: [child for child in family() if child.cpu_times().user > 3])
+    try:
+        sweep.send_signal(how)
+        assert "Traceback" not in sweep.communicate(timeout=100)[1]  # the worker holds the pipe
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            worker.kill()
+
+
+def test_dask_stops_with_the_sweep_and_a_lost_scheduler_gets_one_line(cluster, tmp_path):
+    address, (scheduler, *workers) = cluster
+    workers = [psutil.Process(worker.pid) for worker in workers]
+    for victim, status in (("sweep", 143), ("scheduler", 2)):
+        before = sum(worker.cpu_times().user for worker in workers)
+        sweep = start_python(*ENDLESS, "--scheduler", address, cwd=tmp_path)
+        try:
+            wait_for(lambda at=before: sum(w.cpu_times().user for w in workers) > at + 4)
+            sweep.terminate() if victim == "sweep" else scheduler.kill()
+            errors = sweep.communicate(timeout=200)[1]
+        finally:
+            sweep.kill()
+        assert sweep.returncode == status and "Traceback" not in errors
+        if victim == "sweep":
+            wait_for(lambda: not any(map(is_busy, workers)), 60)
+    assert "was lost" in errors

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-rl
+.PHONY: demo test lint check-install test-oldest bench bench-rl
 
 demo: .venv/.runtime
 	$(BIN)/aoi-gym demo
@@ -14,6 +14,14 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+check-install: .venv/.dev
+	.ci/check-install $(BIN)/python
+
+test-oldest: .venv/.dev
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/oldest \
+		gymnasium==1.2.0 stable-baselines3==2.7.0 sb3-contrib==2.7.0 pandas
+	PYTHONPATH=$(CURDIR)/build/oldest $(BIN)/pytest -n auto --maxprocesses 4 -q
 
 bench: .venv/.dev
 	$(BIN)/python benchmarks/speed.py

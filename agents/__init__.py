@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from aoi_gym.lazy import lazy_names
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch, RandomSwitch, ShortestRemaining
+from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from agents.deep.callback import ExactAgeCallback

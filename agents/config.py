@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 from aoi_gym import LimitError
-from aoi_gym.checks import one_of, probability, real_number, whole_number
+from aoi_gym.support.checks import one_of, probability, real_number, whole_number
 
 ALGORITHMS = ("ppo", "dqn", "a2c", "tabular")
 RECIPES = tomllib.loads(files(__package__).joinpath("recipes.toml").read_text())

@@ -5,9 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from agents.config import RunConfig
-from aoi_gym import Link, Policy
-from aoi_gym.arrays import Array
+from aoi_gym import Policy
+from aoi_gym.support.arrays import Array
 
 Tensors = dict[str, Array]
 
@@ -33,26 +32,6 @@ class Learner(Protocol):
     def restore(self, steps: int, weights: Tensors, training_state: Tensors) -> None: ...
 
     def policy(self) -> Policy: ...
-
-
-def make_learner(link: Link, config: RunConfig) -> Learner:
-    if config.algo == "tabular":
-        from agents.tabular import TabularLearner
-
-        return TabularLearner(link, config)
-    from agents.deep.learner import DeepLearner
-
-    return DeepLearner(link, config)
-
-
-def make_policy(link: Link, config: RunConfig, weights: Tensors) -> Policy:
-    if config.algo == "tabular":
-        from agents.tabular import TablePolicy
-
-        return TablePolicy(weights["keys"], weights["values"], weights["visits"])
-    from agents.deep.learner import policy_from_weights
-
-    return policy_from_weights(link, config, weights)
 
 
 def derived_seed(*entropy: int) -> int:

@@ -23,8 +23,9 @@ from agents.config import RunConfig, make_config
 from agents.curve import CurvePoint
 from agents.learner import Tensors
 from aoi_gym import Link
-from aoi_gym.checks import whole_number
-from aoi_gym.files import (
+from aoi_gym.link import stored_link
+from aoi_gym.support.checks import whole_number
+from aoi_gym.support.files import (
     locked,
     read_versioned,
     to_csv,
@@ -32,7 +33,6 @@ from aoi_gym.files import (
     unfinished_write_of,
     write_atomically,
 )
-from aoi_gym.link import stored_link
 
 FORMAT, VERSION = "aoi-gym-run", 1
 MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE = (

@@ -15,10 +15,10 @@ import numpy as np
 from agents.config import RunConfig
 from agents.learner import Tensors, derived_seed
 from aoi_gym import LimitError, Link, Policy, PreemptionVectorEnv
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import inlined, kernel
 from aoi_gym.policies.base import vetted
 from aoi_gym.policies.features import as_observations
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import inlined, kernel
 from aoi_gym.wrappers import VectorDecisionSteps
 
 MAX_STATES = 2**23

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.learner import make_policy
+from agents.registry import make_policy
 from agents.run_folder import (
     CURVE_PICTURE,
     POLICY_PICTURE,
@@ -18,10 +18,10 @@ from agents.run_folder import (
     write_run,
 )
 from aoi_gym import LimitError, Policy
-from aoi_gym.arrays import Array
-from aoi_gym.files import PathLike
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import vetted
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.files import PathLike
 
 
 class TrainedAgent(Policy):
@@ -80,7 +80,7 @@ def load(folder: PathLike) -> TrainedAgent:
 def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
     from aoi_gym import plots
     from aoi_gym.plots.policies import comparison_layout
-    from aoi_gym.plots.style import new_axes
+    from aoi_gym.rendering.style import new_axes
 
     name = agent.config.algo + " (plain)" * agent.config.plain
     try:

@@ -12,7 +12,8 @@ import numpy as np
 
 from agents.config import RunConfig, make_config
 from agents.curve import CurvePoint, exact_point
-from agents.learner import Learner, derived_seed, make_learner
+from agents.learner import Learner, derived_seed
+from agents.registry import make_learner
 from agents.run_folder import (
     MANIFEST,
     REPLACEMENT,
@@ -26,8 +27,8 @@ from agents.run_folder import (
 )
 from agents.trained import TrainedAgent, draw_pictures
 from aoi_gym import ConvergenceError, LimitError, Link
-from aoi_gym.files import PathLike
 from aoi_gym.link import require_link
+from aoi_gym.support.files import PathLike
 
 Progress = Callable[[int, int, CurvePoint], None]
 

@@ -4,20 +4,20 @@ from typing import TYPE_CHECKING
 
 from aoi_gym.envs.registration import register_environments
 from aoi_gym.envs.scalar import PreemptionEnv
-from aoi_gym.errors import AccuracyWarning, ConvergenceError, LimitError
-from aoi_gym.lazy import lazy_names
 from aoi_gym.link import Link
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
+from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError
+from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from aoi_gym import plots, traces, wrappers
     from aoi_gym.envs.sb3 import PreemptionVecEnv
     from aoi_gym.envs.vector import PreemptionVectorEnv
+    from aoi_gym.exact.chain.mdp import to_mdp
     from aoi_gym.exact.evaluation import Evaluation, evaluate
-    from aoi_gym.exact.mdp import to_mdp
     from aoi_gym.exact.solution import Solution
     from aoi_gym.exact.solver import solve
     from aoi_gym.simulation.simulator import Simulation, simulate
@@ -59,7 +59,7 @@ __getattr__ = lazy_names(
         "plots": "plots",
         "simulate": "simulation.simulator",
         "solve": "exact.solver",
-        "to_mdp": "exact.mdp",
+        "to_mdp": "exact.chain.mdp",
         "traces": "traces",
         "wrappers": "wrappers",
     },

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import one_of, probability, real_number, whole_number
-from aoi_gym.errors import LimitError
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of, probability, real_number, whole_number
+from aoi_gym.support.errors import LimitError
 
 AGE_LIMIT = 2**24  # float32 holds every whole number up to here
 LONGEST_GAP = 2**40

@@ -12,10 +12,10 @@ from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import aoi_gym
-from aoi_gym.checks import one_of
-from aoi_gym.files import to_json
+from aoi_gym.support.checks import one_of
+from aoi_gym.support.files import to_json
 from aoi_lab import flags
-from aoi_lab.output import Output, announce_compiling, tell, write_or_drop
+from aoi_lab.presentation.output import Output, announce_compiling, tell, write_or_drop
 
 COMMANDS = {
     "solve": "find a link's optimal rule and age",

@@ -10,8 +10,8 @@ from typing import Any
 
 import agents
 from aoi_gym import Link, load_rule
-from aoi_gym.checks import one_of
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.checks import one_of
 from aoi_lab.own_agents import imports_from
 
 

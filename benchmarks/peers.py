@@ -7,7 +7,7 @@ import numpy as np
 import quantecon
 import scipy.sparse
 
-from aoi_gym.exact.mdp import MDP
+from aoi_gym.exact.chain.mdp import MDP
 
 
 def scipy_value_iteration(mdp: MDP) -> Callable[[], float]:

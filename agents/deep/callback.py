@@ -8,8 +8,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.curve import CurvePoint, exact_point
 from aoi_gym import AccuracyWarning, Link, as_policy
-from aoi_gym.arrays import Array
-from aoi_gym.checks import whole_number
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
 
 
 class ExactAgeCallback(BaseCallback):

@@ -17,7 +17,7 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 from agents.config import RunConfig
 from agents.learner import Tensors, derived_seed
 from aoi_gym import Link, Policy, PreemptionVecEnv, PreemptionVectorEnv
-from aoi_gym.random_state import borrowed_random_state
+from aoi_gym.support.random_state import borrowed_random_state
 from aoi_gym.wrappers import (
     BarePolicy,
     VectorDecisionSteps,

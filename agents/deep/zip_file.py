@@ -7,7 +7,7 @@ from typing import Any
 
 import stable_baselines3
 
-from aoi_gym.files import PathLike
+from aoi_gym.support.files import PathLike
 
 _TELLING_SETTINGS = {
     "n_quantiles": "QRDQN",

@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.checks import one_of, whole_number
 from aoi_gym.link import AGE_LIMIT, LINK_KEYS, Link, link_over, require_link
+from aoi_gym.support.checks import one_of, whole_number
 
 
 class UnknownKeyword(TypeError, ValueError):

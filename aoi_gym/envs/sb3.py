@@ -9,8 +9,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from aoi_gym.arrays import Array
 from aoi_gym.envs.vector import PreemptionVectorEnv
+from aoi_gym.support.arrays import Array
 
 
 class PreemptionVecEnv(VecEnv):

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import one_of
+from aoi_gym.draws import ArrivalStream, Source, new_counter
 from aoi_gym.envs.arguments import (
     as_switch,
     choose_link,
@@ -18,11 +17,12 @@ from aoi_gym.envs.arguments import (
     start_state,
 )
 from aoi_gym.envs.callers import resetting_wrappers
-from aoi_gym.envs.draws import ArrivalStream, Source, new_counter
-from aoi_gym.envs.history import WINDOW, SlotRecord, render_text
 from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.unseen import draw_losses, draw_waits
 from aoi_gym.link import AGE_LIMIT, Link
+from aoi_gym.rendering.history import WINDOW, SlotRecord, render_text
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of
 from aoi_gym.transition import advance
 
 if TYPE_CHECKING:
@@ -224,6 +224,6 @@ class PreemptionEnv(gym.Env[Array, Any]):
             return None
         if self.render_mode == "ansi":
             return render_text(self._history)
-        from aoi_gym.plots.paths import render_frame
+        from aoi_gym.rendering.picture import render_frame
 
         return render_frame(self._history)

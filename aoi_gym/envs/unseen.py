@@ -5,9 +5,9 @@ A start state needs this, and so does a copy of an environment that gets a new g
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.envs.draws import uniform
+from aoi_gym.draws import uniform
 from aoi_gym.link import Link, opportunities
+from aoi_gym.support.arrays import Array
 
 # Each turns a counter into one far from any that a stream will reach.
 _IN_SERVICE, _ARRIVAL, _WAIT = (np.uint64(0xD6E8FEB86659FD93 * n % 2**64) for n in range(1, 4))

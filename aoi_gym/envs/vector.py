@@ -8,8 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import one_of, whole_number
+from aoi_gym.draws import STRIDE, Source, new_counter
 from aoi_gym.envs import vector_kernels as kernels
 from aoi_gym.envs.arguments import (
     bad_action,
@@ -18,7 +17,6 @@ from aoi_gym.envs.arguments import (
     observation_space,
     start_state,
 )
-from aoi_gym.envs.draws import STRIDE, Source, new_counter
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
 from aoi_gym.envs.unseen import draw_losses, draw_waits
 from aoi_gym.envs.vector_kernels import (
@@ -33,8 +31,10 @@ from aoi_gym.envs.vector_kernels import (
     WAIT,
     WHOLE_WAIT,
 )
-from aoi_gym.errors import LimitError
 from aoi_gym.link import Link
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.support.errors import LimitError
 
 MAX_ENVS = 2**22
 Step = tuple[Array, Array, Array, Array, dict[str, Any]]

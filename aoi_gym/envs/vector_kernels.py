@@ -2,42 +2,16 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import inlined, kernel
-from aoi_gym.envs import draws
-from aoi_gym.envs.draws import GAP, LOSS, SIZE, STRIDE
+from aoi_gym.draws import STRIDE
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.transition import advance
+from aoi_gym.simulation.pieces import draw_update, gather, slot, uniform
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
 
 # The fields of `state[field, env]`.
 AGE, REMAINING, IN_SERVICE, DOOMED, ARRIVAL, ARRIVAL_DOOMED, WAIT, COUNTER, ELAPSED = range(9)
 WHOLE_WAIT = 9  # WAIT as it was at the last arrival
 FIELDS = 10
-
-slot = inlined(advance)
-uniform = inlined(draws.uniform)
-pick = inlined(draws.pick)
-
-
-@inlined
-def draw_update(
-    sizes: Array, gaps: Array, loss: float, counter: np.uint64
-) -> tuple[int, bool, int]:
-    """For a slot with an arrival: its size, whether it is doomed, and the empty slots after it."""
-    size = pick(sizes, uniform(counter + SIZE))
-    doomed = loss > 0 and uniform(counter + LOSS) < loss
-    gap = pick(gaps, uniform(counter + GAP)) if len(gaps) > 1 else np.int64(gaps[0, 1])
-    return size, doomed, int(gap - 1)
-
-
-@inlined
-def gather(flags: Array, positions: Array) -> int:
-    """List the positions of the set flags, with no branch to mispredict. Returns their number."""
-    count = np.uint64(0)
-    for position in range(len(flags)):
-        positions[count] = position
-        count += np.uint64(flags[position])
-    return np.int64(count)  # type: ignore[return-value]
 
 
 @kernel

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
-from aoi_gym.errors import LimitError
-from aoi_gym.exact.backward import backward_pass
-from aoi_gym.exact.chain import Chain
-from aoi_gym.exact.decisions import Changes
-from aoi_gym.exact.occupancy import Occupancy
-from aoi_gym.exact.old_ages import AFTER, old_age_values, step_values
-from aoi_gym.exact.solver import find_fixed_point
+from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.scoring.decisions import Changes
+from aoi_gym.exact.scoring.occupancy import Occupancy
+from aoi_gym.exact.solving.backward import backward_pass
+from aoi_gym.exact.solving.old_ages import AFTER, old_age_values, step_values
+from aoi_gym.exact.solving.optimum import find_fixed_point
 from aoi_gym.link import Link
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
+from aoi_gym.support.errors import LimitError
 
 MAX_STATES = 50_000_000
 SMALLEST_SHARE = 1e-6

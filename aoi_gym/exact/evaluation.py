@@ -1,19 +1,17 @@
 """`evaluate`: the exact long-run performance of any policy."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
-from aoi_gym.errors import AccuracyWarning
-from aoi_gym.exact.chain import EPSILON, build_chain
 from aoi_gym.exact.departures import Departure, find_departures
-from aoi_gym.exact.distribution import AgeDistribution, age_distribution
-from aoi_gym.exact.horizon import Tail
-from aoi_gym.exact.occupancy import Occupancy, find_occupancy
+from aoi_gym.exact.scoring.distribution import AgeDistribution, age_distribution
+from aoi_gym.exact.scoring.figures import measure
+from aoi_gym.exact.scoring.horizon import Tail
+from aoi_gym.exact.scoring.occupancy import Occupancy
 from aoi_gym.exact.solver import solve
-from aoi_gym.link import Link
+from aoi_gym.link import Link, require_link
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.policies.query import recognised, warn_if_trained_elsewhere
 
@@ -113,45 +111,8 @@ def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluati
             outlast the ages that can be examined one by one, and the policy was taken to stay
             as it was at a sample of older ages.
     """
-    chain = build_chain(link)
-    warn_if_trained_elsewhere(policy, link)
-    occupancy = find_occupancy(recognised(policy, deterministic), chain)
-    horizon, tail = occupancy.horizon, occupancy.tail
-    flow = occupancy.run(horizon)
-    steps, step_ages, switches = occupancy.totals(flow)
-    finished = steps * chain.finishes
-    delivery_rate = float(finished.sum()) * (1 - link.loss)
-    if occupancy.stall_chance > 0:
-        inf, nan = math.inf, math.nan
-        return Evaluation(link, inf, inf, delivery_rate, nan, nan, 0.0, tail, occupancy)
-    if tail == "assumed":
-        warnings.warn(
-            f"on {link} this policy's epochs outlast age {horizon:,}. The result takes it to stay "
-            "as it is there, which held at a sample of older ages; subclass aoi_gym.Policy and "
-            "define change_points to make that certain",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-
-    average_age = float(step_ages @ chain.age_weight + steps @ chain.base_cost)
-    peaks = step_ages @ chain.finishes + finished @ (chain.remaining - 1)
-    wasted = switches @ (chain.size - chain.remaining) + link.loss * (finished @ chain.size)
-    epoch = 1 / delivery_rate
-    error = EPSILON * (64 + 4 * (min(horizon, epoch) + link.max_size)) * average_age
-    if tail == "negligible":
-        # As if what is left took up to ten mean epochs more to deliver.
-        error += float(flow.overflow_ages.sum() + 10 * epoch * flow.overflow.sum()) * 10 * epoch
-    return Evaluation(
-        link,
-        average_age,
-        float(peaks / finished.sum()),
-        delivery_rate,
-        float(switches[1:].sum()),
-        float(wasted),
-        error,
-        tail,
-        occupancy,
-    )
+    warn_if_trained_elsewhere(policy, require_link(link))
+    return Evaluation(link, *measure(recognised(policy, deterministic), link))
 
 
 @lru_cache(maxsize=256)

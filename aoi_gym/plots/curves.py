@@ -10,8 +10,8 @@ from matplotlib.ticker import EngFormatter
 from aoi_gym.exact.evaluation import evaluate
 from aoi_gym.exact.solver import solve
 from aoi_gym.link import Link
-from aoi_gym.plots import style
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.rendering import style
 
 
 def age_curves(

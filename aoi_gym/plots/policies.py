@@ -9,12 +9,12 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import whole_number
 from aoi_gym.exact.solver import solve
 from aoi_gym.link import Link
-from aoi_gym.plots import style
 from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.rendering import style
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
 
 _SKIP, _SWITCH = "#E4E4E4", style.SKY
 _COLOURS = LinearSegmentedColormap.from_list("switch", [_SKIP, _SWITCH])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.support.arrays import Array
 
 
 def is_module(actor: Any) -> bool:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from aoi_gym.arrays import Array
 from aoi_gym.link import Link
+from aoi_gym.support.arrays import Array
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

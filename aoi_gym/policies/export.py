@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import LimitError
-from aoi_gym.files import (
+from aoi_gym.link import AGE_LIMIT, stored_link
+from aoi_gym.policies.layout import MAX_CELLS, cell_count, decision_cells, rows_before
+from aoi_gym.policies.threshold import ThresholdPolicy
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import LimitError
+from aoi_gym.support.files import (
     PathLike,
     read_versioned,
     refuse_stored_file,
@@ -17,9 +20,6 @@ from aoi_gym.files import (
     to_json,
     write_atomically,
 )
-from aoi_gym.link import AGE_LIMIT, stored_link
-from aoi_gym.policies.layout import MAX_CELLS, cell_count, decision_cells, rows_before
-from aoi_gym.policies.threshold import ThresholdPolicy
 
 FORMAT, VERSION = "aoi-gym-rule", 1
 COLUMNS = ("remaining", "size", "arrival", "last_switch_age")

@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.support.arrays import Array
 
 FEATURES = 6
 _BOUND = 40.0  # above 2 * log(2^24)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import probability
 from aoi_gym.policies.base import Policy, vetted
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import probability
 
 
 class FixedRule(Policy):

@@ -7,7 +7,7 @@ no arrival ever meets. Columns are the arrival's size.
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.support.arrays import Array
 
 MAX_CELLS = 20_000_000
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import AccuracyWarning
 from aoi_gym.policies.actors import called_chance, is_module, predicted_actions, sampled_chance
 from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.features import as_observations, is_scaled
 from aoi_gym.policies.training_env import Frames, Gate, Sight, Stage, sight_of
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import AccuracyWarning
 
 NETWORK_QUERY_COST = 30
 _BATCH = 8192

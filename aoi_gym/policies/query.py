@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
 from aoi_gym.policies.base import HasMemory, Policy, is_vetted
 from aoi_gym.policies.models import ModelPolicy, as_policy
 from aoi_gym.policies.repeatability import RepeatabilityCheck, States, state_at
+from aoi_gym.support.arrays import Array
 
 _SCALAR_QUERY_COST = 50
 _SPOT_CHECKS = 8192

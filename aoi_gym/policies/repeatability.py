@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.support.arrays import Array
 
 States = tuple[Array, ...]
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym.arrays import Array
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.base import Policy, vetted
 from aoi_gym.policies.layout import decision_cells, rows_before
+from aoi_gym.support.arrays import Array
 
 Thresholds = list[int] | dict[tuple[int, int, int], float]
 _STRIDE = 2 * AGE_LIMIT

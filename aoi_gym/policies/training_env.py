@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.arrays import Array
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.features import scale
+from aoi_gym.support.arrays import Array
 
 _HARMLESS = {
     "PreemptionEnv", "PreemptionVectorEnv", "PreemptionVecEnv", "SyncVectorEnv", "AsyncVectorEnv",

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import LimitError
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import HasMemory
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.query import PolicyQuery, checked, recognised
-from aoi_gym.random_state import borrowed_random_state
 from aoi_gym.simulation.player import Arrivals, Player
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import LimitError
+from aoi_gym.support.random_state import borrowed_random_state
 from aoi_gym.transition import advance
 
 MAX_SLOTS = 10**8

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import inlined, kernel
-from aoi_gym.envs.vector_kernels import slot
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.layout import cell_count, decision_cells, rows_before
 from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.simulation.pieces import slot
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import inlined, kernel
 
 _PAGE_AGES = 128
 _PAGES = 2**15

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 from scipy.special import stdtrit
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import real_number, whole_number
-from aoi_gym.compiled import kernel
-from aoi_gym.envs.draws import COIN, STRIDE, Source, counter_after, new_counter
-from aoi_gym.envs.vector_kernels import draw_update, gather, uniform
-from aoi_gym.errors import AccuracyWarning, LimitError
+from aoi_gym.draws import COIN, STRIDE, Source, counter_after, new_counter
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.query import warn_if_trained_elsewhere
 from aoi_gym.simulation.ordered import OrderedPlayer, new_player
+from aoi_gym.simulation.pieces import draw_update, gather, uniform
 from aoi_gym.simulation.player import Arrivals, Player
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import real_number, whole_number
+from aoi_gym.support.compiled import kernel
+from aoi_gym.support.errors import AccuracyWarning, LimitError
 
 MAX_SLOTS = 10**12
 _BATCHES = 32

@@ -7,7 +7,7 @@ from aoi_gym.traces.analysis import Analysis, analyse, suggest_slot
 from aoi_gym.traces.capture import Capture
 from aoi_gym.traces.fitting import Fit, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
-from aoi_gym.traces.reading import read_capture
+from aoi_gym.traces.readers.reading import read_capture
 from aoi_gym.traces.replaying import Replay, replay
 from aoi_gym.traces.trace import Trace
 

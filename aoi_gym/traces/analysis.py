@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.errors import LimitError
-from aoi_gym.exact.chain import build_chain
+from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solver import plan_horizon, solve
+from aoi_gym.exact.solver import solve
+from aoi_gym.exact.solving.optimum import plan_horizon
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.capture import Capture
 from aoi_gym.traces.fitting import Fit, fit
 from aoi_gym.traces.hindsight_optimum import hindsight

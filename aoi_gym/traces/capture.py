@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import LimitError
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import LimitError
 from aoi_gym.traces import units
 from aoi_gym.traces.trace import MAX_SLOTS, Trace
 from aoi_gym.traces.units import Quantity

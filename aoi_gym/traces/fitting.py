@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array
 from aoi_gym.link import Link
+from aoi_gym.support.arrays import Array
 from aoi_gym.traces.trace import Trace, require_trace
 
 _PAUSE_FACTOR = 20

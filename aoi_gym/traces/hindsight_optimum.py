@@ -8,9 +8,9 @@ That window is a few sizes long, which makes the cost linear in the trace.
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
 from aoi_gym.simulation.player import summed_age
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
 from aoi_gym.traces.replaying import Replay
 from aoi_gym.traces.trace import Trace, require_trace
 

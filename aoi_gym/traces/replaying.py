@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import whole_number
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.simulation.ordered import new_player
 from aoi_gym.simulation.player import Arrivals
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
 from aoi_gym.traces.trace import Trace, require_trace
 
 

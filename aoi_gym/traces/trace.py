@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import LimitError
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import LimitError
 
 MAX_SLOTS = 2**52
 

@@ -4,7 +4,7 @@ import re
 from fractions import Fraction
 from typing import Any
 
-from aoi_gym.checks import real_number
+from aoi_gym.support.checks import real_number
 
 Quantity = str | float | Fraction
 

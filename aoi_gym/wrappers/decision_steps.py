@@ -6,10 +6,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import whole_number
 from aoi_gym.envs.arguments import as_switch
 from aoi_gym.envs.vector import PreemptionVectorEnv, Step, with_masks
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
 
 PATIENCE = 1000
 

@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from aoi_gym.checks import whole_number
 from aoi_gym.envs.vector import Step
+from aoi_gym.support.checks import whole_number
 
 MEMORY = 300_000
 

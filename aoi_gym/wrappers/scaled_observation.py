@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.arrays import Array
 from aoi_gym.policies.features import scale, scaled_space
+from aoi_gym.support.arrays import Array
 
 
 def _max_size(space: Any) -> float:

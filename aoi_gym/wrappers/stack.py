@@ -6,11 +6,11 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
-from aoi_gym.errors import AccuracyWarning
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.features import FEATURES, scale
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.training_env import Sight, lost_normaliser, sight_of
+from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
 from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation

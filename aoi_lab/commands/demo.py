@@ -7,7 +7,7 @@ from typing import Any
 from aoi_lab.commands import solve, train
 from aoi_lab.flags import count, option
 from aoi_lab.options import CommonOptions
-from aoi_lab.output import Output
+from aoi_lab.presentation.output import Output
 
 _P, _SIZES = 0.14, "5,8"
 

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import Evaluation, LimitError, Link, ThresholdPolicy
-from aoi_gym.checks import whole_number
 from aoi_gym.exact.departures import Departure
+from aoi_gym.support.checks import whole_number
 from aoi_lab import flags
-from aoi_lab.comparison import compare, figures
 from aoi_lab.flags import count, option, positional
 from aoi_lab.options import LinkOptions, policy_files, trust_switch
-from aoi_lab.output import Output, number
+from aoi_lab.presentation.comparison import compare, figures
+from aoi_lab.presentation.output import Output, number
 from aoi_lab.user_policies import load_policies, own_link
 
 _LEVELS = (0.5, 0.9, 0.99)

@@ -9,8 +9,8 @@ from aoi_gym import save_rule, solve
 from aoi_gym.policies.export import COLUMNS, threshold_rows
 from aoi_lab.flags import choice
 from aoi_lab.options import LinkOptions, check_exports, exports
-from aoi_lab.output import Output
-from aoi_lab.rule_text import show_rule
+from aoi_lab.presentation.output import Output
+from aoi_lab.presentation.rule_text import show_rule
 
 
 @dataclass(kw_only=True)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.checks import whole_number
+from aoi_gym.support.checks import whole_number
 from aoi_lab.flags import count, option, positional, several
 from aoi_lab.options import CommonOptions
-from aoi_lab.output import Output, number, progress_bar, tell
+from aoi_lab.presentation.output import Output, number, progress_bar, tell
 from aoi_lab.studies.local import usable_cores
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
 from aoi_lab.studies.study import Study, make_study, read_definition

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aoi_gym import LimitError, save_rule, traces
-from aoi_gym.files import require_folder_name
+from aoi_gym.support.files import require_folder_name
 from aoi_gym.traces.units import format_duration, parse_duration, parse_rate
-from aoi_lab import trace_report
 from aoi_lab.flags import choice, option, positional
 from aoi_lab.options import CommonOptions, check_exports, exports, policy_files, trust_switch
-from aoi_lab.output import Output
+from aoi_lab.presentation import trace_report
+from aoi_lab.presentation.output import Output
 from aoi_lab.user_policies import load_policies, own_link
 
 

@@ -13,10 +13,10 @@ from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
 from aoi_gym import solve
 from aoi_gym.policies.fixed import BASELINES
-from aoi_lab.comparison import compare, figures
 from aoi_lab.flags import choice, count, option, repeated, switch
 from aoi_lab.options import LinkOptions
-from aoi_lab.output import Output, number, progress_bar
+from aoi_lab.presentation.comparison import compare, figures
+from aoi_lab.presentation.output import Output, number, progress_bar
 
 
 @dataclass(kw_only=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents import StructuredVIAgent
 from aoi_gym import AccuracyWarning, Link, evaluate, solve
-from aoi_gym.arrays import Array
+from aoi_gym.support.arrays import Array
 from aoi_lab.paper.quantities import (
     MIXED,
     P_GRID,

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from aoi_gym import Link, evaluate, solve
-from aoi_gym.arrays import Array
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.arrays import Array
 
 UNIFORM, MIXED = Link(0.07, 10), Link(0.14, [5, 8])
 P_GRID = tuple(n / 1000 for n in (*range(1, 200), *range(200, 1001, 10)))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import aoi_gym
-from aoi_lab.output import tell
+from aoi_lab.presentation.output import tell
 from aoi_lab.studies.study import Cell
 from aoi_lab.studies.worker import Outcome, run_cell
 

@@ -12,7 +12,7 @@ from multiprocessing.connection import Connection, wait
 from typing import Any
 
 import aoi_gym
-from aoi_lab.output import announce_compiling
+from aoi_lab.presentation.output import announce_compiling
 from aoi_lab.studies.study import Cell
 from aoi_lab.studies.worker import Outcome, run_cell
 

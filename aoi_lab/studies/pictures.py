@@ -7,9 +7,9 @@ import numpy as np
 
 from agents.run_folder import POLICY_PICTURE
 from aoi_gym import Link, plots, solve
-from aoi_gym.plots import style
 from aoi_gym.plots.curves import mark_above_view
 from aoi_gym.plots.policies import add_map_legend
+from aoi_gym.rendering import style
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate
 

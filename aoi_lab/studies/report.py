@@ -9,8 +9,8 @@ from typing import Any
 
 import jinja2
 
-from aoi_gym.files import to_json
-from aoi_lab.output import number
+from aoi_gym.support.files import to_json
+from aoi_lab.presentation.output import number
 from aoi_lab.studies import pictures
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.study import Study

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from agents.run_folder import MANIFEST, library_versions
-from aoi_gym.checks import real_number, whole_number
-from aoi_gym.files import NewerFormat, read_versioned, to_json, write_atomically
 from aoi_gym.link import stored_link
-from aoi_lab.comparison import FIGURES
+from aoi_gym.support.checks import real_number, whole_number
+from aoi_gym.support.files import NewerFormat, read_versioned, to_json, write_atomically
+from aoi_lab.presentation.comparison import FIGURES
 from aoi_lab.studies.study import Cell, Study, checked_study
 from aoi_lab.studies.worker import Outcome
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from agents.config import ALGORITHMS, make_config
 from aoi_gym import LimitError, Link
-from aoi_gym.checks import one_of
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.checks import one_of
 from aoi_lab.user_policies import split_spec
 
 MAX_CELLS = 200_000

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import Link
-from aoi_gym.arrays import Array
-from aoi_gym.files import to_csv
-from aoi_lab.comparison import FIGURES
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.files import to_csv
+from aoi_lab.presentation.comparison import FIGURES
 from aoi_lab.studies.study import Cell
 
 METRICS = ("average_age", "gap", "score")

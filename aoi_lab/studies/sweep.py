@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.files import locked, write_atomically
+from aoi_gym.support.files import locked, write_atomically
 from aoi_lab.studies.cluster import run_on_dask
 from aoi_lab.studies.local import run_locally
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, Store

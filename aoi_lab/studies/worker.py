@@ -13,7 +13,7 @@ from typing import Any
 import agents
 import aoi_gym
 from aoi_gym.policies.fixed import BASELINES
-from aoi_lab.comparison import figures
+from aoi_lab.presentation.comparison import figures
 from aoi_lab.studies.study import Cell
 from aoi_lab.user_policies import load_python
 

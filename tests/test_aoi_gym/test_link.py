@@ -9,7 +9,7 @@ from support import run_python
 from support.strategies import links
 
 from aoi_gym import Link
-from aoi_gym.files import to_csv, to_json, write_atomically
+from aoi_gym.support.files import to_csv, to_json, write_atomically
 
 
 @pytest.mark.parametrize(

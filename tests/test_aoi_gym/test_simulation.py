@@ -17,7 +17,7 @@ def irregular(*state):
     return wobbly(*state) > 0.4
 
 
-@pytest.mark.filterwarnings("ignore::aoi_gym.errors.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::aoi_gym.support.errors.AccuracyWarning")
 @given(links)
 def test_equals_stepping_the_environment(link):
     best = solve(link).policy

@@ -9,6 +9,7 @@ from support.strategies import NOT_MONOTONE, links
 import agents
 from aoi_gym import ConvergenceError, LimitError, Link, evaluate, solve, to_mdp, traces
 from aoi_gym.exact import solver
+from aoi_gym.exact.solving import optimum as search
 
 
 @pytest.mark.parametrize(
@@ -67,8 +68,8 @@ def test_one_size_follows_the_one_number_rule(p, size):
 @pytest.mark.parametrize("link", [Link(0.3, [2, 40]), Link(gaps=[2, 5], sizes=[3, 30], loss=0.2)])
 def test_bounds_hold_when_the_horizon_is_cut_short(link, monkeypatch):
     full = solve(link)
-    monkeypatch.setattr(solver, "_CHEAP_WORK", 0)
-    monkeypatch.setattr(solver, "_TRUNCATION", 1e-2)
+    monkeypatch.setattr(search, "_CHEAP_WORK", 0)
+    monkeypatch.setattr(search, "_TRUNCATION", 1e-2)
     monkeypatch.setattr(solver, "_WIDEST_BOUNDS", 1.0)
     short = solve(link)
     assert full.complete and not short.complete
@@ -80,7 +81,7 @@ def test_a_cut_horizon_does_not_bend_the_rule_below_it(monkeypatch):
     link = traces.fit(traces.read_capture(traces.EXAMPLE).to_trace("2ms", "500kbit/s")).link
     rules = []
     for work in (0, 10**9):
-        monkeypatch.setattr(solver, "_CHEAP_WORK", work)
+        monkeypatch.setattr(search, "_CHEAP_WORK", work)
         rules.append(solve(link))
     short, full = rules
     assert short.horizon < full.horizon / 4
@@ -110,9 +111,9 @@ def test_links_past_the_limits_are_refused(link):
 
 
 def test_a_solver_that_has_not_converged_raises(monkeypatch):
-    converge = solver.converge
+    converge = search.converge
     monkeypatch.setattr(
-        solver, "converge", lambda *given: converge(*given)._replace(converged=False)
+        search, "converge", lambda *given: converge(*given)._replace(converged=False)
     )
     with pytest.raises(ConvergenceError):
         solve(Link())

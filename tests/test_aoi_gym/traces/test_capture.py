@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoi_gym import LimitError, traces
-from aoi_gym.traces import table, units
+from aoi_gym.traces import units
+from aoi_gym.traces.readers import text as table
 
 # Each time lies exactly on a slot edge, where floating point goes wrong.
 MILLISECONDS, SIZES = [0, 35, 145, 285, 1145, 2015], [1250, 300, 1251, 2500, 625, 40]

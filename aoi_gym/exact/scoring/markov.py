@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
 
 
 @kernel

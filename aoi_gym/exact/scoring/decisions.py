@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import LimitError
-from aoi_gym.exact.chain import Chain
+from aoi_gym.exact.chain.description import Chain
 from aoi_gym.policies.layout import decision_cells
 from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import LimitError
 
 MAX_CHANGES = 30_000_000
 _BATCH = 2**16

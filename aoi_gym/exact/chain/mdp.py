@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import whole_number
-from aoi_gym.compiled import inlined, kernel
-from aoi_gym.errors import LimitError
 from aoi_gym.link import Link, opportunities, require_link
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
+from aoi_gym.support.compiled import inlined, kernel
+from aoi_gym.support.errors import LimitError
 from aoi_gym.transition import advance
 
 MAX_ENTRIES = 40_000_000

@@ -6,10 +6,10 @@ rows only fall, so the whole chain reduces to a small one on the hubs.
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
-from aoi_gym.exact.chain import Chain
-from aoi_gym.exact.markov import expected_visits, reachable
+from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.scoring.markov import expected_visits, reachable
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
 
 
 class Closure:

@@ -18,9 +18,9 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
-from aoi_gym.files import write_atomically
+from aoi_gym.support.files import write_atomically
 
-_ROOT = Path(__file__).resolve().parents[1]
+_ROOT = Path(__file__).resolve().parents[2]
 _OWN_IMPORT = re.compile(rb"^from ((?:aoi_gym|agents)[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 

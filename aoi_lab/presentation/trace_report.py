@@ -7,7 +7,7 @@ from typing import Any
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.traces import Analysis, Replay
 from aoi_gym.traces.units import format_duration
-from aoi_lab.output import Output, number
+from aoi_lab.presentation.output import Output, number
 
 _NOTABLE_MISS = 0.05
 
@@ -107,7 +107,7 @@ def as_data(analysis: Analysis) -> dict[str, Any]:
 
 def draw(analysis: Analysis, folder: Path) -> list[Path]:
     from aoi_gym import plots
-    from aoi_gym.plots.style import new_axes
+    from aoi_gym.rendering.style import new_axes
 
     link, replays = analysis.fit.link, analysis.replays
     assert link.gaps is not None

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
-from aoi_gym.errors import LimitError
 from aoi_gym.link import Link, opportunities, require_link
 from aoi_gym.policies.layout import MAX_CELLS
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
+from aoi_gym.support.errors import LimitError
 
 EPSILON = 2.0**-52
 MAX_ROWS = 1_000_000

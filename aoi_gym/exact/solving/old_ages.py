@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
-from aoi_gym.exact.chain import Chain, value_on_delivery
+from aoi_gym.exact.chain.description import Chain, value_on_delivery
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
 
 TIE = 2e-14  # values closer than this, relatively, differ by rounding alone
 BEFORE, AFTER = 0, 1  # the opportunity's arrival is drawn and decided on

@@ -12,16 +12,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import one_of
-from aoi_gym.errors import LimitError
-from aoi_gym.files import PathLike
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of
+from aoi_gym.support.errors import LimitError
+from aoi_gym.support.files import PathLike
 from aoi_gym.traces import units
 from aoi_gym.traces.capture import Capture
-from aoi_gym.traces.cells import is_clock, is_stamp, marks_in, parse_number, parse_stamp
-from aoi_gym.traces.columns import split_name
-from aoi_gym.traces.selection import Selection, select
-from aoi_gym.traces.table import DELIMITERS
+from aoi_gym.traces.readers.cells import is_clock, is_stamp, marks_in, parse_number, parse_stamp
+from aoi_gym.traces.readers.columns import split_name
+from aoi_gym.traces.readers.selection import Selection, select
+from aoi_gym.traces.readers.text import DELIMITERS
 from aoi_gym.traces.units import Quantity
 
 _LATEST_EPOCH_SECONDS = 10**11

@@ -15,10 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import inlined, kernel
-from aoi_gym.exact.chain import EPSILON, Chain
-from aoi_gym.exact.old_ages import (
+from aoi_gym.exact.chain.description import EPSILON, Chain
+from aoi_gym.exact.solving.old_ages import (
     BEFORE,
     TIE,
     last_age_that_matters,
@@ -26,6 +24,8 @@ from aoi_gym.exact.old_ages import (
     step_values,
 )
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import inlined, kernel
 
 VALUE, SLOTS = 0, 1
 

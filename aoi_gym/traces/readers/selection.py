@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from aoi_gym.traces.columns import find_column, split_name
-from aoi_gym.traces.table import Table, open_table
+from aoi_gym.traces.readers.columns import find_column, split_name
+from aoi_gym.traces.readers.text import Table, open_table
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.exact.chain import Chain, flow_to_entries
-from aoi_gym.exact.closure import Closure
-from aoi_gym.exact.decisions import Changes, Decisions
-from aoi_gym.exact.forward import Flow, forward_pass
-from aoi_gym.exact.horizon import Tail, choose_horizon
-from aoi_gym.exact.markov import long_run_classes
+from aoi_gym.exact.chain.description import Chain, flow_to_entries
+from aoi_gym.exact.scoring.closure import Closure
+from aoi_gym.exact.scoring.decisions import Changes, Decisions
+from aoi_gym.exact.scoring.forward import Flow, forward_pass
+from aoi_gym.exact.scoring.horizon import Tail, choose_horizon
+from aoi_gym.exact.scoring.markov import long_run_classes
+from aoi_gym.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.compiled import kernel
-from aoi_gym.exact.chain import Chain
-from aoi_gym.exact.decisions import Changes
+from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.scoring.decisions import Changes
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import kernel
 
 
 class Flow(NamedTuple):

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from aoi_gym.errors import LimitError
-from aoi_gym.traces.cells import is_value
-from aoi_gym.traces.columns import split_name
+from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.readers.cells import is_value
+from aoi_gym.traces.readers.columns import split_name
 
 MAX_LINES = 5_000_000
 MAX_BYTES = 2**31

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
 from aoi_gym.link import Link, opportunities
+from aoi_gym.support.arrays import Array
 
 # A stream is a counter that moves by STRIDE each slot. The counter itself decides whether there is
 # an arrival, and each other kind of draw has its own offset.

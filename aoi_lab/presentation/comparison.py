@@ -5,7 +5,7 @@ from typing import Any
 
 from aoi_gym import Evaluation, Link, evaluate, solve
 from aoi_gym.policies.fixed import BASELINES
-from aoi_lab.output import Output, number
+from aoi_lab.presentation.output import Output, number
 
 FIGURES = (
     "average_age", "gap", "score", "peak_age", "delivery_rate", "preemption_rate", "wasted_share",

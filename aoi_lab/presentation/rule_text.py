@@ -2,7 +2,7 @@
 
 from aoi_gym import ThresholdPolicy
 from aoi_gym.link import AGE_LIMIT
-from aoi_lab.output import Output
+from aoi_lab.presentation.output import Output
 
 _MOST_ROWS, _MOST_COLUMNS = 60, 8
 

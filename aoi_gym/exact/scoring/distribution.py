@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.checks import probability, real_number
-from aoi_gym.exact.chain import work_per_age
-from aoi_gym.exact.horizon import NEGLIGIBLE
-from aoi_gym.exact.occupancy import Occupancy
+from aoi_gym.exact.chain.description import work_per_age
+from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
+from aoi_gym.exact.scoring.occupancy import Occupancy
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import probability, real_number
 
 _MAX_WORK = 100_000_000
 

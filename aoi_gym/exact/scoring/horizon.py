@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_gym.errors import LimitError
-from aoi_gym.exact.chain import Chain, work_per_age
-from aoi_gym.exact.closure import Closure
-from aoi_gym.exact.decisions import Decisions
-from aoi_gym.exact.forward import forward_pass
+from aoi_gym.exact.chain.description import Chain, work_per_age
+from aoi_gym.exact.scoring.closure import Closure
+from aoi_gym.exact.scoring.decisions import Decisions
+from aoi_gym.exact.scoring.forward import forward_pass
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.support.errors import LimitError
 
 Tail = Literal["closed", "negligible", "assumed"]
 

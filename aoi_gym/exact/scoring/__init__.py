@@ -1,0 +1,1 @@
+"""From the chain and a policy to its long-run figures."""

@@ -1,0 +1,1 @@
+"""A stretch of slots as text or as a picture."""

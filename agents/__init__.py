@@ -2,7 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch, RandomSwitch, ShortestRemaining
+from aoi_gym.policies.fixed import (
+    AlwaysSkip,
+    AlwaysSwitch,
+    RandomSwitch,
+    ShortestRemaining,
+    Timeout,
+)
 from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
@@ -19,6 +25,7 @@ __all__ = [
     "RandomSwitch",
     "ShortestRemaining",
     "StructuredVIAgent",
+    "Timeout",
     "TrainedAgent",
     "load",
     "load_sb3_zip",

@@ -19,7 +19,7 @@ def make_policy(link: Link, config: RunConfig, weights: Tensors) -> Policy:
     if config.algo == "tabular":
         from agents.tabular import TablePolicy
 
-        return TablePolicy(weights["keys"], weights["values"], weights["visits"])
+        return TablePolicy(weights["keys"], weights["values"], weights["visits"], link.price > 0)
     from agents.deep.learner import policy_from_weights
 
     return policy_from_weights(link, config, weights)

@@ -34,7 +34,7 @@ from aoi_gym.support.files import (
     write_atomically,
 )
 
-FORMAT, VERSION = "aoi-gym-run", 1
+FORMAT, VERSION = "aoi-gym-run", 2
 MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE = (
     "run.json",
     "curve.csv",
@@ -84,6 +84,7 @@ def write_run(folder: Path, run: Run) -> None:
     digest = hashlib.sha256(content).hexdigest()
     name = f"weights-{digest[:12]}.safetensors"
     write_atomically(folder / name, content)
+    curve = [point.stored() for point in run.curve]
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -92,10 +93,10 @@ def write_run(folder: Path, run: Run) -> None:
         "steps": run.steps,
         "versions": run.versions,
         "weights": {"file": name, "bytes": len(content), "sha256": digest},
-        "curve": run.curve,
+        "curve": curve,
     }
     write_atomically(folder / MANIFEST, to_json(manifest))
-    write_atomically(folder / CURVE_TABLE, to_csv(CurvePoint._fields, run.curve))
+    write_atomically(folder / CURVE_TABLE, to_csv((*CurvePoint._fields, "average_cost"), curve))
     _remove_own_files(folder, keep=(MANIFEST, CURVE_TABLE, name))
     discard_replacement(folder)
 

@@ -8,7 +8,7 @@ class StructuredVIAgent(ThresholdPolicy):
     """The optimal threshold policy, by the paper's Algorithms 1 and 2.
 
     Args:
-        link: A link without `gaps` or `loss`.
+        link: A link with only `p` and `sizes`.
         max_age: The age cap. By default it is raised until it does not matter; a given one that
             bends the answer gives an `AccuracyWarning`.
         tolerance: The span at which the iteration stops, in slots of average age.

@@ -26,22 +26,26 @@ _EMPTY = -1
 
 
 class TablePolicy(Policy):
-    """Greedy in a Q table. Where an action was never tried, it skips."""
+    """Greedy in a Q table. Where an action was never tried, only an idle link switches."""
 
     query_cost = 4
 
-    def __init__(self, keys: Array, values: Array, visits: Array) -> None:
+    def __init__(self, keys: Array, values: Array, visits: Array, may_wait: bool) -> None:
         if keys.ndim != 1 or not values.shape == visits.shape == (len(keys), 2):
             raise ValueError(f"the table's shapes {keys.shape} and {values.shape} do not match")
-        switches = (values[:, 1] > values[:, 0]) & (visits > 0).all(axis=1)
-        self._switching = np.append(np.sort(keys[switches]), np.iinfo(np.int64).max)
+        idle = keys >> 24 & 0xFFF == 0
+        unusual = np.where(
+            idle, may_wait & (values[:, 1] < values[:, 0]), values[:, 1] > values[:, 0]
+        )
+        unusual &= (visits > 0).all(axis=1)
+        self._unusual = np.append(np.sort(keys[unusual]), np.iinfo(np.int64).max)
 
     @vetted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
         keys = _keys(as_observations(age, remaining, size, arrival))
-        return (remaining == 0) | (self._switching[np.searchsorted(self._switching, keys)] == keys)
+        return (remaining == 0) ^ (self._unusual[np.searchsorted(self._unusual, keys)] == keys)
 
 
 class TabularLearner:
@@ -102,7 +106,7 @@ class TabularLearner:
         self._average_age = float(training_state["average_age"][0])
 
     def policy(self) -> Policy:
-        return TablePolicy(**self.weights())
+        return TablePolicy(**self.weights(), may_wait=not self._env.takes_idle_arrivals)
 
     def _rows(self, observations: Array) -> Array:
         rows, added = _find_rows(self._table_keys, _keys(observations))

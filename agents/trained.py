@@ -32,7 +32,7 @@ class TrainedAgent(Policy):
         config: The algorithm, seed, budget and hyperparameters.
         steps: The steps taken.
         finished: False for a checkpoint of a run that has not used its budget.
-        curve: (steps, average_age, gap, score) along the run.
+        curve: (steps, average_age, gap, score) along the run; each also has `average_cost`.
         model: The Stable-Baselines3 model, or None for the tabular agent. Unless the run was
             plain, its inputs are those of `aoi_gym.wrappers.ScaledObservation`.
     """
@@ -84,7 +84,7 @@ def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
 
     name = agent.config.algo + " (plain)" * agent.config.plain
     try:
-        steps, ages = np.array([point[:2] for point in agent.curve], float).T
+        steps, ages = np.array([(p.steps, p.average_cost) for p in agent.curve], float).T
         axes = plots.learning_curve(steps, ages, agent.link, name, new_axes())
         axes.set_xlabel("training (slots)" if agent.config.plain else "training (decisions)")
         plots.save(axes, folder / CURVE_PICTURE)

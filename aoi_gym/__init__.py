@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from aoi_gym import plots, traces, wrappers
     from aoi_gym.envs.sb3 import PreemptionVecEnv
     from aoi_gym.envs.vector import PreemptionVectorEnv
+    from aoi_gym.exact.budget import Frontier, frontier
     from aoi_gym.exact.chain.mdp import to_mdp
     from aoi_gym.exact.evaluation import Evaluation, evaluate
     from aoi_gym.exact.solution import Solution
@@ -27,6 +28,7 @@ __all__ = [
     "AccuracyWarning",
     "ConvergenceError",
     "Evaluation",
+    "Frontier",
     "LimitError",
     "Link",
     "Policy",
@@ -38,6 +40,7 @@ __all__ = [
     "ThresholdPolicy",
     "as_policy",
     "evaluate",
+    "frontier",
     "load_rule",
     "plots",
     "save_rule",
@@ -51,11 +54,13 @@ __getattr__ = lazy_names(
     __name__,
     {
         "Evaluation": "exact.evaluation",
+        "Frontier": "exact.budget",
         "PreemptionVecEnv": "envs.sb3",
         "PreemptionVectorEnv": "envs.vector",
         "Simulation": "simulation.simulator",
         "Solution": "exact.solution",
         "evaluate": "exact.evaluation",
+        "frontier": "exact.budget",
         "plots": "plots",
         "simulate": "simulation.simulator",
         "solve": "exact.solver",

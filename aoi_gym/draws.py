@@ -18,6 +18,8 @@ _GOLDEN = 0x9E3779B97F4A7C15
 SIZE, GAP, LOSS, COIN, STRIDE = (np.uint64(lane * _GOLDEN % 2**64) for lane in range(1, 6))
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 _BLOCK = 1024
+SIZE_BITS = 25
+SIZE_MASK = 2**SIZE_BITS - 1
 
 
 def uniform(counter: Any) -> Any:
@@ -55,12 +57,15 @@ class Source(NamedTuple):
     sizes: Array  # alias tables
     gaps: Array
     loss: float
+    shown: int  # the size that every update shows, or 0 if each shows its own
 
     @classmethod
     def of(cls, link: Link) -> "Source":
         gaps, gap_chance, filled = opportunities(link)
         sizes = alias_table(link.sizes.support, link.sizes.probabilities)
-        return cls(filled, sizes, alias_table(gaps, gap_chance), link.loss)
+        return cls(
+            filled, sizes, alias_table(gaps, gap_chance), link.loss, link.hidden * link.max_size
+        )
 
 
 def new_counter(rng: np.random.Generator) -> int:
@@ -71,8 +76,14 @@ def counter_after(counter: int, slots: int) -> int:
     return (counter + slots * int(STRIDE)) % 2**64
 
 
+def packed(sizes: Array, lost: Any, shown: int) -> Array:
+    """The size that each update shows, with its secret above SIZE_BITS. 0 stays no arrival."""
+    seen = shown or sizes
+    return (seen | (2 * (seen - sizes) + lost) << SIZE_BITS) * (sizes > 0)
+
+
 class ArrivalStream:
-    """The arrival of each slot, a block at a time. A doomed update has a negative size."""
+    """The arrival of each slot as `packed` gives it, a block at a time."""
 
     def __init__(self, source: Source, counter: int, wait: int = 0, waited: int = 0) -> None:
         """The first `wait` slots are empty, as were `waited` slots before them."""
@@ -101,8 +112,8 @@ class ArrivalStream:
         arrivals = pick(source.sizes, uniform(counters + SIZE)) * (
             uniform(counters) < source.filled
         )
-        if source.loss:
-            arrivals[uniform(counters + LOSS) < source.loss] *= -1
+        if source.loss or source.shown:
+            arrivals = packed(arrivals, uniform(counters + LOSS) < source.loss, source.shown)
         if self._has_gaps:
             gaps = pick(source.gaps, uniform(counters + GAP)).tolist()
             slots = self._opportunities = [self._opportunities[-1] - _BLOCK]

@@ -1,4 +1,4 @@
-"""The link: how often updates arrive, how long they take and how often they are lost."""
+"""The link: how updates arrive, how the sender can treat them, and what a slot costs."""
 
 import math
 from collections import Counter
@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.penalty import PenaltySpec, penalty_spec
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of, probability, real_number, whole_number
+from aoi_gym.support.checks import one_of, probability, real_number, true_or_false, whole_number
 from aoi_gym.support.errors import LimitError
 
 AGE_LIMIT = 2**24  # float32 holds every whole number up to here
 LONGEST_GAP = 2**40
 DEFAULT_P = 0.07
-LINK_KEYS = ("p", "sizes", "gaps", "loss")
+LINK_KEYS = ("p", "sizes", "gaps", "loss", "buffer", "hidden", "penalty", "price")
+SENDER_KEYS = LINK_KEYS[4:]  # those that a trace does not settle
+_EVERY_SLOT, _SURE = np.ones(1, np.int64), np.ones(1)
+_HIGHEST_PRICE = 1e15
 
 DistributionLike = int | str | Iterable[int] | Mapping[Any, float]
 
@@ -128,12 +132,25 @@ class Link:
         sizes: The slots that an update takes: `10`, `[5, 8]` or `{5: 0.3, 8: 0.7}`.
         gaps: In place of `p`, the slots between arrivals, in the same forms as `sizes`.
         loss: The chance that a finished transmission fails, in [0, 1).
+        buffer: The sender holds an arrival that it skips on a busy link, and starts it if the
+            link falls free before the next one.
+        hidden: The sender does not know an update's size. Each shows the largest.
+        penalty: What a slot costs at its age: "age", "power:2", "exp:0.05", "log",
+            "deadline:30", or a list for ages 1, 2, ... that never falls and whose last repeats.
+        price: The further cost of each slot in which the link sends.
+
+    Raises:
+        ValueError, TypeError: A value is out of range or of the wrong kind.
     """
 
     p: float | None
     sizes: Distribution
     gaps: Distribution | None
     loss: float
+    buffer: bool = False
+    hidden: bool = False
+    penalty: PenaltySpec = "age"
+    price: float = 0.0
 
     def __init__(
         self,
@@ -141,6 +158,10 @@ class Link:
         sizes: DistributionLike = 10,
         gaps: DistributionLike | None = None,
         loss: float = 0.0,
+        buffer: bool = False,
+        hidden: bool = False,
+        penalty: str | Iterable[float] = "age",
+        price: float = 0.0,
     ) -> None:
         if gaps is None:
             p = DEFAULT_P if p is None else real_number("p", p)
@@ -151,13 +172,40 @@ class Link:
         loss = real_number("loss", loss)
         if not 0 <= loss < 1:
             raise ValueError(f"loss must be at least 0 and below 1, got {loss}")
+        price = real_number("price", price)
+        if not price >= 0:
+            raise ValueError(
+                f"price must be 0 or more, got {price}; give the cost of a sending slot"
+            )
+        if price > _HIGHEST_PRICE:
+            raise LimitError(f"price may be at most {_HIGHEST_PRICE:g}, got {price:g}; lower it")
+        buffer = true_or_false("buffer", buffer)
         set_field = object.__setattr__
         set_field(self, "p", p)
-        set_field(self, "sizes", Distribution.of("sizes", sizes, AGE_LIMIT))
+        set_field(self, "sizes", Distribution.of("sizes", sizes, AGE_LIMIT // (2 if buffer else 1)))
         set_field(
             self, "gaps", None if gaps is None else Distribution.of("gaps", gaps, LONGEST_GAP)
         )
         set_field(self, "loss", loss)
+        set_field(self, "buffer", buffer)
+        set_field(self, "hidden", true_or_false("hidden", hidden))
+        set_field(self, "penalty", penalty_spec(penalty))
+        set_field(self, "price", price + 0.0)
+
+    @property
+    def mean_gap(self) -> float:
+        """The mean number of slots between arrivals."""
+        return 1 / self.p if self.p else self.gaps.mean  # type: ignore[union-attr]
+
+    @property
+    def costs_age(self) -> bool:
+        """Whether the cost of a slot is just the age."""
+        return self.penalty == "age" and not self.price
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has none of `buffer`, `hidden`, `penalty` and `price`."""
+        return not (self.buffer or self.hidden or self.price) and self.penalty == "age"
 
     @property
     def min_size(self) -> int:
@@ -168,24 +216,43 @@ class Link:
         return max(self.sizes)
 
     def to_dict(self) -> dict[str, Any]:
-        """The link's keywords as plain JSON data."""
+        """The link's keywords as plain JSON data. The last four are left out while off."""
         data: dict[str, Any] = {} if self.p is None else {"p": self.p}
         for name, slots in (("sizes", self.sizes), ("gaps", self.gaps)):
             if slots is not None:
                 data[name] = {str(key): weight for key, weight in slots.items()}
-        return data | {"loss": self.loss}
+        return data | {"loss": self.loss} | self._extras()
+
+    def _extras(self) -> dict[str, Any]:
+        penalty = list(self.penalty) if isinstance(self.penalty, tuple) else self.penalty
+        own = {
+            "buffer": self.buffer,
+            "hidden": self.hidden,
+            "penalty": penalty,
+            "price": self.price,
+        }
+        return {key: value for key, value in own.items() if value != getattr(Link, key)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Link":
         if not isinstance(data, Mapping):
-            raise TypeError(f"a link is a table of p, sizes, gaps and loss, got {data!r}")
+            raise TypeError(f"a link is a table of keys such as p and sizes, got {data!r}")
         for key in data:
             one_of("link key", key, LINK_KEYS)
         return cls(**data)
 
     def __str__(self) -> str:
         arrivals = f"p={self.p:.10g}" if self.gaps is None else f"gaps={self.gaps}"
-        return f"{arrivals} sizes={self.sizes}" + (f" loss={self.loss:.10g}" if self.loss else "")
+        words = [arrivals, f"sizes={self.sizes}", *[f"loss={self.loss:.10g}"] * (self.loss > 0)]
+        words += ["buffer"] * self.buffer + ["hidden"] * self.hidden
+        if isinstance(self.penalty, tuple):
+            listed = ",".join(f"{value:g}" for value in self.penalty[:8])
+            words.append(
+                f"penalty={listed}" + f",..,{self.penalty[-1]:g}" * (len(self.penalty) > 8)
+            )
+        elif self.penalty != "age":
+            words.append(f"penalty={self.penalty}")
+        return " ".join(words + [f"price={self.price:.10g}"] * (self.price > 0))
 
 
 def link_over(base: Mapping[str, Any], given: Mapping[str, Any]) -> Link:
@@ -221,4 +288,4 @@ def opportunities(link: Link) -> tuple[Array, Array, float]:
     if link.gaps is not None:
         return link.gaps.support, link.gaps.probabilities, 1.0
     assert link.p is not None
-    return np.ones(1, np.int64), np.ones(1), link.p
+    return _EVERY_SLOT, _SURE, link.p

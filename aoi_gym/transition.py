@@ -1,26 +1,42 @@
 """One slot of the link. Environments, simulator, replay and exported matrices all run this."""
 
+# (age, remaining, size, secret, held, held_size, held_secret). `held` is the size of the update in
+# the buffer or 0, and `held_size` is that plus the slots since its arrival.
+#
+# An update's secret is drawn on its arrival and never shown. Its lowest bit says that the
+# transmission will fail. The rest is the number of slots by which it is shorter than it shows.
+State = tuple[int, int, int, int, int, int, int]
+
 
 def advance(
-    age: int,
-    remaining: int,
-    size: int,
-    doomed: bool,
-    arrival: int,
-    arrival_doomed: bool,
-    switch: bool,
-) -> tuple[int, int, int, bool, bool, bool]:
-    """Return the next (age, remaining, size, doomed), and whether the slot delivered, preempted.
-
-    An update is doomed if its transmission will fail; that is drawn on arrival and hidden.
-    """
+    state: State, arrival: int, arrival_secret: int, switch: bool, buffer: bool
+) -> tuple[State, bool, bool, bool]:
+    """Return the next state, and whether the slot delivered, preempted and sent."""
+    age, remaining, size, secret, held, held_size, held_secret = state
     preempted = False
-    if switch and arrival > 0:
-        preempted = remaining > 0
-        remaining = size = arrival
-        doomed = arrival_doomed
-    if remaining > 1:
-        return age + 1, remaining - 1, size, doomed, False, preempted
-    if remaining == 1 and not doomed:
-        return size, 0, 0, False, True, preempted
-    return age + 1, 0, 0, False, False, preempted
+    if arrival:
+        held = 0
+        if switch:
+            preempted = remaining > 0
+            remaining, size, secret = arrival, arrival, arrival_secret
+        elif buffer and remaining:
+            held, held_size, held_secret = arrival, arrival + 1, arrival_secret
+    elif held:
+        if remaining:
+            held_size += 1
+        else:
+            remaining, size, secret, held = held, held_size, held_secret, 0
+
+    if not remaining:
+        return (age + 1, 0, 0, 0, 0, 0, 0), False, False, False
+    if remaining > 1 + (secret >> 1):
+        state = (age + 1, remaining - 1, size, secret, held, held_size, held_secret)
+        return state, False, preempted, True
+    delivered = secret & 1 == 0
+    age = size - remaining + 1 if delivered else age + 1
+    return (age, 0, 0, 0, held, held_size, held_secret), delivered, preempted, True
+
+
+def at_rest(age: int) -> State:
+    """An idle link with an empty buffer."""
+    return age, 0, 0, 0, 0, 0, 0

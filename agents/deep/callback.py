@@ -13,10 +13,10 @@ from aoi_gym.support.checks import whole_number
 
 
 class ExactAgeCallback(BaseCallback):
-    """Logs `exact/average_age`, `exact/gap` and `exact/score`. It never alters or stops a run.
+    """Logs `exact/average_age`, `exact/average_cost`, `exact/gap` and `exact/score`.
 
-    It scores the model as `evaluate` does, with the same warnings. A model with memory has no
-    exact score: its points are empty, with a warning.
+    It never alters or stops a run. It scores the model as `evaluate` does, with the same warnings.
+    A model with memory has no exact score: its points are empty, with a warning.
 
     Args:
         link: The link to score on; by default the training environment's.
@@ -61,7 +61,7 @@ class ExactAgeCallback(BaseCallback):
             point = CurvePoint(self.num_timesteps, None, None, None)
         self.curve.append(point)
         self._due = (self.num_timesteps // self.every + 1) * self.every
-        for name in ("average_age", "gap", "score"):
+        for name in ("average_age", "average_cost", "gap", "score"):
             if (value := getattr(point, name)) is not None:
                 self.logger.record(f"exact/{name}", value)
         self.logger.dump(self.num_timesteps)

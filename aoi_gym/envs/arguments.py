@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT, LINK_KEYS, Link, link_over, require_link
+from aoi_gym.policies.layout import Layout
 from aoi_gym.support.checks import one_of, whole_number
 
 
@@ -30,15 +31,17 @@ def choose_link(link: Any, defaults: dict[str, Any] | None, given: dict[str, Any
 
 
 def observation_space(link: Link) -> gym.spaces.Box:
-    high = np.array([AGE_LIMIT, link.max_size, link.max_size, link.max_size], np.float32)
+    size = 2 * link.max_size - 1 if link.buffer else link.max_size
+    high = np.array([AGE_LIMIT, link.max_size, size, link.max_size], np.float32)
     return gym.spaces.Box(np.zeros(4, np.float32), high, dtype=np.float32)
 
 
 def fitting_link(link: Any, space: Any) -> Link:
     if (observation_space(require_link(link)).high > space.high).any():
         raise ValueError(
-            f"the link {link} does not fit this environment's observation space, whose sizes end "
-            f"at {space.high[-1]:.0f}; make the environment with the largest link, then set others"
+            f"the link {link} does not fit this environment's observation space, whose arrival "
+            f"ends at {space.high[3]:.0f} and size at {space.high[2]:.0f}; "
+            "make the environment with the largest link, then set others"
         )
     return link
 
@@ -66,11 +69,11 @@ def start_state(
         )
     )
     age, remaining, size, *arrival = state
-    serves = size in link.sizes and 0 < remaining < size
-    if age > AGE_LIMIT or not (serves or remaining == size == 0) or {*arrival} - {0, *link.sizes}:
+    layout = Layout.of(link)
+    if age > AGE_LIMIT or not layout.shows(remaining, size) or {*arrival} - {0, *layout.arrivals}:
         raise ValueError(
-            f"the link {link} has no state {state}: size and arrival must be 0 or one of its "
-            "sizes, remaining below size (both 0 when idle), and the age at most 2**24"
+            f"the link {link} has no state {state}: size and arrival must be 0 or ones that "
+            "it shows, remaining below size (both 0 when idle), and the age at most 2**24"
         )
     return state
 

@@ -11,6 +11,8 @@ EPISODE_SLOTS = 1000
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "AoIPreempt-v0": {"p": 0.07, "sizes": 10},
     "AoIPreemptMixed-v0": {"p": 0.14, "sizes": [5, 8]},
+    "AoIPreemptBuffered-v0": {"p": 0.14, "sizes": [5, 8], "buffer": True},
+    "AoIPreemptHidden-v0": {"p": 0.3, "sizes": {4: 0.8, 16: 0.2}, "hidden": True, "buffer": True},
 }
 
 
@@ -32,13 +34,13 @@ class StorableSpec:
     """An environment's `spec`, with keywords that `to_json` can write and `gym.make` read back."""
 
     def __get__(self, env: Any, owner: type) -> Any:
-        return None if env is None else vars(env).get("spec")
+        return getattr(env, "_spec", None)
 
     def __set__(self, env: Any, spec: EnvSpec | None) -> None:
         if spec is not None:
             spec = copy.copy(spec)
             spec.kwargs = _plain(spec.kwargs)
-        vars(env)["spec"] = spec
+        env._spec = spec
 
 
 def _plain(value: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.draws import ArrivalStream, Source, new_counter
+from aoi_gym.draws import SIZE_BITS, SIZE_MASK, ArrivalStream, Source, new_counter
 from aoi_gym.envs.arguments import (
     as_switch,
     choose_link,
@@ -18,19 +18,20 @@ from aoi_gym.envs.arguments import (
 )
 from aoi_gym.envs.callers import resetting_wrappers
 from aoi_gym.envs.registration import StorableSpec
-from aoi_gym.envs.unseen import draw_losses, draw_waits
-from aoi_gym.link import AGE_LIMIT, Link
+from aoi_gym.envs.unseen import draw_secrets, draw_waits
+from aoi_gym.link import AGE_LIMIT, SENDER_KEYS, Link
+from aoi_gym.penalty import Penalty, penalty_at
 from aoi_gym.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of
-from aoi_gym.transition import advance
+from aoi_gym.transition import State, advance, at_rest
 
 if TYPE_CHECKING:
     from aoi_gym.envs.trace_stream import TraceStream
     from aoi_gym.traces import Trace
 
 _ACTIONS = {0: False, 1: True}
-_FLOAT32 = np.dtype(np.float32)
+_FLOAT32, _empty = np.dtype(np.float32), np.empty
 _fill_observation = struct.Struct("4f").pack_into  # about twice as fast as np.array of a tuple
 
 
@@ -44,12 +45,18 @@ class PreemptionEnv(gym.Env[Array, Any]):
     2^24), the slots left of the update in service and its size (both 0 when idle), and the size
     of the update that just arrived (0 if none).
 
+    With a buffer, `size` includes the slots that the update was held, so it is the age on
+    delivery. The buffer itself is not shown. With hidden sizes every update shows the largest
+    size, and may finish early.
+
     ## Action
     0 skips the arrival, even when the link is idle. 1 switches to it, dropping the update in
-    service. With no arrival both do the same.
+    service. With no arrival both do the same. With a buffer, a skip on a busy link holds the
+    arrival until the next one. It starts by itself in a slot that begins idle with no arrival.
 
     ## Reward
-    Minus the age at the start of the slot. Maximise its long-run average.
+    Minus the penalty of the age at the start of the slot (by default the age itself), less the
+    price if the link sends in it. Maximise its long-run average.
 
     ## Start and end
     The smallest size as age, an idle link and a fresh arrival draw, unless `reset` gets
@@ -61,8 +68,9 @@ class PreemptionEnv(gym.Env[Array, Any]):
     `age` (unclipped), and whether the slot `delivered` or `preempted` an update.
 
     Args:
-        link: The link; or give its keywords `p`, `sizes`, `gaps` and `loss`.
-        trace: An `aoi_gym.traces.Trace` to replay instead. `link` is then the fitted link.
+        link: The link; or give `Link`'s keywords.
+        trace: An `aoi_gym.traces.Trace` to replay instead. `link` is then the fitted link, with
+            any of the keywords `buffer`, `hidden`, `penalty` and `price`.
         render_mode: "ansi" or "rgb_array": the age over the last slots, and each update's fate.
         defaults: The link keywords of the registered id.
     """
@@ -83,24 +91,27 @@ class PreemptionEnv(gym.Env[Array, Any]):
         self.trace = None
         if trace is None:
             self._link = choose_link(link, defaults, link_keywords)
-        elif link is not None or link_keywords:
+        elif link is not None or link_keywords.keys() - SENDER_KEYS:
             choose_link(None, None, link_keywords)  # an unknown keyword has its own error
             raise ValueError(f"a trace is its own link; leave out {link or link_keywords}")
         else:
             from aoi_gym.envs import trace_stream
 
-            self._stream = trace_stream.TraceStream(trace)
+            sender = {key: value for key, value in (defaults or {}).items() if key in SENDER_KEYS}
+            self._stream = trace_stream.TraceStream(trace, sender | link_keywords)
             self.trace, self._link = self._stream.trace, self._stream.link
         if render_mode is not None:
             one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self._next_link, self._source = self._link, Source.of(self._link)
+        self._next_link = self._link
+        self._take_next_link()
         self.render_mode = render_mode
         self.observation_space = observation_space(self._link)
         self.action_space = gym.spaces.Discrete(2)
         self._history: deque[SlotRecord] | None = deque(maxlen=WINDOW) if render_mode else None
         self._seeded_by: np.random.Generator | None = None
         self._upcoming: list[int] = []  # next arrival last
-        self._state: tuple[int, int, int, bool, int, bool] | None = None
+        self._state: State | None = None
+        self._drawn = 0  # this slot's arrival, packed
 
     @property
     def link(self) -> Link:
@@ -123,20 +134,24 @@ class PreemptionEnv(gym.Env[Array, Any]):
         start = start_state(options, self._next_link)
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._next_link is not self._link:
-            self._link, self._source = self._next_link, Source.of(self._next_link)
+            self._take_next_link()
         self._warn_of_a_stray_link()
         counter = self._restart_stream()
         self._refill()
-        drawn = self._upcoming.pop()
-        self._state = (self._link.min_size, 0, 0, False, abs(drawn), drawn < 0)
+        self._state, self._drawn = at_rest(self._link.min_size), self._upcoming.pop()
         if start is not None:
-            age, remaining, size, arrival = (*start, abs(drawn))[:4]
-            self._state = (age, remaining, size, False, arrival, False)
+            age, remaining, size, self._drawn = (*start, self._drawn)[:4]
+            self._state = (age, remaining, size, 0, 0, 0, 0)
             self._redraw_unseen(counter)
         if self._history is not None:
             self._history.clear()
         info = {"age": self._state[0], "delivered": False, "preempted": False}
         return np.array(self.observed_state, np.float32), info
+
+    def _take_next_link(self) -> None:
+        link = self._link = self._next_link
+        self._source, self._buffer = Source.of(link), link.buffer
+        self._penalty = None if link.costs_age else Penalty.of(link.penalty)
 
     def _restart_stream(self) -> int:
         """Without a new generator, an episode begins at the first slot that the last never saw."""
@@ -161,13 +176,16 @@ class PreemptionEnv(gym.Env[Array, Any]):
             self._redraw_unseen(counter)
 
     def _redraw_unseen(self, counter: int) -> None:
-        age, remaining, size, arrival = self.observed_state
-        doomed, arrival_doomed = draw_losses(self._link, np.array([counter], np.uint64))
-        self._state = (age, remaining, size, bool(doomed[0]), arrival, bool(arrival_doomed[0]))
+        assert self._state is not None
+        age, remaining, size, _, held, held_size, _ = self._state
+        drawn = draw_secrets(self._link, np.array([counter], np.uint64), np.array([remaining]))
+        secret, held_secret, arrival_secret = (int(secrets[0]) for secrets in drawn)
+        self._state = (age, remaining, size, secret, held, held_size, held_secret)
+        self._drawn = self._drawn & SIZE_MASK | arrival_secret << SIZE_BITS
 
     def _warn_of_a_stray_link(self) -> None:
         for wrapper in resetting_wrappers():
-            if isinstance(stray := vars(wrapper).get("link"), Link) and stray != self._link:
+            if isinstance(stray := getattr(wrapper, "link", None), Link) and stray != self._link:
                 warnings.warn(
                     f"the link {stray} was set on the wrapper {type(wrapper).__name__}, where it "
                     "does nothing; set env.unwrapped.link, or call env_method('set_link', link)",
@@ -177,8 +195,8 @@ class PreemptionEnv(gym.Env[Array, Any]):
     @property
     def observed_state(self) -> tuple[int, int, int, int]:
         """(age, remaining, size, arrival), before any wrapper or clipping."""
-        age, remaining, size, _, arrival, _ = self._state or (0, 0, 0, False, 0, False)
-        return age, remaining, size, arrival
+        age, remaining, size = (self._state or at_rest(0))[:3]
+        return age, remaining, size, self._drawn & SIZE_MASK
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         try:
@@ -189,25 +207,30 @@ class PreemptionEnv(gym.Env[Array, Any]):
             raise gym.error.ResetNeeded("call reset() before step(), and after a trace has ended")
         if self._np_random is not self._seeded_by:
             self._redraw_future()
-        was, remaining, size, doomed, arrival, arrival_doomed = self._state
-        age, remaining, size, doomed, delivered, preempted = advance(
-            was, remaining, size, doomed, arrival, arrival_doomed, switch
-        )
+        was, arrival, secret = self._state, self._drawn, 0
+        if arrival > SIZE_MASK:
+            arrival, secret = arrival & SIZE_MASK, arrival >> SIZE_BITS
+        state, delivered, preempted, sent = advance(was, arrival, secret, switch, self._buffer)
+        age, remaining, size, _, held, _, _ = state
+        if self._penalty is None:
+            reward = -1.0 * was[0]
+        else:
+            reward = -(penalty_at(*self._penalty, was[0]) + self._link.price * sent)
         if self._history is not None:
             slot = self._history[-1].slot + 1 if self._history else 0
-            self._history.append(SlotRecord(slot, was, arrival, switch, remaining, delivered))
+            record = SlotRecord(slot, was[0], arrival, switch, remaining, delivered, held > 0)
+            self._history.append(record)
 
         if self._upcoming or self._refill():
-            drawn = self._upcoming.pop()
-            arrival = abs(drawn)
-            self._state = (age, remaining, size, doomed, arrival, drawn < 0)
+            self._state, ended = state, False
+            arrival = self._drawn = self._upcoming.pop()
         else:
-            arrival, self._state = 0, None
-        observation = np.empty(4, _FLOAT32)
+            self._state, self._drawn, arrival, ended = None, 0, 0, True
+        observation = _empty(4, _FLOAT32)
         seen = age if age < AGE_LIMIT else AGE_LIMIT
-        _fill_observation(observation, 0, seen, remaining, size, arrival)  # type: ignore[arg-type]
+        _fill_observation(observation, 0, seen, remaining, size, arrival and arrival & SIZE_MASK)  # type: ignore[arg-type]
         info = {"age": age, "delivered": delivered, "preempted": preempted}
-        return observation, float(-was), False, self._state is None, info
+        return observation, reward, False, ended, info
 
     def _refill(self) -> bool:
         assert self._stream is not None
@@ -216,7 +239,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
 
     def action_masks(self) -> Array:
         """Which of (skip, switch) are worth telling apart: a switch needs an arrival."""
-        return np.array([True, self._state is not None and self._state[4] > 0])
+        return np.array([True, self._drawn & SIZE_MASK > 0])
 
     def render(self) -> Any:
         if self._history is None:

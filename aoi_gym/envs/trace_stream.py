@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
+from aoi_gym.draws import packed
 from aoi_gym.envs.callers import resetting_wrappers
 from aoi_gym.envs.registration import EPISODE_SLOTS
-from aoi_gym.link import Link
+from aoi_gym.link import Link, link_over
 from aoi_gym.traces.fitting import fit
 from aoi_gym.traces.trace import Trace, require_trace
 
@@ -19,10 +20,11 @@ _BLOCK = 4096
 class TraceStream:
     """Like `draws.ArrivalStream`, but every episode is the trace, and then the blocks are empty."""
 
-    def __init__(self, trace: Trace | Mapping[str, Any]) -> None:
+    def __init__(self, trace: Trace | Mapping[str, Any], sender: Mapping[str, Any]) -> None:
         trace = Trace(**trace) if isinstance(trace, Mapping) else require_trace(trace)
         self.trace, self._slot = trace, 0
-        self.link = fit(trace).link if len(trace) > 1 else Link(gaps=1, sizes=trace.sizes)
+        fitted = fit(trace).link if len(trace) > 1 else Link(gaps=1, sizes=trace.sizes)
+        self.link = link_over(fitted.to_dict(), sender)
 
     def restart(self) -> None:
         self._slot = 0
@@ -42,4 +44,4 @@ class TraceStream:
         first, last = np.searchsorted(trace.arrivals, (start, self._slot))
         block = np.zeros(self._slot - start, np.int64)
         block[trace.arrivals[first:last] - start] = trace.sizes[first:last]
-        return block.tolist()
+        return packed(block, 0, self.link.hidden * self.link.max_size).tolist()

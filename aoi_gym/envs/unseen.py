@@ -10,12 +10,21 @@ from aoi_gym.link import Link, opportunities
 from aoi_gym.support.arrays import Array
 
 # Each turns a counter into one far from any that a stream will reach.
-_IN_SERVICE, _ARRIVAL, _WAIT = (np.uint64(0xD6E8FEB86659FD93 * n % 2**64) for n in range(1, 4))
+_WAIT, *_SALTS = (np.uint64(0xD6E8FEB86659FD93 * n % 2**64) for n in range(1, 8))
 
 
-def draw_losses(link: Link, counters: Array) -> tuple[Array, Array]:
-    """Whether the update in service is doomed, and whether the arrival is."""
-    return uniform(counters ^ _IN_SERVICE) < link.loss, uniform(counters ^ _ARRIVAL) < link.loss
+def draw_secrets(link: Link, counters: Array, remaining: Array) -> list[Array]:
+    """Those of the update in service, of the one held and of the arrival."""
+    served = np.where(remaining > 0, link.max_size - remaining, 0)
+    secrets = []
+    for number, floor in enumerate((served, 0 * served, 0 * served)):
+        lost, size = (uniform(counters ^ salt) for salt in _SALTS[2 * number : 2 * number + 2])
+        spare = link.max_size - _draw_above(
+            link.sizes.support, link.sizes.probabilities, floor, size
+        )
+        secrets.append(2 * spare * link.hidden + (lost < link.loss))
+    secrets[0] *= remaining > 0
+    return secrets
 
 
 def draw_waits(link: Link, counters: Array, waited: Array) -> Array:

@@ -18,20 +18,27 @@ from aoi_gym.envs.arguments import (
     start_state,
 )
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
-from aoi_gym.envs.unseen import draw_losses, draw_waits
+from aoi_gym.envs.unseen import draw_secrets, draw_waits
 from aoi_gym.envs.vector_kernels import (
     AGE,
     ARRIVAL,
-    ARRIVAL_DOOMED,
+    ARRIVAL_SECRET,
     COUNTER,
-    DOOMED,
+    DELIVERED,
     ELAPSED,
+    HELD_SECRET,
     IN_SERVICE,
+    PREEMPTED,
     REMAINING,
+    SECRET,
+    SENT,
+    TERMINATED,
+    TRUNCATED,
     WAIT,
     WHOLE_WAIT,
 )
 from aoi_gym.link import Link
+from aoi_gym.penalty import Penalty
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.support.errors import LimitError
@@ -165,7 +172,7 @@ class PreemptionVectorEnv(VectorEnv):
         if self._some_ended or self._outgoing:
             step = self._step_with_care(play, actions, *settings)
         else:
-            step = play(self._state, self._source, actions, *settings)
+            step = play(self._state, self._link, self._source, actions, *settings)
         if self._some_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, _, _, ended, info = step
             last = np.full(self.num_envs, None, object)
@@ -185,10 +192,10 @@ class PreemptionVectorEnv(VectorEnv):
                 f"environment {due.argmax()} was truncated; reset it with "
                 "options={'reset_mask': truncated}"
             )
-        step = play(self._state, self._source, actions, *settings)
-        for _, source, own in self._outgoing:
+        step = play(self._state, self._link, self._source, actions, *settings)
+        for link, source, own in self._outgoing:
             state = before.copy()
-            other = play(state, source, actions, *settings)
+            other = play(state, link, source, actions, *settings)
             self._state[:, own] = state[:, own]
             pairs = zip(
                 (*step[:4], *step[4].values()), (*other[:4], *other[4].values()), strict=True
@@ -202,34 +209,39 @@ class PreemptionVectorEnv(VectorEnv):
         self._some_ended = bool(step[3].any())
         return step
 
-    def _play_slot(self, state: Array, source: Source, actions: Array) -> Step:
+    def _play_slot(self, state: Array, link: Link, source: Source, actions: Array) -> Step:
         count = self.num_envs
         observations, rewards = np.empty((count, 4), _FLOAT32), np.empty(count)
-        ages, flags = np.empty(count, _INT64), np.empty((7, count), _BOOL)
+        ages, flags = np.empty(count, _INT64), np.empty((kernels.FLAGS, count), _BOOL)
+        filled, sizes, gaps, loss, shown = source
+        costs_age = link.penalty == "age" and not link.price
         ended = kernels.step_slots(
-            state, actions, *source, self._limit, observations, rewards, ages, flags
-        )
+            state, actions, filled, sizes, gaps, loss, shown, link.buffer,
+            costs_age and not link.buffer, self._limit, observations.ravel(), rewards, ages, flags,
+        )  # fmt: skip
         if ended < 0:
-            raise bad_action(int(actions[kernels.first_bad_action(actions)]))
+            raise _first_bad(actions)
+        if not costs_age:
+            kernels.charge(rewards, flags[SENT], Penalty.of(link.penalty), link.price)
         self._some_ended = ended > 0
         info = {
-            "age": ages, "_age": flags[4],
-            "delivered": flags[2], "_delivered": flags[5],
-            "preempted": flags[3], "_preempted": flags[6],
+            "age": ages, "_age": flags[-3],
+            "delivered": flags[DELIVERED], "_delivered": flags[-2],
+            "preempted": flags[PREEMPTED], "_preempted": flags[-1],
         }  # fmt: skip
-        return observations, rewards, flags[0], flags[1], info
+        return observations, rewards, flags[TERMINATED], flags[TRUNCATED], info
 
     def _play_to_decisions(
-        self, state: Array, source: Source, actions: Array, patience: int
+        self, state: Array, link: Link, source: Source, actions: Array, patience: int
     ) -> Step:
-        if (bad := kernels.first_bad_action(actions)) >= 0:
-            raise bad_action(int(actions[bad]))
         count = self.num_envs
         rewards, slots = np.empty(count), np.empty(count, _INT64)
         events = np.empty((2, count), _BOOL)
-        kernels.step_to_decisions(
-            state, actions, *source, self._limit, patience, rewards, slots, events
-        )
+        if not kernels.step_to_decisions(
+            state, actions, source, link.buffer, Penalty.of(link.penalty), link.price,
+            self._limit, patience, rewards, slots, events,
+        ):  # fmt: skip
+            raise _first_bad(actions)
         truncated = state[ELAPSED] >= self._limit
         self._some_ended = bool(truncated.any())
         info = {"age": state[AGE].copy(), "delivered": events[0], "preempted": events[1]}
@@ -240,7 +252,9 @@ class PreemptionVectorEnv(VectorEnv):
     def _as_actions(self, actions: Any) -> Array:
         if self._seeded_by is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        given = np.asarray(actions.detach().cpu() if hasattr(actions, "detach") else actions)
+        given = actions
+        if type(given) is not np.ndarray:
+            given = np.asarray(actions.detach().cpu() if hasattr(actions, "detach") else actions)
         if given.shape != (self.num_envs,):
             if given.shape != (self.num_envs, 1):
                 raise ValueError(
@@ -249,8 +263,8 @@ class PreemptionVectorEnv(VectorEnv):
             given = given[:, 0]
         if given.dtype is _INT64 and given.flags.carray:
             return given
-        if not (valid := (given == 0) | (given == 1)).all():
-            raise bad_action(given[~valid].tolist()[0])
+        if not ((given == 0) | (given == 1)).all():
+            raise _first_bad(given)
         return given.astype(np.int64)
 
     def _ended(self) -> Array:
@@ -289,12 +303,17 @@ class PreemptionVectorEnv(VectorEnv):
 
     def _redraw_unseen(self, link: Link, chosen: Array, counters: Array) -> None:
         state = self._state
-        state[DOOMED, chosen], state[ARRIVAL_DOOMED, chosen] = draw_losses(link, counters)
+        secrets = draw_secrets(link, counters, state[REMAINING, chosen])
+        state[SECRET, chosen], state[HELD_SECRET, chosen], state[ARRIVAL_SECRET, chosen] = secrets
 
     def _observe(self, state: Array | None = None) -> Array:
         observations = np.empty((self.num_envs, 4), _FLOAT32)
-        kernels.observe(self._state if state is None else state, observations)
+        kernels.observe(self._state if state is None else state, observations.ravel())
         return observations
+
+
+def _first_bad(actions: Array) -> ValueError:
+    return bad_action(actions[(actions != 0) & (actions != 1)].tolist()[0])
 
 
 def with_masks(info: dict[str, Array], present: Array) -> dict[str, Array]:

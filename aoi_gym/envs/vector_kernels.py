@@ -2,35 +2,72 @@
 
 import numpy as np
 
-from aoi_gym.draws import STRIDE
+from aoi_gym.draws import STRIDE, Source
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.penalty import Penalty, penalty_at
 from aoi_gym.simulation.pieces import draw_update, gather, slot, uniform
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import kernel
+from aoi_gym.support.compiled import in_place, inlined, int64
+from aoi_gym.transition import State
 
-# The fields of `state[field, env]`.
-AGE, REMAINING, IN_SERVICE, DOOMED, ARRIVAL, ARRIVAL_DOOMED, WAIT, COUNTER, ELAPSED = range(9)
+# The fields of `state[field, env]`. Checkpoints store them, so new ones go last.
+AGE, REMAINING, IN_SERVICE, SECRET, ARRIVAL, ARRIVAL_SECRET, WAIT, COUNTER, ELAPSED = range(9)
 WHOLE_WAIT = 9  # WAIT as it was at the last arrival
-FIELDS = 10
+HELD, HELD_SIZE, HELD_SECRET = range(10, 13)
+FIELDS = 13
+# The rows of a step's flags. The last three are the info masks.
+TERMINATED, TRUNCATED, DELIVERED, PREEMPTED, SENT, MASKS = range(6)
+FLAGS = 8
+
+_penalty_at = inlined(penalty_at)
 
 
-@kernel
-def restart(
-    state: Array, chosen: Array, filled: float, sizes: Array, gaps: Array, loss: float, age: int
+@inlined
+def _load(state: Array, env: int) -> State:
+    return (
+        state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env], state[SECRET, env],
+        state[HELD, env], state[HELD_SIZE, env], state[HELD_SECRET, env],
+    )  # fmt: skip
+
+
+@inlined
+def _store(state: Array, env: int, own: State) -> None:
+    state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env], state[SECRET, env] = own[:4]
+    state[HELD, env], state[HELD_SIZE, env], state[HELD_SECRET, env] = own[4:]
+
+
+@inlined
+def _draw(
+    state: Array, env: int, sizes: Array, gaps: Array, loss: float, shown: int, counter: np.uint64
 ) -> None:
-    for env in np.flatnonzero(chosen):
-        counter = np.uint64(state[COUNTER, env])
-        state[:, env] = 0
-        state[AGE, env], state[COUNTER, env] = age, counter + STRIDE
-        if uniform(counter) < filled:
-            drawn = draw_update(sizes, gaps, loss, counter)
-            state[ARRIVAL, env], state[ARRIVAL_DOOMED, env], state[WAIT, env] = drawn
-            state[WHOLE_WAIT, env] = drawn[2]
+    arrival, secret, wait = draw_update(sizes, gaps, loss, shown, counter)
+    state[ARRIVAL, env], state[ARRIVAL_SECRET, env] = arrival, secret
+    state[WAIT, env] = state[WHOLE_WAIT, env] = wait
 
 
-@kernel
-def observe(state: Array, observations: Array) -> None:
-    flat = observations.reshape(-1)
+@in_place
+def restart(
+    state: Array,
+    chosen: Array,
+    filled: float,
+    sizes: Array,
+    gaps: Array,
+    loss: float,
+    shown: int,
+    age: int,
+) -> None:
+    for env in range(len(chosen)):
+        if chosen[env]:
+            counter = np.uint64(state[COUNTER, env])
+            for field in range(FIELDS):
+                state[field, env] = 0
+            state[AGE, env], state[COUNTER, env] = age, counter + STRIDE
+            if uniform(counter) < filled:
+                _draw(state, int64(env), sizes, gaps, loss, shown, counter)
+
+
+@in_place
+def observe(state: Array, flat: Array) -> None:
     for env in range(state.shape[1]):
         flat[4 * env] = min(state[AGE, env], AGE_LIMIT)
         flat[4 * env + 1] = state[REMAINING, env]
@@ -38,15 +75,15 @@ def observe(state: Array, observations: Array) -> None:
         flat[4 * env + 3] = state[ARRIVAL, env]
 
 
-@kernel
-def first_bad_action(actions: Array) -> int:
+@inlined
+def _has_bad_action(actions: Array) -> bool:
     seen = 0
     for env in range(len(actions)):
         seen |= actions[env]
-    return np.flatnonzero(actions >> 1)[0] if seen >> 1 else -1
+    return seen >> 1 != 0
 
 
-@kernel
+@in_place
 def step_slots(
     state: Array,
     actions: Array,
@@ -54,100 +91,120 @@ def step_slots(
     sizes: Array,
     gaps: Array,
     loss: float,
+    shown: int,
+    buffer: bool,
+    plain: bool,
     limit: int,
-    observations: Array,
+    flat_observations: Array,
     rewards: Array,
     ages: Array,
     flags: Array,
 ) -> int:
     """One slot in every environment. Returns how many were truncated, or -1 for a bad action.
 
-    The rows of `flags` are terminated, truncated, delivered, preempted and three info masks.
-    `ages` and one mask serve as scratch space first.
+    The rewards are minus the ages. A `plain` link needs no buffer and no SENT flags. `ages` and one
+    mask serve as scratch space first.
     """
-    if first_bad_action(actions) >= 0:
+    if _has_bad_action(actions):
         return -1
     # Short loops over few rows, so that each one vectorises.
     count, ended = len(actions), 0
-    age, remaining, size, doomed = state[AGE], state[REMAINING], state[IN_SERVICE], state[DOOMED]
-    arrival, arrival_doomed = state[ARRIVAL], state[ARRIVAL_DOOMED]
+    age, remaining, size, secret = state[AGE], state[REMAINING], state[IN_SERVICE], state[SECRET]
+    arrival, arrival_secret = state[ARRIVAL], state[ARRIVAL_SECRET]
     wait, counter, elapsed = state[WAIT], state[COUNTER], state[ELAPSED]
-    truncated, delivered, preempted, arrives = flags[1], flags[2], flags[3], flags[4]
+    delivered, preempted, sent, arrives = (
+        flags[DELIVERED],
+        flags[PREEMPTED],
+        flags[SENT],
+        flags[MASKS],
+    )
     for env in range(count):
         rewards[env] = -age[env]
-    for env in range(count):
-        age[env], remaining[env], size[env], doomed[env], delivered[env], preempted[env] = slot(
-            age[env], remaining[env], size[env], doomed[env] != 0,
-            arrival[env], arrival_doomed[env] != 0, actions[env] != 0,
+    for env in range(0 if plain else count):
+        own, delivered[env], preempted[env], sent[env] = slot(
+            _load(state, env), arrival[env], arrival_secret[env], actions[env] != 0, buffer
+        )
+        _store(state, env, own)
+    for env in range(count if plain else 0):
+        own, delivered[env], preempted[env], _ = slot(
+            (age[env], remaining[env], size[env], secret[env], 0, 0, 0),
+            arrival[env], arrival_secret[env], actions[env] != 0, False,
         )  # fmt: skip
+        age[env], remaining[env], size[env], secret[env] = own[0], own[1], own[2], own[3]
     for env in range(count):
         arrives[env] = (wait[env] == 0) & (uniform(np.uint64(counter[env])) < filled)
     for env in range(count):
         arrival[env], wait[env] = 0, max(wait[env] - 1, 0)
     for index in range(gather(arrives, ages)):
-        env = ages[index]
-        drawn = draw_update(sizes, gaps, loss, np.uint64(counter[env]))
-        arrival[env], arrival_doomed[env], wait[env] = drawn
-        state[WHOLE_WAIT, env] = drawn[2]
+        _draw(state, ages[index], sizes, gaps, loss, shown, np.uint64(counter[ages[index]]))
     for env in range(count):
         counter[env], ages[env] = np.uint64(counter[env]) + STRIDE, age[env]
+    truncated = flags[TRUNCATED]
     for env in range(count):
         elapsed[env] += 1
         truncated[env] = elapsed[env] >= limit
         ended += elapsed[env] >= limit
-    flags[0], flags[4:] = False, True
-    observe(state, observations)
+    flags[TERMINATED], flags[MASKS:] = False, True
+    observe(state, flat_observations)
     return ended
 
 
-@kernel
+@in_place
+def charge(rewards: Array, sent: Array, penalty: Penalty, price: float) -> None:
+    """Turn minus the ages into minus the costs."""
+    kind, parameter, listed = penalty
+    for env in range(len(rewards)):
+        rewards[env] = -(
+            _penalty_at(kind, parameter, listed, int64(-rewards[env])) + price * sent[env]
+        )
+
+
+@in_place
 def step_to_decisions(
     state: Array,
     actions: Array,
-    filled: float,
-    sizes: Array,
-    gaps: Array,
-    loss: float,
+    source: Source,
+    buffer: bool,
+    penalty: Penalty,
+    price: float,
     limit: int,
     patience: int,
     rewards: Array,
     slots: Array,
     events: Array,
-) -> None:
-    """Act, then run each environment to its next arrival on a busy link, summing the rewards.
+) -> bool:
+    """Act, then run each environment to its next decision, summing the rewards.
 
-    The rows of `events` say whether any of those slots delivered, and preempted.
+    The rows of `events` say whether any of those slots delivered, and preempted. Returns False,
+    with nothing done, for a bad action.
     """
-    events[:] = False
+    if _has_bad_action(actions):
+        return False
+    filled, sizes, gaps, loss, shown = source
+    kind, parameter, listed = penalty
     for env in range(len(actions)):
-        age, remaining, size = state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env]
-        doomed, arrival_doomed = state[DOOMED, env] != 0, state[ARRIVAL_DOOMED, env] != 0
-        arrival, wait, counter = (
-            state[ARRIVAL, env],
-            state[WAIT, env],
-            np.uint64(state[COUNTER, env]),
-        )
-        most = min(patience, limit - state[ELAPSED, env])
-        switch, total, played = actions[env] != 0 or remaining == 0, 0, 0
+        own, counter = _load(state, env), np.uint64(state[COUNTER, env])
+        arrival, secret, wait = state[ARRIVAL, env], state[ARRIVAL_SECRET, env], state[WAIT, env]
+        most, total, played = min(patience, limit - state[ELAPSED, env]), 0.0, 0
+        switch = (actions[env] != 0) | ((own[1] == 0) & (price == 0))
+        any_delivered = any_preempted = False
         while True:
-            total += age
-            played += 1
-            age, remaining, size, doomed, delivered, preempted = slot(
-                age, remaining, size, doomed, arrival, arrival_doomed, switch
-            )
-            events[0, env] |= delivered
-            events[1, env] |= preempted
+            cost = _penalty_at(kind, parameter, listed, own[0]) if kind else float(own[0])
+            own, delivered, preempted, sent = slot(own, arrival, secret, switch, buffer)
+            total, played = total + (cost + price * sent), played + 1
+            any_delivered, any_preempted = any_delivered | delivered, any_preempted | preempted
             if wait == 0 and uniform(counter) < filled:
-                arrival, arrival_doomed, wait = draw_update(sizes, gaps, loss, counter)
+                arrival, secret, wait = draw_update(sizes, gaps, loss, shown, counter)
                 state[WHOLE_WAIT, env] = wait
             else:
                 arrival, wait = 0, max(wait - 1, 0)
             counter += STRIDE
-            if min(arrival, remaining) > 0 or played >= most:
+            if ((arrival > 0) & ((own[1] > 0) | (price > 0))) | (played >= most):
                 break
             switch = True
-        state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env] = age, remaining, size
-        state[DOOMED, env], state[ARRIVAL_DOOMED, env] = doomed, arrival_doomed
-        state[ARRIVAL, env], state[WAIT, env], state[COUNTER, env] = arrival, wait, counter
-        state[ELAPSED, env] += played
+        _store(state, env, own)
+        state[ARRIVAL, env], state[ARRIVAL_SECRET, env], state[WAIT, env] = arrival, secret, wait
+        state[COUNTER, env], state[ELAPSED, env] = counter, state[ELAPSED, env] + played
         rewards[env], slots[env] = -total, played
+        events[0, env], events[1, env] = any_delivered, any_preempted
+    return True

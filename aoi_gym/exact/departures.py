@@ -1,6 +1,6 @@
 """Where a policy loses.
 
-A policy's excess age over the optimum equals, summed over states, how often it meets the state
+A policy's excess cost over the optimum equals, summed over states, how often it meets the state
 times how much worse its decision there is by the optimal values.
 """
 
@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.chain.steps import Graph
 from aoi_gym.exact.scoring.decisions import Changes
+from aoi_gym.exact.scoring.forward import Flow
 from aoi_gym.exact.scoring.occupancy import Occupancy
-from aoi_gym.exact.solving.backward import backward_pass
-from aoi_gym.exact.solving.old_ages import AFTER, old_age_values, step_values
-from aoi_gym.exact.solving.optimum import find_fixed_point
-from aoi_gym.link import Link
+from aoi_gym.exact.solving.old_ages import AFTER, INTERCEPT, SLOPE
+from aoi_gym.exact.solving.values import Values
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import kernel
 from aoi_gym.support.errors import LimitError
@@ -27,8 +26,8 @@ class Departure(NamedTuple):
     """A state in which a policy departs from the optimum.
 
     `state` is (age, remaining, size, arrival), or None for all states with a share below 1e-6.
-    With `and_older`, the row stands for that age and every older one. `excess` is in slots of
-    average age, and `share` is its part of the whole excess.
+    With `and_older`, the row stands for that age and every older one. `excess` is in units of
+    average cost, and `share` is its part of the whole excess.
     """
 
     state: tuple[int, int, int, int] | None
@@ -38,39 +37,35 @@ class Departure(NamedTuple):
     share: float
 
 
-def find_departures(link: Link, occupancy: Occupancy, excess: float) -> list[Departure]:
-    chain = occupancy.chain
-    best = find_fixed_point(link, chain)[0]
-    horizon = max(best.horizon, occupancy.horizon)
-    if (states := (horizon + 1) * len(chain.remaining)) > MAX_STATES:
+def find_departures(values: Values | None, occupancy: Occupancy, excess: float) -> list[Departure]:
+    if values is None or occupancy.stall_chance:  # then no state can be blamed
+        return [Departure(None, False, None, excess, 1.0)]
+    chain, graph = occupancy.chain, occupancy.chain.graph
+    horizon = max(values.horizon, occupancy.horizon)
+    if (states := (horizon + 1) * len(graph.slots)) > MAX_STATES:
         raise LimitError(
-            f"ranking departures on {link} needs {states:,} states, and the limit is "
+            f"ranking departures on {chain.link} needs {states:,} states, and the limit is "
             f"{MAX_STATES:,}; use longer slots"
         )
-    values = (chain, best.average_age, best.entry_value)
-    after = backward_pass(*values, horizon, 0.0, 0, horizon + 1).after
-    flow = occupancy.run(horizon, visits=True)
+    after, flow = values.by_age(horizon), occupancy.run(horizon, visits=True)
     cutoff = SMALLEST_SHARE * excess
-    found, other = _young_departures(chain, occupancy.changes, flow.visits, after, cutoff)
+    found, other = _young_departures(graph, occupancy.changes, flow.visits, after, cutoff)
     rows: list[tuple[Any, ...]] = [
         (int(age), int(row), int(column), False, *rest) for age, row, column, *rest in found
     ]
 
-    old = old_age_values(chain, step_values(*values))
-    visits, visit_ages = occupancy.past_horizon(flow)
-    slope, intercept = old.slope[AFTER], old.intercept[AFTER]
-    regret = visit_ages * (slope[chain.start_row] - slope[:, None])
-    regret += visits * (intercept[chain.start_row] - intercept[:, None])
-    shortest = (chain.sizes <= chain.remaining[:, None]) | (chain.remaining[:, None] == 0)
-    regret *= (flow.table - shortest) * chain.size_chance
-    regret[chain.start_row] = 0.0
+    regret = _old_regrets(values, occupancy, flow, after[-1])
+    if not values.plain and regret.sum() > 1e-9 * excess:
+        # The values stop at the horizon, so they only apportion what the younger ages leave.
+        regret *= max(excess - other - sum(row[-1] for row in rows), 0.0) / regret.sum()
     other += float(regret[regret < cutoff].sum())
     for row, column in np.argwhere(regret >= cutoff):
         rows.append((horizon + 1, row, column, True, flow.table[row, column], regret[row, column]))
 
+    remaining, size = chain.nodes.remaining, chain.nodes.size
     departures = [
         Departure(
-            (age, int(chain.remaining[row]), int(chain.size[row]), int(chain.sizes[column])),
+            (age, int(remaining[row]), int(size[row]), int(graph.arrivals[column])),
             and_older, float(chance), float(cost), float(cost / excess),
         )
         for age, row, column, and_older, chance, cost in rows
@@ -81,13 +76,32 @@ def find_departures(link: Link, occupancy: Occupancy, excess: float) -> list[Dep
     return departures
 
 
+def _old_regrets(values: Values, occupancy: Occupancy, flow: Flow, last: Array) -> Array:
+    """[row, arrival]: the losses past the horizon, given `after` at it."""
+    graph, rows = occupancy.chain.graph, len(occupancy.chain.graph.rows)
+    visits, visit_ages = occupancy.past_horizon(flow)
+    if graph.freed:
+        visits[0] += visits[graph.freed] / graph.arrival_chance.sum()
+    if values.plain:
+        slope, intercept = values.iterate.affine[[SLOPE, INTERCEPT], AFTER]
+        worse = visit_ages * (slope[graph.start_row] - slope[:, None])
+        worse += visits * (intercept[graph.start_row] - intercept[:, None])
+        best = np.arange(len(graph.arrivals)) < graph.rows["forced"][:, None]
+    else:
+        held = last[graph.places :].reshape(-1, rows).T if len(last) > graph.places else 0
+        worse = visits[:rows] * (last[graph.start_row] - last[:rows, None] - held)
+        best = worse < 0
+    worse[graph.start_row] = 0.0
+    return worse * (flow.table - best) * graph.arrival_chance
+
+
 @kernel
 def _young_departures(
-    chain: Chain, changes: Changes, visits: Array, after: Array, cutoff: float
+    graph: Graph, changes: Changes, visits: Array, after: Array, cutoff: float
 ) -> tuple[list[tuple[float, ...]], float]:
     """Each large loss as (age, row, column, switch probability, excess), and the rest summed."""
-    count, size_chance, start_row = len(chain.sizes), chain.size_chance, chain.start_row
-    table = np.zeros((visits.shape[1], count))
+    count, start_row, rows = len(graph.arrivals), graph.start_row, visits.shape[1]
+    table = np.zeros((rows, count))
     found = [(0.0, 0.0, 0.0, 0.0, 0.0)]
     change, other = 0, 0.0
     for age in range(len(visits)):
@@ -95,13 +109,13 @@ def _young_departures(
             row, column = divmod(changes.cell[change], count)
             table[row, column] = changes.chance[change]
             change += 1
-        for row in range(len(table)):
-            if visits[age, row] == 0:
-                continue
-            for column in range(count):
+        for row in range(rows):
+            for column in range(count if visits[age, row] else 0):
                 worse = after[age, start_row[column]] - after[age, row]
+                if after.shape[1] > graph.places:
+                    worse -= after[age, graph.places + column * rows + row]
                 regret = table[row, column] * worse - min(worse, 0.0)
-                regret *= visits[age, row] * size_chance[column]
+                regret *= visits[age, row] * graph.arrival_chance[column]
                 if regret >= cutoff:
                     found.append(
                         (float(age), float(row), float(column), table[row, column], regret)

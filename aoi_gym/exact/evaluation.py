@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
+from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.departures import Departure, find_departures
+from aoi_gym.exact.optimal import optimum_of, solution_of
 from aoi_gym.exact.scoring.distribution import AgeDistribution, age_distribution
 from aoi_gym.exact.scoring.figures import measure
 from aoi_gym.exact.scoring.horizon import Tail
 from aoi_gym.exact.scoring.occupancy import Occupancy
-from aoi_gym.exact.solver import solve
-from aoi_gym.link import Link, require_link
+from aoi_gym.link import Link
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.policies.query import recognised, warn_if_trained_elsewhere
 
@@ -30,6 +31,9 @@ class Evaluation:
         wasted_share: The share of all slots spent on updates that were dropped or lost.
         error_bound: On `average_age`, from rounding and from the ages not examined.
         tail: How the oldest ages were treated: "closed", "negligible" or "assumed".
+        average_cost: The mean of the link's penalty and price; by default the age.
+        airtime: The share of slots that send.
+        cost_error_bound: Like `error_bound`, on `average_cost`.
     """
 
     link: Link
@@ -41,21 +45,33 @@ class Evaluation:
     error_bound: float
     tail: Tail
     _occupancy: Occupancy = field(repr=False, compare=False)
+    average_cost: float
+    airtime: float
+    cost_error_bound: float
 
     @property
-    def optimal_age(self) -> float:
+    def optimal_cost(self) -> float:
         return _optimum(self.link)[0]
 
     @property
+    def optimal_age(self) -> float:
+        """The average age of the policy with the least cost."""
+        return self.optimal_cost if self.link.costs_age else solution_of(self.link).average_age
+
+    @property
     def gap(self) -> float:
-        """average age / optimum - 1."""
-        return self._excess / self.optimal_age
+        """average cost / optimum - 1. Over an optimum of 0, any cost is a gap of `inf`."""
+        excess, optimum = self._excess, self.optimal_cost
+        return excess / optimum if optimum else math.inf if excess else 0.0
 
     @property
     def score(self) -> float | None:
-        """1 is optimal, 0 the better of always skip and always switch; None if that is optimal."""
-        room = _best_fixed_rule(self.link)._excess
-        return 1 - self._excess / room if room else None
+        """1 is optimal, 0 the better of always skip and always switch.
+
+        None if that is optimal, or infinite.
+        """
+        room = _room_above_optimum(self.link)
+        return 1 - self._excess / room if 0 < room < math.inf else None
 
     @cached_property
     def age_distribution(self) -> AgeDistribution:
@@ -73,18 +89,18 @@ class Evaluation:
     def departures(self) -> list[Departure]:
         """The states in which the policy loses to the optimum, costliest first.
 
-        Their shares add up to 1. Empty if the policy is optimal or its age is infinite.
+        Their shares add up to 1. Empty if the policy is optimal or its cost is infinite.
         """
         if not 0 < self._excess < math.inf:
             return []
-        return find_departures(self.link, self._occupancy, self._excess)
+        return find_departures(optimum_of(self.link).values, self._occupancy, self._excess)
 
     @property
     def _excess(self) -> float:
-        """The age above the optimum; 0 if the two cannot be told apart."""
+        """The cost above the optimum; 0 if the two cannot be told apart."""
         optimum, uncertainty = _optimum(self.link)
-        excess = self.average_age - optimum
-        return 0.0 if abs(excess) <= uncertainty + self.error_bound else excess
+        excess = 0.0 if self.average_cost == optimum else self.average_cost - optimum
+        return 0.0 if abs(excess) <= uncertainty + self.cost_error_bound else excess
 
 
 def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluation:
@@ -111,17 +127,17 @@ def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluati
             outlast the ages that can be examined one by one, and the policy was taken to stay
             as it was at a sample of older ages.
     """
-    warn_if_trained_elsewhere(policy, require_link(link))
-    return Evaluation(link, *measure(recognised(policy, deterministic), link))
+    chain = build_chain(link)
+    warn_if_trained_elsewhere(policy, link)
+    return Evaluation(link, *measure(recognised(policy, deterministic), chain))
 
 
 @lru_cache(maxsize=256)
 def _optimum(link: Link) -> tuple[float, float]:
-    best = solve(link)
-    return best.average_age, best.bounds[1] - best.bounds[0]
+    cost, (low, high) = optimum_of(link)[:2]
+    return cost, high - low if cost < math.inf else 0.0
 
 
-@lru_cache(maxsize=8)
-def _best_fixed_rule(link: Link) -> Evaluation:
-    results = (evaluate(rule, link) for rule in (AlwaysSkip(), AlwaysSwitch()))
-    return min(results, key=lambda result: result.average_age)
+@lru_cache(maxsize=256)
+def _room_above_optimum(link: Link) -> float:
+    return min(evaluate(rule, link)._excess for rule in (AlwaysSkip(), AlwaysSwitch()))

@@ -1,7 +1,10 @@
 """What a solver returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+from aoi_gym.exact.chain.description import build_chain
+from aoi_gym.exact.scoring.figures import Figures, measure
 from aoi_gym.link import Link
 from aoi_gym.policies.threshold import ThresholdPolicy, Thresholds
 
@@ -11,24 +14,42 @@ class Solution:
     """The optimum of a link.
 
     Attributes:
-        average_age: The least long-run average age, in slots.
-        bounds: (low, high), between which the true optimum and the policy's own age lie.
+        average_cost: The least long-run average cost; by default that is the age, in slots.
+        bounds: (low, high), between which the true optimum and the policy's own cost lie.
         policy: A policy that reaches it.
         horizon: The oldest age that the solver decided.
         complete: Whether the rule is optimal at older ages too. If not, they are too rare to
-            matter within `bounds`, and thresholds that lie beyond stop at the horizon.
+            matter within `bounds`, and the rule there is only a sensible one.
         iterations: Passes over the ages.
+        budget: The limit on airtime that it was solved for, if any.
+        shadow_price: The further price at which that limit is met unforced; 0 if it does not bind.
     """
 
     link: Link
-    average_age: float
+    average_cost: float
     bounds: tuple[float, float]
     policy: ThresholdPolicy
     method: str
     horizon: int
     complete: bool
     iterations: int
+    budget: float | None = None
+    shadow_price: float = 0.0
+
+    @property
+    def average_age(self) -> float:
+        """The policy's mean age at the start of a slot."""
+        return self.average_cost if self.link.costs_age else self._figures.average_age
+
+    @property
+    def airtime(self) -> float:
+        """The share of slots in which the policy sends."""
+        return self._figures.airtime
 
     @property
     def thresholds(self) -> Thresholds:
         return self.policy.thresholds
+
+    @cached_property
+    def _figures(self) -> Figures:
+        return measure(self.policy, build_chain(self.link))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import EPSILON
+from aoi_gym.exact.chain.description import EPSILON, build_chain
 from aoi_gym.exact.scoring.figures import measure
 from aoi_gym.exact.solution import Solution
 from aoi_gym.exact.solving.structured_vi import iterate
 from aoi_gym.link import AGE_LIMIT, Link, require_link
-from aoi_gym.policies.layout import cell_count, row_states, rows_before
+from aoi_gym.policies.layout import Layout, rows_before
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError
@@ -35,10 +35,10 @@ def structured_value_iteration(
     max_iterations: int | None = None,
 ) -> StructuredResult:
     """Iterate until the span of the change is below `tolerance`, in slots of average age."""
-    if require_link(link).p is None or link.loss:
+    if require_link(link).p is None or link.loss or not link.is_plain:
         raise ValueError(
-            f"the paper's structure is not proved for gaps or loss, got {link}; "
-            "use aoi_gym.solve(link) with its default method"
+            "the paper's structure is not proved for gaps, loss, a buffer, hidden sizes, a "
+            f"penalty or a price, got {link}; use aoi_gym.solve(link) with its default method"
         )
     if not 0 < real_number("tolerance", tolerance) < math.inf:
         raise ValueError(f"tolerance must be a positive number, got {tolerance}")
@@ -86,7 +86,7 @@ def _solve_capped(
 ) -> StructuredResult:
     assert link.p is not None
     sizes = link.sizes.support
-    cells = cell_count(sizes)
+    cells = Layout.of(link).cell_count
     affordable = MAX_WORK // (cells * cap)
     # The iteration needs some epochs to forget its start.
     sweeps = min(cap, 20 / link.p) + link.max_size
@@ -96,7 +96,7 @@ def _solve_capped(
             "use aoi_gym.solve(link) with its default method"
         )
     limit = affordable if max_iterations is None else max_iterations
-    remaining, size = row_states(sizes)
+    remaining, size = Layout.of(link).row_states()
     chance = link.sizes.probabilities * link.p
     # Full steps never settle on a periodic chain, and chains near p = 1 are nearly so.
     step = 1 - link.p / 2
@@ -120,7 +120,7 @@ def _solve_capped(
     complete = not (last_switch[sizes > remaining[:, None]][len(sizes) :] == cap).any()
     last_switch[last_switch == cap] = AGE_LIMIT
     policy = ThresholdPolicy(link, last_switch)
-    true = measure(policy, link)
+    true = measure(policy, build_chain(link))
     rounding = 8 * EPSILON * float(np.abs(values).max())
     bounds = (low - rounding, true.average_age + true.error_bound)
     average_age = min((low + high) / 2, bounds[1])

@@ -4,11 +4,13 @@ from aoi_gym.plots.curves import age_curves, learning_curve
 from aoi_gym.plots.paths import sample_path
 from aoi_gym.plots.policies import policy_comparison, policy_map
 from aoi_gym.plots.traces import distribution, trace_ages
+from aoi_gym.plots.tradeoff import frontier
 from aoi_gym.rendering.style import save
 
 __all__ = [
     "age_curves",
     "distribution",
+    "frontier",
     "learning_curve",
     "policy_comparison",
     "policy_map",

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from aoi_gym.exact.evaluation import evaluate
-from aoi_gym.exact.solver import solve
+from aoi_gym.exact.optimal import optimum_of
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.rendering import style
@@ -62,20 +62,21 @@ def mark_above_view(x: Any, ages: Mapping[str, Any], ax: Axes) -> None:
 def learning_curve(
     steps: Any, ages: Any, link: Link, name: str = "agent", ax: Axes | None = None
 ) -> Axes:
-    """Exact ages along a run, over the optimum and the baselines.
+    """Exact ages, or the link's costs, along a run, over the optimum and the baselines.
 
     The view reaches to twice the nearest baseline's excess, or to the final age; triangles mark
     points above it, and the legend gives every baseline's age.
     """
-    ax = style.styled(ax, "training (steps)", style.AGE_LABEL)
+    ax = style.styled(ax, "training (steps)", style.cost_label(link))
     steps, ages = np.asarray(steps), np.array(ages, float)
-    optimum = solve(link).average_age
+    optimum = optimum_of(link).average_cost
     references = {"optimal": optimum} | {
-        n: evaluate(p, link).average_age for n, p in BASELINES.items()
+        n: evaluate(p, link).average_cost for n, p in BASELINES.items()
     }
     base = min(references["always_skip"], references["always_switch"])
     final = ages[-1] if np.isfinite(ages[-1]) else optimum
-    room = max(2 * (base - optimum), 1.3 * (final - optimum), 1e-6 * optimum)
+    excesses = (2 * (base - optimum), 1.3 * (final - optimum), 1e-6 * optimum, 1e-300)
+    room = max(excess for excess in excesses if excess < np.inf)
     top = optimum + room
     for reference, look in style.line_styles(references).items():
         text = f"{style.label(reference)} {references[reference]:.6g}"

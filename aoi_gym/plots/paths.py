@@ -23,12 +23,13 @@ def sample_path(
 def record_episode(policy: Any, link: Link, slots: int, seed: int) -> list[SlotRecord]:
     env, query, coins = PreemptionEnv(link), PolicyQuery(policy), np.random.default_rng([seed, 1])
     observation, info = env.reset(seed=seed)
-    history = []
+    history, holds = [], False
     for slot in range(whole_number("slots", slots)):
-        age, arrival = info["age"], int(observation[3])
+        age, (_, busy, _, arrival) = info["age"], observation.astype(np.int64).tolist()
         switch = arrival > 0 and coins.random() < query(*observation.astype(np.int64)[:, None])[0]
+        holds = bool(busy) and (link.buffer and not switch if arrival else holds)
         observation, _, _, _, info = env.step(int(switch))
         history.append(
-            SlotRecord(slot, age, arrival, switch, int(observation[1]), info["delivered"])
+            SlotRecord(slot, age, arrival, switch, int(observation[1]), info["delivered"], holds)
         )
     return history

@@ -9,8 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.exact.solver import solve
+from aoi_gym.exact.optimal import solution_of
 from aoi_gym.link import Link
+from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.query import PolicyQuery
 from aoi_gym.rendering import style
 from aoi_gym.support.arrays import Array
@@ -26,10 +27,12 @@ def decision_grid(
 ) -> tuple[Array, Array, Array]:
     """The ages, the remaining times (0 is idle), and the chance to switch; NaN if impossible."""
     ages = np.arange(link.min_size, max_age + 1, 1 + (max_age - link.min_size) // _MOST_CELLS)
-    remaining = np.arange(0, size, 1 + size // _MOST_CELLS)
+    layout = Layout.of(link)
+    longest = min(size, link.max_size) if link.buffer else size
+    remaining = np.arange(0, longest, 1 + longest // _MOST_CELLS)
     age, left = np.meshgrid(ages, remaining)
     sizes = np.where(left > 0, size, 0)
-    exists = age >= link.min_size + sizes - left
+    exists = age >= layout.youngest(left, sizes)
     chance = np.full(age.shape, np.nan)
     states = (age[exists], left[exists], sizes[exists], np.full(exists.sum(), arrival))
     chance[exists] = PolicyQuery(policy)(*states)
@@ -50,7 +53,7 @@ def policy_map(
     By default the largest size meets the smallest. Crosses mark where `against` differs.
     """
     size = whole_number("size", size or link.max_size)
-    arrival = whole_number("arrival", arrival or link.min_size)
+    arrival = whole_number("arrival", arrival or int(Layout.of(link).arrivals[0]))
     max_age = whole_number("max_age", max_age or 5 * link.max_size, least=link.min_size)
     ages, remaining, chance = decision_grid(policy, link, size, arrival, max_age)
     ax = style.styled(ax, "age (slots)", "remaining (slots)", grid=False)
@@ -62,7 +65,9 @@ def policy_map(
         ax.plot(
             ages[column], remaining[row], "x", color=style.BLACK, markersize=3, markeredgewidth=0.7
         )
-    ax.set_title(f"size {size}, arrival {arrival}", fontsize="medium")
+    waited = size - link.max_size if link.buffer else 0
+    title = f"size {size}" + f" (held for {waited})" * (waited > 0)
+    ax.set_title(title + f", arrival {arrival}" * (not link.hidden), fontsize="medium")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     return ax
@@ -82,8 +87,8 @@ def comparison_layout(link: Link) -> tuple[int, int, tuple[float, float]]:
 def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any = None) -> Any:
     """`policy` beside the optimum, for each pairing of the smallest and the largest size."""
     axes = style.shown_axes(*comparison_layout(link)) if axes is None else axes
-    best = solve(link)
-    max_age = int(max(3 * best.average_age, 3 * link.max_size) + 10)
+    best = solution_of(link)
+    max_age = int(max(3 * min(best.average_age, best.horizon), 3 * link.max_size) + 10)
     for (size, arrival), (mine, optimal) in zip(
         _pairs(link), np.reshape(axes, (-1, 2)), strict=True
     ):
@@ -98,16 +103,21 @@ def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any =
 
 def add_map_legend(ax: Axes, crosses: bool = False) -> None:
     handles: list[Any] = [Patch(color=_SWITCH, label="switch"), Patch(color=_SKIP, label="skip")]
+    handles.append(Patch(facecolor="white", edgecolor=style.GREY, label="cannot occur"))
     if crosses:
         handles.append(
             Line2D(
                 [], [], marker="x", linestyle="", color=style.BLACK, label="differs from optimal"
             )
         )
-    ax.figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+    ax.figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
 
 
 def _pairs(link: Link) -> list[tuple[int, int]]:
-    small, large = link.min_size, link.max_size
-    pairs = dict.fromkeys([(large, small), (large, large), (small, small), (small, large)])
+    small, large = Layout.of(link).arrivals[[0, -1]].tolist()
+    pairs: dict[tuple[int, int], None] = dict.fromkeys(
+        [(large, small), (large, large), (small, small), (small, large)]
+    )
+    if link.buffer:
+        pairs[large + large // 2, small] = None
     return [pair for pair in pairs if pair[0] > 1] or [(1, 1)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from aoi_gym.policies.base import Policy, vetted
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import probability
+from aoi_gym.support.checks import probability, whole_number
 
 
 class FixedRule(Policy):
@@ -44,6 +44,29 @@ class ShortestRemaining(FixedRule):
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
         return (remaining == 0) | (arrival <= remaining)
+
+
+class Timeout(FixedRule):
+    """Switch once the update in service is `slots` old. It needs no knowledge of sizes.
+
+    Args:
+        slots: The least `size - remaining` at which an arrival takes over.
+
+    Raises:
+        ValueError: `slots` is not a whole number of at least 0.
+    """
+
+    def __init__(self, slots: int) -> None:
+        self.slots = whole_number("the timeout", slots, least=0)
+
+    @vetted
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return (remaining == 0) | (size - remaining >= self.slots)
+
+    def __repr__(self) -> str:
+        return f"Timeout({self.slots})"
 
 
 class RandomSwitch(FixedRule):

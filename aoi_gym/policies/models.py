@@ -84,15 +84,12 @@ class ModelPolicy(Policy):
                 stacklevel=3,
             )
         self.model, self._deterministic = model, deterministic
-        gated = any(isinstance(stage, Gate) for stage in sight.stages)
+        self._stages = list(sight.stages)
+        gated = any(isinstance(s, Gate) and s.takes_idle_arrivals for s in self._stages)
         self.takes_idle_arrivals = gated if takes_idle_arrivals is None else takes_idle_arrivals
-        self._stages = [
-            stage
-            for stage in sight.stages
-            if self.takes_idle_arrivals or not isinstance(stage, Gate)
-        ]
-        if self.takes_idle_arrivals and not gated:
-            self._stages.insert(0, Gate(_PATIENCE))
+        if self.takes_idle_arrivals != gated:
+            self._stages = [s for s in self._stages if not isinstance(s, Gate)]
+            self._stages[:0] = [Gate(_PATIENCE, True)] * self.takes_idle_arrivals
         self._predicts = hasattr(model, "predict")
         self.query_cost = NETWORK_QUERY_COST if self._predicts or is_module(model) else 2
         self.has_memory = any(isinstance(s, Frames) and s.count > 1 for s in self._stages) or (
@@ -171,13 +168,13 @@ class ModelPolicy(Policy):
 def _running(stages: Sequence[Stage]) -> list[Callable[[Any, Array], Any]]:
     """Each stage as a function of (input, bare observation) that keeps its own state."""
 
-    def gate(patience: int) -> Callable[[Any, Array], Any]:
+    def gate(patience: int, takes_idle: bool) -> Callable[[Any, Array], Any]:
         waited = patience  # a reset's observation is always shown
 
         def run(inputs: Any, observation: Array) -> Any:
             nonlocal waited
             waited += 1
-            if waited < patience and not (observation[1] > 0 and observation[3] > 0):
+            if waited < patience and not (observation[3] and (observation[1] or not takes_idle)):
                 return None
             waited = 0
             return inputs
@@ -197,7 +194,7 @@ def _running(stages: Sequence[Stage]) -> list[Callable[[Any, Array], Any]]:
 
     def start(stage: Stage) -> Callable[[Any, Array], Any]:
         if isinstance(stage, Gate):
-            return gate(stage.patience)
+            return gate(*stage)
         return stack(stage) if isinstance(stage, Frames) else lambda inputs, _: stage(inputs)
 
     return [start(stage) for stage in stages]

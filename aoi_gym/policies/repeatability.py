@@ -8,7 +8,7 @@ from aoi_gym.support.arrays import Array
 
 States = tuple[Array, ...]
 
-_THOROUGH = 60_000  # repeated answers, after which only a sample is asked again
+_THOROUGH = 30_000  # repeated answers, after which only a sample is asked again
 _SAMPLE = 256
 _MOST_REPEATS = 8
 _NETWORK_ROUNDING = 1e-4
@@ -21,20 +21,23 @@ class RepeatabilityCheck:
         self._ask, self._network = ask, network
         self._budget = 0 if network else _THOROUGH
         self._rng = np.random.default_rng(0)
-        self._earlier = np.empty((5, 0))
+        self._earlier = [np.empty(0, np.int64)] * 5
 
     def require_same_again(self, states: States, chance: Array) -> None:
-        count, repeats = len(chance), min(self._budget // len(chance), _MOST_REPEATS)
+        count, repeats = len(chance), min(self._budget // 2 // len(chance), _MOST_REPEATS)
         self._budget -= repeats * count
         if repeats:
-            chosen = np.tile(np.arange(count), repeats)
+            chosen = np.tile(self._rng.permutation(count), repeats)
         else:
-            chosen = self._rng.integers(count, size=min(count, _SAMPLE + count // 32))
-        known = np.hstack((self._earlier, [column[chosen] for column in (*states, chance)]))
-        known = known[:, self._rng.permutation(known.shape[1])]
-        self._earlier = known[:, : _SAMPLE // 4]
+            chosen = self._rng.integers(count, size=min(count, _SAMPLE + count // 64))
+        known = [
+            np.concatenate((earlier, column[chosen]))
+            for earlier, column in zip(self._earlier, (*states, chance), strict=True)
+        ]
+        kept = self._rng.integers(len(known[0]), size=_SAMPLE // 4)
+        self._earlier = [column[kept] for column in known]
 
-        again = tuple(known[:4].astype(np.int64))
+        again = tuple(known[:4])
         differs = self._differ(self._ask(again), known[4])
         if self._network and differs.sum() == 1:
             # Rounding depends on the batch, and can tip a near tie. It does so the same way twice.

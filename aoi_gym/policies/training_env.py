@@ -44,6 +44,7 @@ class Gate(NamedTuple):
     """`DecisionSteps`: the model is not asked between decisions, for up to `patience` slots."""
 
     patience: int
+    takes_idle_arrivals: bool
 
 
 Stage = Callable[[Array], Array] | Frames | Gate
@@ -91,7 +92,7 @@ def _flatten(inputs: Array) -> Array:
 def _add_layer(sight: Sight, layer: _Layer) -> None:
     kind, attribute = layer.kind.removeprefix("Vector"), layer.attribute
     if kind == "DecisionSteps":
-        sight.stages.append(Gate(attribute("patience")))
+        sight.stages.append(Gate(attribute("patience"), attribute("takes_idle_arrivals")))
     elif kind == "ScaledObservation":
         sight.stages.append(partial(scale, max_size=attribute("max_size")))
     elif kind == "VecNormalize":
@@ -111,10 +112,17 @@ def _layers(env: Any) -> Iterator[_Layer]:
     """From the outside in. Of many environments, the first stands for all."""
     while env is not None:
         yield _Layer(type(env).__name__, _kind(type(env)), partial(getattr, env))
-        own = vars(env)
-        if "remotes" in own or "parent_pipes" in own:
+        if _own(env, "remotes") or _own(env, "parent_pipes"):
             yield from _remote_layers(env)
-        env = own.get("venv", own.get("env", own.get("envs", [None])[0]))
+        env = _own(env, "venv") or _own(env, "env") or (_own(env, "envs") or [None])[0]
+
+
+def _own(env: Any, name: str) -> Any:
+    """Wrappers forward `getattr`, and `vars` would slow every later step of the environment."""
+    try:
+        return object.__getattribute__(env, name)
+    except AttributeError:
+        return None
 
 
 def _kind(wrapper: type) -> str:

@@ -4,7 +4,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 WINDOW = 100
-_MARKS = {"delivered": "o", "skipped": "x", "dropped": "d", "lost": "l", "in flight": ">"}
+_MARKS = {
+    "delivered": "o",
+    "skipped": "x",
+    "dropped": "d",
+    "lost": "l",
+    "in flight": ">",
+    "held": "h",
+    "replaced": "r",
+}
 
 
 class SlotRecord(NamedTuple):
@@ -14,31 +22,44 @@ class SlotRecord(NamedTuple):
     switch: bool
     remaining_after: int
     delivered: bool
+    holds: bool = False  # the buffer, after the slot
 
 
 class Update(NamedTuple):
     slot: int
     slots_sent: int
     fate: str
+    slots_held: int = 0
 
 
 def updates_in(history: Sequence[SlotRecord]) -> list[Update]:
     """Every update that arrived during `history`, with its fate."""
     updates: list[Update] = []
-    begun = None
+    sending: tuple[int, int] | None = None  # the slots of its arrival and of its start
+    held: int | None = None
+
+    def end(slot: int, fate: str) -> None:
+        if sending is not None:
+            updates.append(Update(sending[0], slot - sending[1], fate, sending[1] - sending[0]))
+
     for record in history:
+        if held is not None and record.arrival:
+            updates.append(Update(held, 0, "replaced", record.slot - held))
+        elif held is not None and not record.holds:
+            sending = (held, record.slot)
         if record.arrival and record.switch:
-            if begun is not None:
-                updates.append(Update(begun, record.slot - begun, "dropped"))
-            begun = record.slot
-        elif record.arrival:
+            end(record.slot, "dropped")
+            sending = (record.slot, record.slot)
+        elif record.arrival and not record.holds:
             updates.append(Update(record.slot, 0, "skipped"))
-        if begun is not None and record.remaining_after == 0:
-            fate = "delivered" if record.delivered else "lost"
-            updates.append(Update(begun, record.slot + 1 - begun, fate))
-            begun = None
-    if begun is not None:
-        updates.append(Update(begun, history[-1].slot + 1 - begun, "in flight"))
+        held = None if not record.holds else record.slot if record.arrival else held
+        if record.remaining_after == 0:
+            end(record.slot + 1, "delivered" if record.delivered else "lost")
+            sending = None
+    if history:
+        end(history[-1].slot + 1, "in flight")
+    if held is not None:
+        updates.append(Update(held, 0, "held", history[-1].slot + 1 - held))
     return updates
 
 
@@ -52,8 +73,13 @@ def render_text(history: Sequence[SlotRecord], height: int = 8, width: int = 70)
     for level in range(height, 0, -1):
         bars = "".join("#" if record.age * height > top * (level - 1) else " " for record in shown)
         lines.append(f"{top if level == height else '':>6} |{bars}".rstrip())
-    marks = {update.slot: _MARKS[update.fate] for update in updates_in(history)}
+    updates = updates_in(history)
+    marks = {update.slot: _MARKS[update.fate] for update in updates}
     lines.append("       +" + "".join(marks.get(record.slot, "-") for record in shown))
-    legend = ", ".join(f"{mark} {fate}" for fate, mark in _MARKS.items())
+    buffered = any(record.holds for record in history)
+    if buffered:
+        lines.append("buffer  " + "".join("=" if r.holds else " " for r in shown).rstrip())
+    fates = list(_MARKS.items())[: None if buffered else -2]
+    legend = ", ".join(f"{mark} {fate}" for fate, mark in fates)
     lines.append(f"slot {shown[-1].slot}, age {shown[-1].age}; {legend}")
     return "\n".join(lines) + "\n"

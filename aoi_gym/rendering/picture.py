@@ -17,6 +17,8 @@ _FATES = {
     "dropped": (style.RED, "v"),
     "lost": (style.PINK, "s"),
     "in flight": (style.BLUE, ">"),
+    "held": (style.ORANGE, "D"),
+    "replaced": (style.ORANGE, "+"),
 }
 
 
@@ -34,11 +36,15 @@ def draw_history(history: Sequence[SlotRecord], ax: Axes | None) -> Axes:
                 slots, [0] * len(own), marker, color=colour, label=fate, clip_on=False, zorder=3
             )
         for update in own:
-            ends = (update.slot, update.slot + update.slots_sent)
-            ax.plot(ends, (0, update.slots_sent), "--", color=colour, linewidth=1.2)
+            own_ages = np.cumsum((0, update.slots_held, update.slots_sent))
+            ax.plot(update.slot + own_ages[1:], own_ages[1:], "--", color=colour, linewidth=1.2)
+            if update.slots_held:
+                ax.plot(update.slot + own_ages[:2], own_ages[:2], color=style.ORANGE, linewidth=2)
+    if any(update.slots_held for update in updates):
+        ax.plot([], [], color=style.ORANGE, linewidth=2, label="in the buffer")
     ax.set_ylim(bottom=0)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    style.legend_above(ax, 5)
+    style.legend_above(ax, 5 if len(ax.get_legend_handles_labels()[1]) <= 5 else 4)
     return ax
 
 

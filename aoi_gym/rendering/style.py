@@ -43,6 +43,10 @@ def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     return styles
 
 
+def cost_label(link: Any) -> str:
+    return AGE_LABEL if link.costs_age else "average cost"
+
+
 def label(name: str) -> str:
     """A name as plain text: matplotlib would read dollars as mathematics and hide a leading _."""
     text = name.replace("_", " ") if name in _FIXED else name.replace("$", r"\$")

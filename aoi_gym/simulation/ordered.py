@@ -6,20 +6,21 @@ import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import HasMemory
+from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.query import PolicyQuery, checked, recognised
-from aoi_gym.simulation.player import Arrivals, Player
+from aoi_gym.simulation.player import Arrivals, Player, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 from aoi_gym.support.random_state import borrowed_random_state
-from aoi_gym.transition import advance
+from aoi_gym.transition import advance, at_rest
 
 MAX_SLOTS = 10**8
 
 
 def new_player(
     policy: Any,
-    sizes: Array,
+    layout: Layout,
     slots: int,
     seed: int,
     deterministic: bool = True,
@@ -28,48 +29,49 @@ def new_player(
     policy = recognised(policy, deterministic)
     if not in_order:
         try:
-            return Player(policy, sizes)
+            return Player(policy, layout)
         except HasMemory:
             pass
     if slots > MAX_SLOTS:
         raise LimitError(
             f"a policy with memory is played for at most {MAX_SLOTS:,} slots, got {slots:,}"
         )
-    return OrderedPlayer(policy, sizes, seed)
+    return OrderedPlayer(policy, layout, seed)
 
 
 class OrderedPlayer:
     """`Player`'s interface. A model sees every slot; other policies see those with an arrival."""
 
-    def __init__(self, policy: Any, sizes: Array, seed: int) -> None:
+    def __init__(self, policy: Any, layout: Layout, seed: int) -> None:
         self._model = policy.episode() if isinstance(policy, ModelPolicy) else None
         self._query = PolicyQuery(policy, in_order=True)
-        self._sizes, self._seeds = sizes, np.random.default_rng([seed, 1])
-        self._now, self._state = 0, (int(sizes[0]), 0, 0, False)
-        self.deliveries = self.preemptions = 0
+        self._layout, self._seeds = layout, np.random.default_rng([seed, 1])
+        self._now, self._state = 0, at_rest(layout.least_age)
 
-    def play(self, arrivals: Arrivals, until: int, log: Array | None = None) -> float:
+    def play(self, arrivals: Arrivals, until: int, log: Array | None = None) -> Stretch:
         index_at = {slot: index for index, slot in enumerate(arrivals.slots.tolist())}
-        age, remaining, size, doomed = self._state
-        total = 0
+        sizes, state = self._layout.arrivals[arrivals.columns].tolist(), self._state
+        total, airtime, preemptions, fresh = 0, 0, 0, [(self._now, state[0])]
         with borrowed_random_state(int(self._seeds.integers(2**32))):
             for slot in range(self._now, until):
-                index = index_at.get(slot)
-                arrival = 0 if index is None else int(self._sizes[arrivals.columns[index]])
+                index, (age, remaining, size) = index_at.get(slot), state[:3]
+                arrival, secret, switch = 0 if index is None else sizes[index], 0, False
                 chance = self._chance(min(age, AGE_LIMIT), remaining, size, arrival)
-                switch = lost = False
                 if index is not None:
-                    switch, lost = bool(arrivals.coins[index] < chance), arrivals.doomed[index]
+                    switch, secret = (
+                        bool(arrivals.coins[index] < chance),
+                        int(arrivals.secrets[index]),
+                    )
                     if log is not None:
                         log[index] = age, remaining, size, switch
-                total += age
-                age, remaining, size, doomed, delivered, preempted = advance(
-                    age, remaining, size, doomed, arrival, lost, switch
+                state, delivered, preempted, sent = advance(
+                    state, arrival, secret, switch, self._layout.buffer
                 )
-                self.deliveries += delivered
-                self.preemptions += preempted
-        self._now, self._state = until, (age, remaining, size, doomed)
-        return float(total)
+                total, airtime, preemptions = total + age, airtime + sent, preemptions + preempted
+                if delivered:
+                    fresh.append((slot + 1, state[0]))
+        self._now, self._state = until, state
+        return Stretch(float(total), airtime, preemptions, np.array(fresh), until)
 
     def _chance(self, *state: int) -> float:
         if self._model is None and not state[3]:

@@ -15,13 +15,14 @@ pick = inlined(draws.pick)
 
 @inlined
 def draw_update(
-    sizes: Array, gaps: Array, loss: float, counter: np.uint64
-) -> tuple[int, bool, int]:
-    """For a slot with an arrival: its size, whether it is doomed, and the empty slots after it."""
+    sizes: Array, gaps: Array, loss: float, shown: int, counter: np.uint64
+) -> tuple[int, int, int]:
+    """For a slot with an arrival: the size it shows, its secret, and the empty slots after it."""
     size = pick(sizes, uniform(counter + SIZE))
-    doomed = loss > 0 and uniform(counter + LOSS) < loss
+    lost = loss > 0 and uniform(counter + LOSS) < loss
     gap = pick(gaps, uniform(counter + GAP)) if len(gaps) > 1 else np.int64(gaps[0, 1])
-    return size, doomed, int(gap - 1)
+    seen = max(size, shown)
+    return seen, 2 * (seen - size) + lost, int(gap - 1)
 
 
 @inlined

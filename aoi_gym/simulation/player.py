@@ -9,73 +9,101 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.layout import cell_count, decision_cells, rows_before
+from aoi_gym.penalty import Penalty
+from aoi_gym.policies.layout import Layout, rows_before
 from aoi_gym.policies.query import PolicyQuery
 from aoi_gym.simulation.pieces import slot
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import inlined, kernel
+from aoi_gym.support.compiled import in_place, inlined, int64
+from aoi_gym.transition import State, at_rest
 
 _PAGE_AGES = 128
 _PAGES = 2**15
 _MAX_TABLE = 4_000_000
 _ASK = -1
-# The fields of a player's state.
-_NOW, _AGE, _REMAINING, _SIZE, _DOOMED, _BLOCK, _DELIVERIES, _PREEMPTIONS = range(8)
+# A player's fields: `transition.State`, then these.
+_NOW, _DELIVERIES, _PREEMPTIONS, _SENT = range(7, 11)
 
 
 class Arrivals(NamedTuple):
     """One entry an update, in order of time."""
 
     slots: Array
-    columns: Array  # the size's position among the link's sizes
-    doomed: Array
+    columns: Array  # the position of the size that it shows, among the layout's arrivals
+    secrets: Array
     coins: Array  # uniform draws for a randomised policy
+
+
+class Stretch(NamedTuple):
+    """What happened in some slots."""
+
+    summed_age: float
+    sent: int
+    preemptions: int
+    fresh: Array  # rows of (slot, age): the first slot, and each that follows a delivery
+    until: int
+
+    @classmethod
+    def of_deliveries(cls, fresh: Array, sent: int, until: int) -> "Stretch":
+        """For a sender that is not played slot by slot. Preemptions are not counted."""
+        ages = Penalty.of("age").total(fresh[:, 1], np.diff(fresh[:, 0], append=until))
+        return cls(float(ages.sum()), int(sent), 0, fresh, until)
+
+    @property
+    def deliveries(self) -> int:
+        return len(self.fresh) - 1
+
+    def cost(self, penalty: Any, price: float) -> float:
+        if penalty == "age":
+            return self.summed_age + price * self.sent
+        slots, ages = self.fresh.T
+        penalties = Penalty.of(penalty).total(ages, np.diff(slots, append=self.until))
+        return float(penalties.sum()) + price * self.sent
+
+
+class _Tables(NamedTuple):
+    sizes: Array
+    buffer: bool
+    row_before: Array  # by `size`
+    last_switch: Array  # by cell, or _ASK; empty if the policy declares nothing
+    keys: Array
+    pages: Array
 
 
 class Player:
     """Carries one policy's state from one stretch of arrivals to the next."""
 
-    def __init__(self, policy: Any, sizes: Array) -> None:
-        self._query = PolicyQuery(policy)
-        self._sizes, self._before = sizes, rows_before(sizes)
-        self._last_switch = self._threshold_table()
-        self._keys = np.full((_PAGES, 2), -1, np.int64)
-        self._pages = np.empty((_PAGES, _PAGE_AGES))
+    def __init__(self, policy: Any, layout: Layout) -> None:
+        self._query, self._layout = PolicyQuery(policy), layout
+        keys, pages = np.full((_PAGES, 2), -1, np.int64), np.empty((_PAGES, _PAGE_AGES))
+        self._tables = _Tables(layout.arrivals, layout.buffer, *self._thresholds(), keys, pages)
         self._pages_used = 0
-        self._state = np.zeros(8, np.int64)
-        self._state[_AGE] = sizes[0]
+        self._fields = np.array([*at_rest(layout.least_age), 0, 0, 0, 0])
         # A model may show that it has memory only in its answer, and must do so before play.
-        self._query(*np.array([[sizes[0]], [0], [0], [sizes[0]]]))
+        self._query(*np.array([[layout.least_age], [0], [0], [layout.arrivals[0]]]))
 
-    @property
-    def deliveries(self) -> int:
-        return int(self._state[_DELIVERIES])
-
-    @property
-    def preemptions(self) -> int:
-        return int(self._state[_PREEMPTIONS])
-
-    def play(self, arrivals: Arrivals, until: int, log: Array | None = None) -> float:
-        """Play up to slot `until`, exclusive, and return the sum of the ages.
+    def play(self, arrivals: Arrivals, until: int, log: Array | None = None) -> Stretch:
+        """Play up to slot `until`, exclusive.
 
         `log[i]` receives the (age, remaining, size, switched) that arrival i met.
         """
         log = np.empty((0, 4), np.int64) if log is None else log
-        tables = (self._sizes, self._before, self._last_switch, self._keys, self._pages)
+        fields, fresh = self._fields, np.empty((len(arrivals.slots) + 4, 2), np.int64)
+        fresh[0], fields[_DELIVERIES:] = (fields[_NOW], fields[0]), 0
         total, position = 0.0, 0
         while True:
-            cost, position, cell = _play(self._state, arrivals, position, until, *tables, log)
+            cost, position = _play(fields, arrivals, position, until, self._tables, fresh, log)
             total += cost
-            if cell < 0:
-                return total
-            self._load_page(cell, int(self._sizes[arrivals.columns[position]]))
+            if position == len(arrivals.slots):
+                deliveries, preemptions, sent = fields[_DELIVERIES:].tolist()
+                return Stretch(total, sent, preemptions, fresh[: deliveries + 1], until)
+            self._load_page(int(arrivals.columns[position]))
 
-    def _threshold_table(self) -> Array:
-        """The last switching age of each cell, or _ASK; empty if the policy declares nothing."""
-        cells = cell_count(self._sizes)
-        if cells > _MAX_TABLE or not self._query.declares_changes:
-            return np.empty(0, np.int32)
-        cell, *states = decision_cells(self._sizes)
+    def _thresholds(self) -> tuple[Array, Array]:
+        layout = self._layout
+        if layout.cell_count > _MAX_TABLE or not self._query.declares_changes:
+            return np.empty(0, np.int64), np.empty(0, np.int32)
+        cell, *states = layout.decision_cells()
         points = self._query.change_points(*states)
         assert points is not None
         positions, ages = points
@@ -84,91 +112,104 @@ class Player:
         old = self._query(ages, *(column[positions] for column in states))
         last[positions] = np.where((young[positions] == 1) & (old == 0), ages - 1, _ASK)
         last[np.bincount(positions, minlength=len(cell)) > 1] = _ASK
-        table = np.zeros(cells, np.int32)
-        table[cell] = last
-        return table
+        sizes, heights = layout.blocks()
+        table, row_before = np.zeros(layout.cell_count, np.int32), np.zeros(sizes[-1] + 1, np.int64)
+        table[cell], row_before[sizes] = last, rows_before(heights)
+        return row_before, table
 
-    def _load_page(self, cell: int, arrival: int) -> None:
+    def _load_page(self, column: int) -> None:
+        keys, pages = self._tables.keys, self._tables.pages
         if self._pages_used >= _PAGES // 2:
-            self._keys[:], self._pages_used = -1, 0
-        age, remaining, size = self._state[[_AGE, _REMAINING, _SIZE]]
+            keys[:], self._pages_used = -1, 0
+        age, remaining, size = self._fields[:3]
         page = min(age, AGE_LIMIT) // _PAGE_AGES
         ages = np.arange(page * _PAGE_AGES, (page + 1) * _PAGE_AGES)
-        ages = ages[ages >= self._sizes[0] + size - remaining]
-        chance = self._query(ages, *(np.full(len(ages), n) for n in (remaining, size, arrival)))
-        place = _find_page(self._keys, cell, page)
-        self._keys[place], self._pages[place, ages % _PAGE_AGES] = (cell, page), chance
+        ages = ages[ages >= min(self._layout.youngest(remaining, size), age, AGE_LIMIT)]
+        state = (remaining, size, self._layout.arrivals[column])
+        place, *key = _find_page(keys, remaining, size, column, page)
+        pages[place, ages % _PAGE_AGES] = self._query(ages, *(np.full(len(ages), n) for n in state))
+        keys[place] = key
         self._pages_used += 1
 
 
-@kernel
-def _find_page(keys: Array, cell: int, page: int) -> int:
-    """The page's place in an open-addressed table, or the empty place where it belongs."""
-    place = (cell * 40503 + page * 7919) & (_PAGES - 1)
-    while keys[place, 0] >= 0 and (keys[place, 0] != cell or keys[place, 1] != page):
+@in_place
+def _find_page(
+    keys: Array, remaining: int, size: int, column: int, page: int
+) -> tuple[int, int, int]:
+    """The page's place in an open-addressed table, or the empty one where it belongs; its key."""
+    first, second = remaining << 26 | size, column << 26 | page
+    place = (((first * 40503 + second) * 0x2545F4914F6CDD1D) >> 40) & (_PAGES - 1)
+    while keys[place, 0] >= 0 and (keys[place, 0] != first or keys[place, 1] != second):
         place = (place + 1) & (_PAGES - 1)
-    return place
+    return place, first, second
 
 
 @inlined
 def summed_age(age: int, slots: int) -> float:
-    """The cost of `slots` slots without a delivery, the first of them at `age`."""
+    """The sum of the ages of `slots` slots without a delivery, the first of them at `age`."""
     return slots * (age + (slots - 1) / 2)
 
 
 @inlined
-def _coast(
-    age: int, remaining: int, size: int, doomed: bool, slots: int
-) -> tuple[float, int, int, int, bool, bool]:
-    """Play `slots` slots without an arrival. Returns their cost, the state and any delivery.
-
-    Only the slot that finishes an update does more than count, so the others are summed at once.
-    """
-    before = min(slots, remaining - 1) if remaining > 0 else slots
-    cost = summed_age(age, before)
-    age += before
-    if before == slots:
-        return cost, age, max(remaining - before, 0), size, doomed, False
-    cost += age
-    age, remaining, size, doomed, delivered, _ = slot(age, 1, size, doomed, 0, False, False)
-    after = slots - before - 1
-    return cost + summed_age(age, after), age + after, remaining, size, doomed, delivered
+def _coast(state: State, most: int) -> tuple[State, int]:
+    """Pass up to `most` slots in which no update arrives, ends or starts. Returns their number."""
+    age, remaining, size, secret, held, held_size, held_secret = state
+    if remaining > 0:
+        slots = min(most, remaining - 1 - (secret >> 1))
+        remaining -= slots
+    else:
+        slots = 0 if held else most
+    return (age + slots, remaining, size, secret, held, held_size + slots, held_secret), slots
 
 
-@kernel
+@inlined
+def _note(fresh: Array, deliveries: int, delivered: bool, now: int, age: int) -> int:
+    """It writes either way, which is quicker than a branch, and counts only a delivery."""
+    row = np.uint64(deliveries + 1)
+    fresh[row, 0], fresh[row, 1] = now, age
+    return deliveries + delivered
+
+
+@in_place
 def _play(
-    state: Array,
+    fields: Array,
     arrivals: Arrivals,
-    first: int,
+    index: int,
     until: int,
-    sizes: Array,
-    before: Array,
-    last_switch: Array,
-    keys: Array,
-    pages: Array,
+    tables: _Tables,
+    fresh: Array,
     log: Array,
-) -> tuple[float, int, int]:
-    """Returns the cost so far, the next arrival, and the cell that lacks a page (-1: done)."""
-    slots, columns, lost, coins = arrivals
-    now, age, remaining, size = state[_NOW], state[_AGE], state[_REMAINING], state[_SIZE]
-    doomed, block = state[_DOOMED] != 0, state[_BLOCK]
-    total, deliveries, preemptions, missing, index = 0.0, 0, 0, -1, first
+) -> tuple[float, int]:
+    """Returns the summed age, and the arrival that lacks a page: past the last if it is done."""
+    slots, columns, secrets, coins = arrivals
+    sizes, buffer, row_before, last_switch, keys, pages = tables
+    state = (fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6])
+    now, deliveries, preemptions = fields[_NOW], fields[_DELIVERIES], fields[_PREEMPTIONS]
+    total, airtime = 0.0, fields[_SENT]
     while True:
         then = slots[index] if index < len(slots) else until
-        cost, age, remaining, size, doomed, delivered = _coast(
-            age, remaining, size, doomed, then - now
-        )
-        total, deliveries, now = total + cost, deliveries + delivered, then
+        while True:
+            age = state[0]
+            state, quiet = _coast(state, then - now)
+            total, now = total + summed_age(age, quiet), now + quiet
+            airtime += quiet * (state[1] > 0)
+            if now == then:
+                break
+            total, now, airtime = total + state[0], now + 1, airtime + 1
+            state, delivered, _, _ = slot(state, int64(0), int64(0), False, buffer)
+            deliveries = _note(fresh, deliveries, delivered, now, state[0])
         if index == len(slots):
             break
-        column, seen = columns[index], min(age, AGE_LIMIT)
-        cell = (before[block] + remaining) * (remaining > 0) * len(sizes) + column
-        last = last_switch[cell] if len(last_switch) else _ASK
+        age, remaining, size = state[:3]
+        column, seen, last = columns[index], min(age, AGE_LIMIT), _ASK
+        if len(last_switch):
+            last = last_switch[
+                np.uint64((row_before[np.uint64(size)] + remaining) * len(sizes) + column)
+            ]
         switch = seen <= last
         if last == _ASK:
-            place = _find_page(keys, cell, seen // _PAGE_AGES)
+            place = _find_page(keys, remaining, size, column, seen // _PAGE_AGES)[0]
             if keys[place, 0] < 0:
-                missing = cell
                 break
             switch = coins[index] < pages[place, seen % _PAGE_AGES]
         if len(log):
@@ -178,15 +219,14 @@ def _play(
                 size,
                 switch,
             )
-        total += age
-        age, remaining, size, doomed, delivered, preempted = slot(
-            age, remaining, size, doomed, sizes[column], lost[index], switch
+        arrival = max(sizes[np.uint64(column)], 1)  # tells the compiler that there is one
+        state, delivered, preempted, sent = slot(state, arrival, secrets[index], switch, buffer)
+        total, now, airtime, index = total + age, now + 1, airtime + sent, index + 1
+        deliveries, preemptions = (
+            _note(fresh, deliveries, delivered, now, state[0]),
+            preemptions + preempted,
         )
-        block = column if switch else block
-        deliveries, preemptions = deliveries + delivered, preemptions + preempted
-        now, index = now + 1, index + 1
-    state[_NOW], state[_AGE], state[_REMAINING], state[_SIZE] = now, age, remaining, size
-    state[_DOOMED], state[_BLOCK] = doomed, block
-    state[_DELIVERIES] += deliveries
-    state[_PREEMPTIONS] += preemptions
-    return total, index, missing
+    fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6] = state
+    fields[_NOW], fields[_DELIVERIES], fields[_PREEMPTIONS] = now, deliveries, preemptions
+    fields[_SENT] = airtime
+    return total, index

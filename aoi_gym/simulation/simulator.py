@@ -11,18 +11,19 @@ from scipy.special import stdtrit
 
 from aoi_gym.draws import COIN, STRIDE, Source, counter_after, new_counter
 from aoi_gym.link import Link, require_link
+from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.query import warn_if_trained_elsewhere
 from aoi_gym.simulation.ordered import OrderedPlayer, new_player
 from aoi_gym.simulation.pieces import draw_update, gather, uniform
 from aoi_gym.simulation.player import Arrivals, Player
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
-from aoi_gym.support.compiled import kernel
+from aoi_gym.support.compiled import in_place
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 
 MAX_SLOTS = 10**12
 _BATCHES = 32
-_CHUNK = 2**16
+_CHUNK = 2**18
 _FEWEST_DELIVERIES = 5  # in every batch, for the batches to count as independent
 
 
@@ -36,8 +37,9 @@ class Simulation:
     """One run from a reset.
 
     Attributes:
-        interval: A confidence interval for the long-run average age, from the means of 32
-            consecutive batches, which allows for autocorrelation.
+        interval: A confidence interval for the long-run average cost, which by default is the
+            age. It is from the means of 32 consecutive batches, which allows for autocorrelation.
+        airtime: The share of slots that sent.
     """
 
     link: Link
@@ -50,9 +52,11 @@ class Simulation:
     preemptions: int
     _batch_means: Array = field(repr=False, compare=False)
     _batch_events: Array = field(repr=False, compare=False)
+    average_cost: float
+    airtime: float
 
     def minus(self, other: "Simulation") -> Difference:
-        """This age less the other's, with the narrow interval that identical arrivals allow.
+        """This cost less the other's, with the narrow interval that identical arrivals allow.
 
         Raises:
             ValueError: The runs differ in link, length or seed.
@@ -65,8 +69,9 @@ class Simulation:
             raise ValueError(
                 f"a difference needs one link, length and seed, got {mine} and {theirs}"
             )
-        mean = self.average_age - other.average_age
-        differences = self._batch_means - other._batch_means
+        mean = self.average_cost - other.average_cost
+        with np.errstate(invalid="ignore"):
+            differences = self._batch_means - other._batch_means
         alike = (differences == 0) & (self._batch_events == other._batch_events).all(axis=1)
         if alike.any():
             warnings.warn(
@@ -134,7 +139,7 @@ def simulate(
     Warns:
         AccuracyWarning: There were too few deliveries for the interval to be trusted.
     """
-    sizes = require_link(link).sizes.support
+    layout = Layout.of(require_link(link))
     slots, seed = whole_number("slots", slots), whole_number("seed", seed, least=0)
     if slots > MAX_SLOTS:
         raise LimitError(f"slots may be at most {MAX_SLOTS:,}, got {slots}; use evaluate")
@@ -144,67 +149,86 @@ def simulate(
     for rule in named.values():
         warn_if_trained_elsewhere(rule, link)
     players = [
-        new_player(rule, sizes, slots, seed, deterministic, in_order) for rule in named.values()
+        new_player(rule, layout, slots, seed, deterministic, in_order) for rule in named.values()
     ]
     edges = np.unique(np.arange(_BATCHES + 1) * slots // _BATCHES)
-    costs, events = _play_batches(players, link, edges, seed)
+    sums = _play_batches(players, link, edges, seed)
 
     results = {}
-    for name, player, cost, counts in zip(named, players, costs, events, strict=True):
+    for name, (ages, cost, sent, delivered, preempted) in zip(named, sums, strict=True):
         mean, means = float(cost.sum()) / slots, cost / np.diff(edges)
-        if (fewest := counts[:, 0].min()) < _FEWEST_DELIVERIES:
+        if (fewest := int(delivered.min())) < _FEWEST_DELIVERIES:
             warnings.warn(
                 f"{name} delivered only {fewest} updates in one of the {len(means)} batches, so "
                 "its interval cannot be trusted; simulate more slots, or use evaluate",
                 AccuracyWarning,
                 stacklevel=2,
             )
+        elif link.penalty != "age" and _rests_on_few_slots(cost - link.price * sent):
+            warnings.warn(
+                f"the penalties of {name} come from a few rare stretches, if any, so its interval "
+                "cannot be trusted; simulate more slots, or use evaluate",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         results[name] = Simulation(
-            link, mean, _interval(mean, means, confidence), slots, seed, confidence,
-            player.deliveries, player.preemptions, means, counts,
+            link, float(ages.sum()) / slots, _interval(mean, means, confidence), slots, seed,
+            confidence, int(delivered.sum()), int(preempted.sum()), means,
+            np.column_stack((delivered, preempted)), mean, float(sent.sum()) / slots,
         )  # fmt: skip
     return results if isinstance(policy, Mapping) else results["the policy"]
 
 
+def _rests_on_few_slots(penalties: Array) -> bool:
+    """Whether the batches' sums are far from the bell shape that the interval assumes."""
+    return not (
+        penalties.min() > 1e-9 * penalties.max() and penalties.max() < 4 * np.median(penalties)
+    )
+
+
 def _play_batches(
     players: list[Player | OrderedPlayer], link: Link, edges: Array, seed: int
-) -> tuple[Array, Array]:
-    """[player, batch]: the summed age, and the (deliveries, preemptions)."""
-    source, sizes = Source.of(link), link.sizes.support
-    # The draws only pass outcomes through, so number the sizes and spare a search.
-    source.sizes[:, 1:] = np.searchsorted(sizes, source.sizes[:, 1:])
+) -> Array:
+    """[player, figure, batch]: the summed age and cost, slots sent, deliveries and preemptions."""
+    source = Source.of(link)
+    if not link.hidden:  # the draws only pass outcomes through, so number the sizes
+        source.sizes[:, 1:] = np.searchsorted(link.sizes.support, source.sizes[:, 1:])
     counter, wait = new_counter(np.random.default_rng(seed)), 0
-    space = Arrivals(*(np.empty(_CHUNK, kind) for kind in (np.int64, np.int64, bool, float)))
-    costs = np.zeros((len(players), len(edges) - 1))
-    events = np.zeros((*costs.shape, 2), np.int64)
+    space = Arrivals(*(np.empty(_CHUNK, kind) for kind in (np.int64, np.int64, np.int64, float)))
+    flags, sums = np.empty(_CHUNK, bool), np.zeros((len(players), 5, len(edges) - 1))
     for batch in range(len(edges) - 1):
         for start in range(edges[batch], edges[batch + 1], _CHUNK):
             end = min(start + _CHUNK, int(edges[batch + 1]))
             at = np.uint64(counter_after(counter, start))
-            count, wait = _draw_arrivals(*source, at, wait, start, end, space)
+            count, wait = _draw_arrivals(*source, at, wait, start, end, space, flags)
             arrivals = Arrivals(*(column[:count] for column in space))
-            for number, player in enumerate(players):
-                costs[number, batch] += player.play(arrivals, end)
-        events[:, batch] = [(player.deliveries, player.preemptions) for player in players]
-    return costs, np.diff(events, axis=1, prepend=0)
+            if link.hidden:
+                arrivals.columns[:] = 0
+            for own, player in zip(sums, players, strict=True):
+                run = player.play(arrivals, end)
+                cost = run.cost(link.penalty, link.price)
+                own[:, batch] += (run.summed_age, cost, run.sent, run.deliveries, run.preemptions)
+    return sums
 
 
-@kernel
+@in_place
 def _draw_arrivals(
     filled: float,
     sizes: Array,
     gaps: Array,
     loss: float,
+    shown: int,
     counter: np.uint64,
     wait: int,
     start: int,
     end: int,
     out: Arrivals,
+    flags: Array,
 ) -> tuple[int, int]:
     """Fill `out` for slots [start, end). Returns the count, and the wait left for the next call."""
-    slots, columns, doomed, coins = out
+    slots, columns, secrets, coins = out
     if filled < 1:
-        arrives = doomed[: end - start]  # scratch space until below
+        arrives = flags[: end - start]
         for offset in range(len(arrives)):
             arrives[offset] = uniform(counter + np.uint64(offset) * STRIDE) < filled
         count = gather(arrives, slots)
@@ -212,12 +236,12 @@ def _draw_arrivals(
         count = 0
         while wait < end - start:
             slots[count] = wait
-            wait += 1 + draw_update(sizes, gaps, loss, counter + np.uint64(wait) * STRIDE)[2]
+            wait += 1 + draw_update(sizes, gaps, loss, shown, counter + np.uint64(wait) * STRIDE)[2]
             count += 1
         wait -= end - start
     for index in range(count):
         own = counter + np.uint64(slots[index]) * STRIDE
-        columns[index], doomed[index], _ = draw_update(sizes, gaps, loss, own)
+        columns[index], secrets[index], _ = draw_update(sizes, gaps, loss, shown, own)
     for index in range(count):
         coins[index] = uniform(counter + np.uint64(slots[index]) * STRIDE + COIN)
         slots[index] += start
@@ -226,7 +250,7 @@ def _draw_arrivals(
 
 def _interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:
     count = len(batch_means)
-    if count < 2:
+    if count < 2 or not abs(mean) < 1e150:
         return -math.inf, math.inf
     error = float(batch_means.std(ddof=1)) / math.sqrt(count)
     half = float(stdtrit(count - 1, (1 + confidence) / 2)) * error

@@ -11,7 +11,8 @@ import numpy as np
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solution import Solution
 from aoi_gym.exact.solver import solve
-from aoi_gym.exact.solving.optimum import plan_horizon
+from aoi_gym.exact.solving.horizon import first_horizon
+from aoi_gym.exact.solving.values import Values
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.capture import Capture
@@ -92,7 +93,7 @@ def _is_solvable(capture: Capture, slot: Fraction, rate: Quantity) -> bool:
         trace = capture.to_trace(slot, rate)
         for part in (trace, trace.halves()[0]) if len(trace) >= _FEWEST_FOR_HOLDOUT else (trace,):
             link = fit(part).link
-            plan_horizon(link, build_chain(link))
+            first_horizon(Values(build_chain(link)))
     except LimitError:
         return False
     return True

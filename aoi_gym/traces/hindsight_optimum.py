@@ -1,56 +1,173 @@
-"""The least age that any decisions reach on one trace.
+"""The least cost that any decisions reach on one trace.
 
-Decisions come down to which updates are delivered: any set that does not overlap in time can be,
-and starting others gains nothing. So this is a shortest path over updates. Delivering one more
-update never hurts, so an update's predecessor is one after which no other would have fitted.
-That window is a few sizes long, which makes the cost linear in the trace.
+It follows both actions at every arrival, and keeps only the *courses* that could still be best.
+Of two with the same update in service, one is dropped if it has cost no less so far and what it
+last delivered is no fresher. Few survive that, so the time is linear in the trace.
 """
+
+from typing import Any
 
 import numpy as np
 
-from aoi_gym.simulation.player import summed_age
+from aoi_gym.link import Link
+from aoi_gym.penalty import AGE, Penalty, penalty_at
+from aoi_gym.simulation.player import Stretch, summed_age
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import kernel
-from aoi_gym.traces.replaying import Replay
+from aoi_gym.support.compiled import inlined, int64, kernel
+from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.replaying import Replay, sender_of
 from aoi_gym.traces.trace import Trace, require_trace
 
+_MAX_SUMMED_SLOTS = 10**9
+_MAX_COURSES = 100_000
+# `born` is of what it last delivered, and `last` that delivery's number. `serving` is -1 when idle.
+_COURSE = np.dtype(
+    [(name, np.int64) for name in ("born", "serving", "ends", "sent", "last")] + [("cost", float)]
+)
+_penalty_at = inlined(penalty_at)
 
-def hindsight(trace: Trace) -> Replay:
-    """The best replay for a sender that knows every arrival in advance."""
-    done = require_trace(trace).arrivals + trace.sizes
-    order = np.argsort(done, kind="stable")
-    order = order[done[order] <= trace.slots]
-    # The reset acts as an update of the smallest size, delivered just before slot 0.
-    begun = np.append(-trace.sizes.min(), trace.arrivals[order])
-    done = np.append(0, done[order])
-    last_before = np.searchsorted(done, np.append(begun, trace.slots), side="right") - 1
-    total, path = _shortest_path(
-        begun, done, last_before, np.maximum.accumulate(begun), trace.slots
-    )
-    return Replay(trace, total / trace.slots, order[path - 1])
+
+def hindsight(trace: Trace, **sender: Any) -> Replay:
+    """The best replay for a sender that knows every arrival and its size in advance.
+
+    Args:
+        trace: The updates.
+        sender: Any of `Link`'s `buffer`, `penalty` and `price`.
+
+    Returns:
+        A replay that no policy of that kind of sender beats on this trace.
+
+    Raises:
+        LimitError: The trace is too long for this penalty, or the price too high.
+    """
+    own = sender_of(sender)
+    return Replay.of(require_trace(trace), _best_course(trace, own), own)
+
+
+def _best_course(trace: Trace, sender: Link) -> Stretch:
+    penalty, first_age = Penalty.of(sender.penalty), int(trace.sizes.min())
+    if penalty.kind != AGE and penalty.settles_at is None and trace.slots > _MAX_SUMMED_SLOTS:
+        raise LimitError(
+            f"with the penalty {sender.penalty} a trace may have {_MAX_SUMMED_SLOTS:,} slots, "
+            f"got {trace.slots:,}; use longer slots"
+        )
+    fresh, sent = _search(
+        np.append(trace.arrivals, trace.slots), trace.sizes.copy(), first_age, sender.buffer,
+        penalty, penalty.settles_at or 2**62, sender.price,
+    )  # fmt: skip
+    if sent < 0:
+        raise LimitError(
+            f"hindsight has over {_MAX_COURSES:,} courses to follow at once; use a lower price or "
+            "a faster link"
+        )
+    return Stretch.of_deliveries(fresh, sent, trace.slots)
+
+
+@inlined
+def _summed_penalty(penalty: Penalty, settles_at: int, age: int, slots: int) -> float:
+    kind, parameter, listed = penalty
+    if kind == AGE:
+        return summed_age(age, slots)
+    varying = min(max(settles_at - age, 0), slots)
+    total = 0.0
+    for older in range(age, age + varying):
+        total += _penalty_at(kind, parameter, listed, older)
+    if varying < slots:
+        total += (slots - varying) * _penalty_at(kind, parameter, listed, settles_at)
+    return total
+
+
+@inlined
+def _copy(target: Array, to: int, source: Array, at: int) -> None:
+    new, old = target[to], source[at]
+    new.born, new.serving, new.ends = old.born, old.serving, old.ends
+    new.sent, new.last, new.cost = old.sent, old.last, old.cost
+
+
+@inlined
+def _beats(courses: Array, first: int, second: int, stale: int, priced: bool) -> bool:
+    """All that was born by `stale` is equally old to the penalty."""
+    one, other = courses[first], courses[second]
+    sooner = one.ends == other.ends or (one.ends < other.ends and not priced)
+    fresher = max(one.born, stale) >= other.born
+    return one.serving == other.serving and sooner and fresher and one.cost <= other.cost
+
+
+@inlined
+def _admit(courses: Array, first: int, count: int, stale: int, priced: bool) -> int:
+    """Add courses[count] to courses[first:count], unless it is beaten. Returns the new count."""
+    new, kept = count, first
+    for other in range(first, count):
+        if _beats(courses, other, new, stale, priced):
+            return count
+    for other in range(first, count + 1):
+        if other == new or not _beats(courses, new, other, stale, priced):
+            _copy(courses, kept, courses, other)
+            kept += 1
+    return kept
 
 
 @kernel
-def _shortest_path(
-    begun: Array, done: Array, last_before: Array, latest_begun: Array, end: int
-) -> tuple[float, Array]:
-    """Returns the summed age and the updates delivered.
+def _search(
+    slots: Array,
+    sizes: Array,
+    first_age: int,
+    buffer: bool,
+    penalty: Penalty,
+    settles_at: int,
+    price: float,
+) -> tuple[Array, int]:
+    """Returns `Stretch.fresh`, and the slots sent or -1. `slots` ends with the trace's end."""
+    courses, changed = (
+        np.zeros(2 * _MAX_COURSES + 2, _COURSE),
+        np.zeros(2 * _MAX_COURSES + 2, _COURSE),
+    )
+    log = np.zeros((4 * len(sizes) + 4, 3), np.int64)  # (slot, born, the delivery before)
+    courses[0].born, courses[0].serving, log[0, 1] = -first_age, -1, -first_age
+    count, logged, priced = int64(1), 1, price > 0
+    for update in range(len(sizes)):
+        now, then, old = slots[update], slots[update + 1], count
+        for index in range(old):  # switch
+            _copy(courses, count, courses, index)
+            courses[count].serving, courses[count].ends = update, now + sizes[update]
+            count = _admit(courses, old, count, now - settles_at, priced)
+        if count > _MAX_COURSES:
+            return log[:0, :2], -1
+        if logged + 2 * count > len(log):
+            log = np.concatenate((log, np.zeros((len(log) + 2 * count, 3), np.int64)))
 
-    Updates come in order of `done`. `last_before` is the last one done before each begins.
-    """
-    count = len(done)
-    cost, previous = np.zeros(count + 1), np.zeros(count + 1, np.int64)
-    for update in range(1, count + 1):  # the last stands for the end of the trace
-        finish, last = done[update] if update < count else end, last_before[update]
-        cost[update] = np.inf
-        other = last
-        while other >= 0 and done[other] > latest_begun[last]:
-            through = cost[other] + summed_age(done[other] - begun[other], finish - done[other])
-            if through < cost[update]:
-                cost[update], previous[update] = through, other
-            other -= 1
-    path, update = [], previous[count]
-    while update > 0:
-        path.append(update)
-        update = previous[update]
-    return cost[count], np.array(path)[::-1]
+        kept = moved = int64(0)
+        for index in range(count):
+            own, time, was = courses[index], now, courses[index].last
+            holds = buffer and 0 <= own.serving < update
+            while time < then:
+                busy = own.serving >= 0
+                until = min(own.ends, then) if busy else then
+                own.cost += _summed_penalty(penalty, settles_at, time - own.born, until - time)
+                own.cost += price * busy * (until - time)
+                own.sent, time = own.sent + busy * (until - time), until
+                if busy and own.ends == until:
+                    own.born, own.serving, own.ends = slots[own.serving], -1, 0
+                    log[logged, 0], log[logged, 1], log[logged, 2] = until, own.born, own.last
+                    own.last, logged = logged, logged + 1
+                    if holds and until < then:
+                        own.serving, own.ends, holds = update, until + sizes[update], False
+            if own.serving >= 0 and own.last == was:
+                _copy(courses, kept, courses, index)
+                kept += 1
+            else:
+                _copy(changed, moved, courses, index)
+                moved = _admit(changed, int64(0), moved, then - settles_at, priced)
+        for index in range(moved):
+            _copy(courses, kept + index, changed, index)
+        count = kept + moved
+
+    best = 0
+    for index in range(count):
+        best = index if courses[index].cost < courses[best].cost else best
+    fresh, length, last = np.zeros((len(sizes) + 1, 2), np.int64), 0, courses[best].last
+    while length == 0 or fresh[len(fresh) - length, 0] > 0:
+        length += 1
+        fresh[len(fresh) - length, 0] = log[last, 0]
+        fresh[len(fresh) - length, 1], last = log[last, 0] - log[last, 1], log[last, 2]
+    return fresh[len(fresh) - length :], courses[best].sent

@@ -1,7 +1,7 @@
 """Wrappers that make the task learnable for any algorithm, for one environment or many.
 
-They use observations and rewards alone. The prior knowledge that they add is that an idle link
-takes the arrival, and that an action without an arrival does nothing.
+They use observations and rewards alone. The prior knowledge that they add is that an action
+without an arrival does nothing, and that an idle link takes the arrival unless sending has a price.
 """
 
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps

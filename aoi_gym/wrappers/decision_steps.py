@@ -17,6 +17,8 @@ PATIENCE = 1000
 class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """One step runs to the next arrival on a busy link; an idle link takes every arrival.
 
+    With a price an idle link may do better to wait, so then every arrival is a decision.
+
     The reward is the sum over the slots played, and `info["slots"]` is their number. A step also
     ends at truncation and after `patience` slots, so a link without decisions cannot hang it.
     The action after such a step, or after a reset, does nothing.
@@ -24,8 +26,6 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
     `info` has the last value of each inner key, but `delivered` and `preempted` hold if they did
     in any slot. The state is read from the bare environment, so this may go over other wrappers.
     """
-
-    takes_idle_arrivals = True
 
     def __init__(self, env: gym.Env, patience: int = PATIENCE) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, patience=patience)
@@ -35,6 +35,10 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not hasattr(self._bare, "observed_state"):
             raise TypeError(f"DecisionSteps needs one of aoi_gym's environments, got {env}")
 
+    @property
+    def takes_idle_arrivals(self) -> bool:
+        return not self._bare.link.price
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
@@ -42,7 +46,8 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, info | {"slots": 0}
 
     def step(self, action: Any) -> tuple[Array, SupportsFloat, bool, bool, dict[str, Any]]:
-        action = int(as_switch(action) or self._bare.observed_state[1] == 0)
+        takes_idle = self.takes_idle_arrivals
+        action = int(as_switch(action) or (takes_idle and self._bare.observed_state[1] == 0))
         total, slots, delivered, preempted = 0.0, 0, False, False
         merged: dict[str, Any] = {}
         while True:
@@ -52,15 +57,14 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
             delivered |= info.get("delivered", False)
             preempted |= info.get("preempted", False)
             _, remaining, _, arrival = self._bare.observed_state
-            if (arrival and remaining) or terminated or truncated or slots == self.patience:
+            decides = arrival and (remaining or not takes_idle)
+            if decides or terminated or truncated or slots == self.patience:
                 merged |= {"delivered": delivered, "preempted": preempted, "slots": slots}
                 return observation, total, terminated, truncated, merged
 
 
 class VectorDecisionSteps(VectorWrapper):
     """`DecisionSteps`, compiled. It goes directly around the native vector environment."""
-
-    takes_idle_arrivals = True
 
     def __init__(self, env: VectorEnv, patience: int = PATIENCE) -> None:
         if not isinstance(env, PreemptionVectorEnv):
@@ -71,6 +75,10 @@ class VectorDecisionSteps(VectorWrapper):
         super().__init__(env)
         self._native = env
         self.patience = whole_number("patience", patience)
+
+    @property
+    def takes_idle_arrivals(self) -> bool:
+        return not self._native.link.price
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None

@@ -5,7 +5,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from aoi_gym.envs.vector import Step
 from aoi_gym.support.checks import whole_number
@@ -14,7 +14,7 @@ MEMORY = 300_000
 
 
 class RunningAge:
-    """The average age over about the last `memory` steps, and the spread of the centred reward."""
+    """The average cost over about the last `memory` steps, and the spread of the centred reward."""
 
     def __init__(self, memory: int) -> None:
         self._memory = whole_number("memory", memory)
@@ -30,11 +30,13 @@ class RunningAge:
         self.sums[:2] += (-np.sum(rewards), np.sum(slots))
         centred = rewards + self.average_age * slots
         self.sums[2:] += (np.sum(centred * centred), count)
-        return centred / max(math.sqrt(self.sums[2] / self.sums[3]), 1.0)
+        # A deadline's costs can be far below an age's, whose average is at least 1.
+        least_spread = min(self.average_age, 1.0) or 1.0
+        return centred / max(math.sqrt(self.sums[2] / self.sums[3]), least_spread)
 
 
 class RelativeReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Adds a running estimate of the average age for each slot, and scales to unit spread.
+    """Adds a running estimate of the average cost for each slot, and scales to unit spread.
 
     Without it, a learner on `DecisionSteps` would favour short steps over low ages.
     """
@@ -56,11 +58,19 @@ class VectorRelativeReward(VectorWrapper):
     def __init__(self, env: VectorEnv, memory: int = MEMORY) -> None:
         super().__init__(env)
         self.running = RunningAge(memory)
+        self._resetting = np.zeros(env.num_envs, bool)  # their next step plays no slot
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        self._resetting = self._resetting & ~np.asarray(
+            (options or {}).get("reset_mask", True), bool
+        )
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> Step:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        # An age is at least 1, so only a reset step has reward 0.
-        slots = info.get("slots", rewards != 0)
+        slots = info.get("slots", ~self._resetting)
+        if self.metadata.get("autoreset_mode") is AutoresetMode.NEXT_STEP:
+            self._resetting = terminated | truncated
         if "slots" in info.get("final_info", ()):  # under same-step reset
             slots = slots + info["final_info"]["slots"]
         return observations, self.running.relative(rewards, slots), terminated, truncated, info

@@ -32,7 +32,7 @@ class BarePolicy(ModelPolicy):
     Args:
         model: Anything with SB3's `predict`.
         link: The link that it was trained on.
-        takes_idle_arrivals: Whether it was trained behind `DecisionSteps`.
+        takes_idle_arrivals: Whether it was trained behind `DecisionSteps`, with no price.
 
     Warns:
         AccuracyWarning: A wrapper is not applied, or nothing shows that there was any.
@@ -44,12 +44,13 @@ class BarePolicy(ModelPolicy):
         if not sight.seen:
             if model.observation_space.shape == (FEATURES,):
                 sight = Sight([partial(scale, max_size=link.max_size)], lost_normaliser(model))
-            elif takes_idle_arrivals is None:
+            elif takes_idle_arrivals is None and not link.price:
                 warnings.warn(
                     "this model carries no environment, and is taken to have been trained behind "
                     "DecisionSteps; say so with takes_idle_arrivals=True, or False if it was not",
                     AccuracyWarning,
                     stacklevel=2,
                 )
-            takes_idle_arrivals = takes_idle_arrivals is None or takes_idle_arrivals
+            if takes_idle_arrivals is None:
+                takes_idle_arrivals = not link.price
         super().__init__(model, sight, takes_idle_arrivals)

@@ -1,6 +1,7 @@
 from hypothesis import strategies as st
 
 from aoi_gym import Link
+from aoi_gym.link import link_over
 
 # Random small links almost never have an optimum with exceptions; this one does.
 NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
@@ -17,7 +18,22 @@ def distributions(draw, largest):
 chances = st.sampled_from([0.2, 0.3, 0.45, 0.7, 0.9, 1.0])
 paper_links = st.builds(Link, p=chances, sizes=distributions(7))
 losses = st.sampled_from([0.0, 0.0, 0.25])
-links = st.one_of(
+plain_links = st.one_of(
     st.builds(Link, p=chances, sizes=distributions(7), loss=losses),
     st.builds(Link, gaps=distributions(9), sizes=distributions(7), loss=losses),
+)
+penalties = st.sampled_from(
+    ["age", "power:2", "power:0.5", "log", "exp:0.02", "deadline:9", "deadline:3", (0, 0, 1, 1, 4)]
+)
+
+
+def with_keywords(base, **keywords):
+    return st.builds(lambda link, **own: link_over(link.to_dict(), own), base, **keywords)
+
+
+senders = with_keywords(plain_links, buffer=st.booleans(), hidden=st.booleans())
+links = with_keywords(
+    senders,
+    penalty=st.one_of(st.just("age"), penalties),
+    price=st.sampled_from([0, 0, 0.5, 12]),
 )

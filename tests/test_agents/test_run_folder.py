@@ -89,7 +89,7 @@ def weights(folder):
         (lambda f: (f / "run.json").write_text('{"format": "aoi'), "truncated"),
         (lambda f: (f / "run.json").unlink(), "foreign"),
         (lambda f: (f / "run.json").write_text("[1]"), "foreign"),
-        (lambda f: edit(f, lambda m: m.update(version=2)), "newer format"),
+        (lambda f: edit(f, lambda m: m.update(version=3)), "newer format"),
         (lambda f: edit(f, lambda m: m.pop("link")), "lacks 'link'"),
         (lambda f: edit(f, lambda m: m["weights"].update(file="../other")), "missing"),
         (
@@ -140,3 +140,9 @@ def test_only_our_own_leftovers_are_removed(folder):
         (folder / name).touch()
     agents.load(folder).save(folder, overwrite=True)
     assert sorted(file.name for file in folder.glob("*.partial")) == sorted(theirs)
+
+
+def test_format_version_2_opens():
+    agent = agents.load(FIXTURES / "run-v2")
+    assert (agent.link.buffer, agent.link.price) == (True, 5)
+    assert evaluate(agent, agent.link).average_cost == pytest.approx(agent.curve[-1].average_cost)

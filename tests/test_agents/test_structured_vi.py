@@ -74,3 +74,11 @@ def test_refusals():
         StructuredVIAgent(Link(1e-15, [5, 8]))
     with pytest.raises(ValueError, match="got 3"):
         StructuredVIAgent(Link(), max_age=3)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"buffer": True}, {"hidden": True}, {"penalty": "log"}, {"price": 1}]
+)
+def test_other_senders_and_costs_are_declined(keywords):
+    with pytest.raises(ValueError, match="default method"):
+        StructuredVIAgent(Link(**keywords))

@@ -144,3 +144,14 @@ def test_training_keeps_the_callers_random_state_and_the_agent_pickles(algo):
     agent = agents.train(LINK, algo, steps=2000, hyperparameters=SMALL)
     assert draws() == expected
     assert evaluate(pickle.loads(pickle.dumps(agent)), LINK) == evaluate(agent, LINK)
+
+
+@pytest.mark.parametrize("algo", ["ppo", "dqn", "a2c", "tabular"])
+def test_it_learns_to_wait_with_a_buffer_hidden_sizes_and_a_price(algo, tmp_path):
+    link = Link(0.5, {2: 0.8, 8: 0.2}, buffer=True, hidden=True, penalty="power:1.5", price=40)
+    settings = SMALL | ({"batch_size": 512} if algo in ("ppo", "dqn") else {})
+    agents.train(link, algo, steps=300_000, hyperparameters=settings, out=tmp_path)
+    agent = agents.load(tmp_path)
+    result = evaluate(agent, link)
+    assert result.score > 0.8 and result.average_cost == agent.curve[-1].average_cost
+    assert agent.predict([[2, 0, 0, 8], [20, 0, 0, 8]])[0].tolist() == [0, 1]

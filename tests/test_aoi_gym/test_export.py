@@ -18,6 +18,10 @@ LINKS = [
     Link(0.14, [5, 8]),
     NOT_MONOTONE,
     CAMERA,
+    Link(0.14, [5, 8], buffer=True, price=20),
+    Link(0.3, {2: 0.8, 9: 0.2}, buffer=True, hidden=True),
+    Link(0.02, 4, price=20_000),
+    Link(0.5, 3, penalty=[0, 0, 0, 1], price=9),
 ]
 C_PROGRAM = """
 #include <stdio.h>
@@ -32,8 +36,9 @@ int main(void) {
 
 
 def all_states(link):
-    sizes, ages = [*link.sizes, 3], [*range(1, 120), 2**24, 2**24 + 9]
-    serving = [(0, 0), *((left, size) for size in sizes for left in range(1, size))]
+    sizes, ages = [*link.sizes, 3], [*range(1, 120), 255, 256, 300, 500, 65535, 2**24, 2**24 + 9]
+    served = range(2 * link.max_size + 1) if link.buffer else sizes
+    serving = [(0, 0), *((left, size) for size in served for left in range(1, size))]
     if len(sizes) > 9:  # too many: keep the rows that have exceptions, and a sample of the rest
         serving = [*solve(link).policy.exceptions[:, :2].tolist(), *serving[::60]]
     return np.array(
@@ -56,15 +61,41 @@ def test_json_loads_back(link, tmp_path):
 @pytest.mark.parametrize("link", LINKS, ids=str)
 def test_the_c_header_decides_every_state_alike(link, tmp_path):
     policy, states = solve(link).policy, all_states(link)
-    save_rule(policy, tmp_path / "rule.h")
-    (tmp_path / "main.c").write_text(C_PROGRAM)
+    assert answers_in_c(policy, states, tmp_path) == policy.predict(states)[0].tolist()
+
+
+def answers_in_c(policy, states, folder, draw=""):
+    save_rule(policy, folder / "rule.h")
+    (folder / "main.c").write_text(C_PROGRAM.replace("c, d))", f"c, d{draw}))"))
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-    subprocess.run(["cc", *flags, "main.c", "-o", "main"], cwd=tmp_path, check=True)
+    subprocess.run(["cc", *flags, "main.c", "-o", "main"], cwd=folder, check=True)
     lines = "\n".join(" ".join(map(str, state)) for state in states)
     answers = subprocess.run(
-        [tmp_path / "main"], input=lines, text=True, capture_output=True, check=True
+        [folder / "main"], input=lines, text=True, capture_output=True, check=True
     )
-    assert list(map(int, answers.stdout.split())) == policy.predict(states)[0].tolist()
+    return list(map(int, answers.stdout.split()))
+
+
+def test_a_rule_that_randomises_exports_in_every_form(tmp_path):
+    link = Link(0.14, [5, 8])
+    policy, states = solve(link, budget=0.4).policy, all_states(link)
+    states = states[states[:, 3] > 0]
+    chance = policy.switch_probability(*states.T)
+    (mixed,) = set(chance) - {0, 1}
+    loaded = load_rule(save_rule(policy, tmp_path / "rule.json"))
+    assert np.array_equal(loaded.switch_probability(*states.T), chance)
+    assert f":{mixed}\n" in save_rule(policy, tmp_path / "rule.csv").read_text()
+    for draw in (mixed - 1e-9, mixed + 1e-9) if shutil.which("cc") else ():
+        assert answers_in_c(policy, states, tmp_path, f", {draw}") == (draw < chance).tolist()
+
+
+def test_format_version_2_opens():
+    rule = load_rule(FIXTURES / "rule-v2.json")
+    result = evaluate(rule, rule.link)
+    assert (rule.link.buffer, result.airtime) == (True, pytest.approx(0.4))
+    assert result.gap > 0 and result.average_cost == pytest.approx(
+        solve(rule.link, budget=0.4).average_cost
+    )
 
 
 def test_the_csv_holds_the_whole_rule(tmp_path):
@@ -89,7 +120,7 @@ def test_format_version_1_opens():
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        ({"version": 2}, "newer"),
+        ({"version": 3}, "newer"),
         ({"link": {"p": None, "sizes": [5, 8], "loss": 0}}, "no p"),
         ({"format": "x"}, "foreign"),
         ({"thresholds": [[1, 5, 5, 3]]}, "damaged"),

@@ -9,6 +9,7 @@ from support import run_python
 from support.strategies import links
 
 from aoi_gym import Link
+from aoi_gym.penalty import Penalty, penalty_at
 from aoi_gym.support.files import to_csv, to_json, write_atomically
 
 
@@ -78,3 +79,46 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 def test_json_is_strict_and_csv_is_inert():
     assert json.loads(to_json([np.inf, np.nan, np.arange(2)])) == ["inf", None, [0, 1]]
     assert to_csv(["a", "b"], [["=1+1", -2.5]]) == "a,b\n'=1+1,-2.5\n"
+
+
+@pytest.mark.parametrize(
+    ("keywords", "said"),
+    [
+        ({"price": -1}, "got -1"),
+        ({"price": float("nan")}, "got nan"),
+        ({"price": 1e300}, "at most"),
+        ({"buffer": "no"}, "True or False"),
+        ({"hidden": None}, "True or False"),
+        ({"penalty": "deadlin:30"}, "did you mean 'deadline'"),
+        ({"penalty": "power"}, "power:2"),
+        ({"penalty": "exp:-1"}, "positive"),
+        ({"penalty": "log:2"}, "takes no number"),
+        ({"penalty": "deadline:1e9"}, "longer slots"),
+        ({"penalty": [0, 2, 1]}, "falls from 2 to 1 at age 3"),
+        ({"penalty": [-1, 0]}, "shift"),
+        ({"penalty": []}, "got 0"),
+        ({"penalty": 5}, "got 5"),
+    ],
+)
+def test_a_bad_sender_or_cost_is_named(keywords, said):
+    with pytest.raises((ValueError, TypeError), match=said):
+        Link(**keywords)
+
+
+def test_a_penalty_has_one_form():
+    assert Link(penalty=" power : 2.0").penalty == "power:2"
+    assert {Link(penalty=spec) for spec in ("0,1,5", [0, 1, 5], np.array([0.0, 1, 5]))} == {
+        Link.from_dict(Link(penalty="[0, 1, 5]").to_dict())
+    }
+
+
+@pytest.mark.parametrize("spec", ["age", "power:2.5", "exp:1e-4", "log", "deadline:7.5", (0, 2, 3)])
+def test_sums_of_penalties(spec):
+    penalty = Penalty.of(spec)
+    each = np.array([penalty_at(*penalty, age) for age in range(1, 30_001)])
+    assert penalty.at(np.arange(1, 30_001)) == pytest.approx(each, rel=1e-14)
+    ages, slots = np.array([1, 3, 8000, 20_000, 5]), np.array([0, 9, 400, 3, 29_000])
+    expected = [
+        each[age - 1 : age - 1 + count].sum() for age, count in zip(ages, slots, strict=True)
+    ]
+    assert penalty.total(ages, slots) == pytest.approx(expected, rel=1e-11)

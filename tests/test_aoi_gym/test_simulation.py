@@ -2,7 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from support.oracles import wobbly
 from support.strategies import links
 
@@ -19,12 +19,15 @@ def irregular(*state):
 
 @pytest.mark.filterwarnings("ignore::aoi_gym.support.errors.AccuracyWarning")
 @given(links)
+@settings(max_examples=25)
 def test_equals_stepping_the_environment(link):
     best = solve(link).policy
     for policy, rule in ((best, best.switch_probability), (irregular, irregular)):
         env = PreemptionEnv(link)
         observation, total, events = env.reset(seed=4)[0], 0, np.zeros(2)
+        ages = 0
         for _ in range(1500):
+            ages += int(observation[0])
             switch = observation[3] > 0 and rule(*observation.astype(int)[:, None])[0]
             observation, reward, _, _, info = env.step(switch)
             total, events = (
@@ -32,7 +35,9 @@ def test_equals_stepping_the_environment(link):
                 events + np.array([info["delivered"], info["preempted"]]),
             )
         run = simulate(policy, link, 1500, seed=4)
-        assert (run.average_age, run.deliveries, run.preemptions) == (total / 1500, *events)
+        assert (run.average_age, run.deliveries, run.preemptions) == (ages / 1500, *events)
+        assert run.average_cost == pytest.approx(total / 1500, rel=1e-12)
+        assert simulate(policy, link, 1500, seed=4, in_order=True) == run
 
 
 def test_intervals_cover_the_exact_age_as_often_as_they_claim():

@@ -1,18 +1,22 @@
 """`to_mdp`: the link as explicit matrices, for outside solvers."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from aoi_gym.link import Link, opportunities, require_link
+from aoi_gym.penalty import Penalty
+from aoi_gym.policies.layout import Layout
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
-from aoi_gym.support.compiled import inlined, kernel
+from aoi_gym.support.compiled import inlined, int64, kernel
 from aoi_gym.support.errors import LimitError
 from aoi_gym.transition import advance
 
 MAX_ENTRIES = 40_000_000
+_COLUMNS = ("age", "remaining", "size", "arrival", "waited", "held", "held_size", "sent")
 _advance = inlined(advance)
 
 
@@ -21,17 +25,23 @@ class MDP:
     """One step is one slot, and the age stops growing at `max_age`.
 
     Attributes:
-        states: One row a state: (age, remaining, size, arrival). With `gaps` a fifth column
-            holds the slots since the last arrival, which is 0 whenever there is a decision.
-        costs: The age of each state.
+        states: One row a state, with the `columns`.
+        costs: The cost of each state, whatever the action.
         transitions: A sparse [state, next state] matrix for skip, and one for switch.
         initial: The distribution of the state after a reset.
+        columns: `age`, `remaining`, `size` and `arrival`. With `gaps`, `waited`: the slots since
+            the last arrival. With a buffer, `held` and `held_size`: the held update's own size,
+            and that plus its wait; both 0 if there is none, or an arrival has replaced it. With a
+            price, `sent`: whether the slot before sent, which is charged for here, one slot late.
+        sends: [state, action]: whether the slot sends.
     """
 
     states: Array
     costs: Array
     transitions: tuple[csr_array, csr_array]
     initial: Array
+    columns: tuple[str, ...]
+    sends: Array
 
 
 def to_mdp(link: Link, max_age: int) -> MDP:
@@ -39,24 +49,37 @@ def to_mdp(link: Link, max_age: int) -> MDP:
 
     The cap makes it an approximation: its optimum is below `solve(link)`'s, by little only if
     ages near `max_age` are rare.
+
+    Args:
+        link: The problem.
+        max_age: The cap: at least the largest size, or with a buffer twice that.
+
+    Returns:
+        Its states, costs and matrices.
+
+    Raises:
+        LimitError: The matrices could have over 4e7 entries.
     """
-    max_age = whole_number("max_age", max_age, least=require_link(link).max_size)
-    sizes = link.sizes.support
+    layout, largest = Layout.of(require_link(link)), link.max_size
+    max_age = whole_number("max_age", max_age, least=largest * (1 + link.buffer))
     gaps, gap_chance, filled = opportunities(link)
-    shape = (max_age + 1, 1 + int(sizes.sum()), len(sizes) + 1, int(gaps[-1]))
-    entries = shape[0] * shape[1] * (shape[2] + shape[3] - 1) * shape[2]
+    count, longest = len(layout.arrivals), int(gaps[-1])
+    quiet = longest * (1 + link.buffer * count * (largest // 2 if link.p else 1))
+    entries = (max_age + 1) * layout.row_count * (count + quiet) * (count + 1)
     if entries > MAX_ENTRIES:
         raise LimitError(
             f"{link} with max_age={max_age} needs up to {entries:,} matrix entries, and the limit "
             f"is {MAX_ENTRIES:,}; lower max_age, or use solve, which needs no matrices"
         )
-    pmf = np.zeros(gaps[-1])
-    pmf[gaps - 1] = gap_chance
-    hazard = filled * pmf / np.cumsum(pmf[::-1])[::-1]
-    first = np.concatenate(([1 - filled], filled * link.sizes.probabilities))
-    states, moves, chances = _explore(
-        sizes, link.sizes.probabilities, hazard, first, link.loss, max_age
-    )
+    shown = np.ones(1) if link.hidden else link.sizes.probabilities
+    first = np.concatenate(([1 - filled], filled * shown))
+    ends = np.zeros(largest + 1)  # by `remaining`: the chance to end in this slot
+    ends[1:] = _hazard(link.sizes.support, link.sizes.probabilities)[::-1] if link.hidden else 0
+    ends[1] = 1.0
+    states, sends, moves, chances = _explore(
+        np.append(0, layout.arrivals), shown, filled * _hazard(gaps, gap_chance), first, ends,
+        link.loss, link.buffer, link.price > 0, link.min_size, max_age,
+    )  # fmt: skip
 
     order = np.lexsort(states.T[::-1])
     rank = np.argsort(order)
@@ -68,35 +91,66 @@ def to_mdp(link: Link, max_age: int) -> MDP:
         indices = (rank[source].astype(np.int32), rank[target].astype(np.int32))
         return csr_array((chances[moves[:, 1] == action], indices), shape=(len(states),) * 2)
 
-    states = states[order, : 4 if link.gaps is None else 5]
-    return MDP(states, states[:, 0].astype(float), (matrix(0), matrix(1)), initial)
+    states = states[order]
+    costs = Penalty.of(link.penalty).at(states[:, 0]) + link.price * states[:, -1]
+    kept = np.array([*[True] * 4, link.gaps is not None, link.buffer, link.buffer, link.price > 0])
+    columns = tuple(compress(_COLUMNS, kept))
+    sends = sends.reshape(-1, 2)[order]
+    return MDP(states[:, kept], costs, (matrix(0), matrix(1)), initial, columns, sends)
+
+
+def _hazard(values: Array, chances: Array) -> Array:
+    """For n from 1: the chance of n, given at least n."""
+    each = np.zeros(values[-1])
+    each[values - 1] = chances
+    return each / np.cumsum(each[::-1])[::-1]
 
 
 @kernel
 def _explore(
-    sizes: Array, size_chance: Array, hazard: Array, first: Array, loss: float, max_age: int
-) -> tuple[Array, Array, Array]:
-    """Breadth first from the reset states: states, (state, action, next state) and chances."""
-    arrivals = np.concatenate((np.zeros(1, np.int64), sizes))
-    states = [(sizes[0], 0, 0, arrivals[k], 0) for k in range(len(first)) if first[k] > 0]
+    arrivals: Array,
+    size_chance: Array,
+    hazard: Array,
+    first: Array,
+    ends: Array,
+    loss: float,
+    buffer: bool,
+    priced: bool,
+    least_age: int,
+    max_age: int,
+) -> tuple[Array, Array, Array, Array]:
+    """Breadth first from the reset: states, sends, (state, action, next state) and chances."""
+    states = [(least_age, 0, 0, arrivals[k], 0, 0, 0, 0) for k in range(len(first)) if first[k] > 0]
     number = {states[index]: index for index in range(len(states))}
-    moves, chances = [], []
+    sends, moves, chances = [], [], []
     source = 0
     while source < len(states):
-        age, remaining, size, arrival, waited = states[source]
+        age, remaining, size, arrival, waited, held, held_size, _ = states[source]
         for action in range(2):
-            # Loss is hidden until the update finishes, so drawing it anew each slot is the same.
-            for lost in range(2 if loss else 1):
-                then = _advance(age, remaining, size, lost == 1, arrival, lost == 1, action == 1)
+            # A secret shows only as its update ends, so drawing it anew each slot is the same.
+            # The first try has none, and finds the `remaining` of whatever is sent.
+            left = 0
+            for outcome in range(3):  # goes on; ends; ends and is lost
+                secret = 2 * max(left - 1, 0) + outcome - 1 if outcome else 0
+                now = (age, remaining, size, secret, held, held_size, secret)
+                then, _, _, sent = _advance(now, arrival, secret, action == 1, buffer)
+                if outcome == 0:
+                    left = then[1] + sent
+                    sends.append(sent)
+                likely = (1 - ends[left], ends[left] * (1 - loss), ends[left] * loss)[outcome]
                 for k in range(len(arrivals)):
                     chance = hazard[waited] * size_chance[k - 1] if k else 1 - hazard[waited]
-                    if chance > 0:
+                    if chance * likely > 0:
                         since = 0 if k or len(hazard) == 1 else waited + 1
-                        state = (min(then[0], max_age), then[1], then[2], arrivals[k], since)
+                        state = (
+                            min(then[0], max_age), then[1], then[2], arrivals[k], since,
+                            then[4] * (k == 0), then[5] * (k == 0) * (then[4] > 0),
+                            int64(sent & priced),
+                        )  # fmt: skip
                         if state not in number:
                             number[state] = len(states)
                             states.append(state)
                         moves.append((np.int32(source), np.int32(action), np.int32(number[state])))
-                        chances.append(chance * (loss if lost else 1 - loss))
+                        chances.append(chance * likely)
         source += 1
-    return np.array(states), np.array(moves), np.array(chances)
+    return np.array(states), np.array(sends), np.array(moves), np.array(chances)

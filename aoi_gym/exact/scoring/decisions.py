@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.exact.chain.description import Chain
-from aoi_gym.policies.layout import decision_cells
 from aoi_gym.policies.query import PolicyQuery
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
@@ -27,16 +26,17 @@ class Decisions:
 
     def __init__(self, policy: Any, chain: Chain) -> None:
         self.query = PolicyQuery(policy)
-        self._shape = (len(chain.remaining), len(chain.sizes))
-        cell, remaining, size, arrival = decision_cells(chain.sizes)
+        layout = chain.layout
+        self._columns = len(layout.arrivals)
+        cell, remaining, size, arrival = layout.decision_cells()
         possible = _sums_of_gaps(chain)[size - remaining]
         self._cell = cell[possible]
         self._states = (remaining[possible], size[possible], arrival[possible])
-        self._first_age = chain.sizes[0] + self._states[1] - self._states[0]
+        self._first_age = layout.youngest(*self._states[:2])
         self._latest = np.zeros(len(self._cell))
         self._parts: list[Changes] = []
         self._count = 0
-        self.examined = int(chain.sizes[0]) - 1
+        self.examined = layout.least_age - 1
         self.settled: int | None = None
         """The age from which the policy says it no longer changes."""
         if (points := self.query.change_points(*self._states)) is not None:
@@ -59,7 +59,7 @@ class Decisions:
 
     def first_surprise(self, ages: Array, rows: Array) -> int | None:
         """The first of `ages` at which the flagged rows differ from the oldest examined age."""
-        positions = np.flatnonzero(rows[self._cell // self._shape[1]])
+        positions = np.flatnonzero(rows[self._cell // self._columns])
         for batch in np.array_split(ages, min(len(ages), len(ages) * len(positions) // _BATCH + 1)):
             differs = (self._ask(batch, positions) != self._latest[positions]).any(axis=1)
             if differs.any():
@@ -68,7 +68,7 @@ class Decisions:
 
     def last_change(self, rows: Array) -> int:
         changes = self.changes()
-        return int(changes.age[rows[changes.cell // self._shape[1]]].max(initial=0))
+        return int(changes.age[rows[changes.cell // self._columns]].max(initial=0))
 
     def changes(self) -> Changes:
         if len(self._parts) != 1:
@@ -109,9 +109,10 @@ class Decisions:
 
 def _sums_of_gaps(chain: Chain) -> Array:
     """For each time in service, whether an arrival can fall at it."""
-    possible = np.zeros(chain.sizes[-1], bool)
+    possible = np.zeros(chain.nodes.size.max(), bool)
     possible[0] = True
-    for gap in chain.gaps[chain.gaps < len(possible)]:
+    gaps = chain.service.gaps
+    for gap in gaps[gaps < len(possible)]:
         shift = int(gap)
         while shift < len(possible):
             possible[shift:] |= possible[:-shift].copy()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import work_per_age
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.exact.scoring.occupancy import Occupancy
 from aoi_gym.support.arrays import Array
@@ -64,34 +63,33 @@ class AgeDistribution:
 
 def age_distribution(occupancy: Occupancy) -> AgeDistribution:
     """Each age is crossed once by every epoch that ends at or above it and began at or below."""
-    chain, horizon = occupancy.chain, occupancy.horizon
+    chain, horizon, closure = occupancy.chain, occupancy.horizon, occupancy.closure
+    nodes, places, largest = chain.nodes, chain.graph.places, int(chain.nodes.size.max())
     flow = occupancy.run(horizon, peaks=True)
-    limit = _MAX_WORK // work_per_age(chain)
-    while occupancy.closure is not None and (
-        horizon < chain.sizes[-1]
+    limit = _MAX_WORK // chain.work_per_age
+    while closure is not None and (
+        horizon < largest
         or (horizon < limit and flow.overflow.sum() > NEGLIGIBLE * occupancy.epoch_rates.sum())
     ):
-        horizon = max(min(4 * horizon + 256, limit), int(chain.sizes[-1]))
+        horizon = max(min(4 * horizon + 256, limit), largest)
         flow = occupancy.run(horizon, peaks=True)
 
-    delivers = chain.finishes * (1 - chain.loss)
-    late = 0.0
-    if occupancy.closure is not None:
-        visits, visit_ages = (
-            occupancy.closure.steps(x)[:, 0] for x in occupancy.past_horizon(flow)
-        )
-        late = float(visits @ delivers)
-    steps, step_ages, _ = occupancy.totals(flow)
-    ended = late + np.cumsum(flow.peaks[::-1])[::-1]
-    began = np.bincount(chain.size, steps * delivers, minlength=horizon + 2)
+    delivering, peaks = (1 - chain.link.loss) * nodes.finishing, (1 - chain.link.loss) * flow.peaks
+    end_slot = np.maximum(nodes.remaining[:, None] - chain.service.last, 0)
+    late, rest = 0.0, float(np.arange(len(peaks) - horizon) @ peaks[horizon:])
+    if closure is not None:
+        steps, step_ages = (closure.steps(x)[:places] for x in occupancy.past_horizon(flow))
+        late = float((steps * delivering).sum())
+        rest += float(((step_ages + steps * (end_slot - horizon)) * delivering).sum())
+    steps, _, step_ages = occupancy.totals(flow)
+    ended = late + np.cumsum(peaks[::-1])[::-1]
+    fresh = (nodes.size - nodes.remaining)[:, None] + end_slot + 1
+    began = np.bincount(fresh.ravel(), (steps * delivering).ravel(), minlength=horizon + 2)
     shares = ended[: horizon + 1] - np.cumsum(began[::-1])[::-1][1 : horizon + 2]
     shares = np.maximum(shares, 0.0)
-    shares[: chain.sizes[0]] = 0.0
+    shares[: chain.layout.least_age] = 0.0
 
-    rest = float(np.arange(len(flow.peaks) - horizon) @ flow.peaks[horizon:])
-    if occupancy.closure is not None:
-        rest += float((visit_ages + visits * (chain.remaining - 1 - horizon)) @ delivers)
-    mean = float(step_ages @ chain.age_weight + steps @ chain.base_cost)
+    mean = float(step_ages @ chain.graph.undelivered[:places] + steps[:, 0] @ nodes.base_age)
     beyond = mean - float(np.arange(horizon + 1) @ shares) - horizon * rest
     rest_mean = beyond / rest if rest > 1e-9 else rest / max(ended[horizon + 1], 1e-300)
     return AgeDistribution(shares, rest, rest_mean, occupancy.stall_chance)

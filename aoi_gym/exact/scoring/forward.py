@@ -1,5 +1,13 @@
 """The forward pass: where a policy's epochs spend their time, age by age up to a horizon.
 
+With the names of `chain.description`, and table[i, k] the chance to switch to arrival k in row i:
+
+    meets[a, i] = seeds that enter at (a, i)
+                  + sum over moves to i of move.chance * steps[a - move.slots, move.node]
+    steps[a, start_row[k]] = arrival_chance[k] * sum over i of table[i, k] * meets[a, i]
+    steps[a, i] = (no_arrival + sum over k of arrival_chance[k] * (1 - table[i, k])) * meets[a, i]
+    steps[a, the node of holding k in i] = arrival_chance[k] * (1 - table[i, k]) * meets[a, i]
+
 Several sources of probability mass run side by side, along the last axis of each array. Nothing
 is subtracted, so tiny masses keep their relative accuracy and zero stays exactly zero.
 """
@@ -8,155 +16,233 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.exact.chain.costs import NO_KINDS, NO_TABLE, Costs
 from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.chain.steps import Graph
 from aoi_gym.exact.scoring.decisions import Changes
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import kernel
+from aoi_gym.support.compiled import in_place, inlined, int64
 
 
 class Flow(NamedTuple):
-    steps: Array  # [row, source]: steps taken from each row
-    overflow: Array  # [row, source]: mass that next meets an opportunity past the horizon
-    overflow_ages: Array  # the same, times the age it then has
+    steps: Array  # [node, source], summed over the ages
+    switches: Array  # [row, source]
+    overflow: Array  # [place, source]: mass that next meets an opportunity past the horizon
     table: Array  # [row, arrival]: the switch probabilities just past the horizon
     # The rest is of source 0 alone.
-    step_ages: Array  # [row]: steps, times their age
-    switches: Array  # [row]
-    peaks: Array  # [age]: deliveries in a slot of that age, if asked for
-    visits: Array  # [age, row]: opportunities met, if asked for
+    overflow_ages: Array  # [place]: times its age; with a growth rate θ, times exp(θ (age - H))
+    step_ages: Array  # [node]: steps, times their age
+    cost: Array  # one number: the sum of steps times the costs' table
+    peaks: Array  # [age]: transmissions that end in a slot of that age, if asked for
+    visits: Array  # [age, row]: `meets`, if asked for
 
 
-@kernel
+class _Inputs(NamedTuple):
+    horizon: int
+    seeds: Array  # [entry, source]
+    held_for: Array  # if not empty, source 1 is source 0 times the slots its update was held
+    cost_table: Array
+    cost_kind: Array
+    growth_rate: float
+    finishing: Array
+    end_slot: Array  # like `finishing`: the slot of the step in which that is
+
+
+class _Work(NamedTuple):
+    mass: Array  # [position, node, source]: a ring over ages; `meets`, then in place `steps`
+    alive: Array  # [position, node]: whether there is any
+    idle: Array  # [age, source]: a longer ring for the idle link
+    begun: Array  # [2, arrival, source]: what switches to this and all shorter ones; to this one
+    runs: Array  # [row]: see `_summarise_row`
+    chances: Array  # [row]: that an opportunity is skipped; and switched to
+
+
 def forward_pass(
-    chain: Chain, changes: Changes, horizon: int, seeds: Array, want_peaks: bool, want_visits: bool
+    chain: Chain,
+    changes: Changes,
+    horizon: int,
+    seeds: Array,
+    *,
+    tagged: bool = False,
+    costs: Costs | None = None,
+    peaks: bool = False,
+    visits: bool = False,
 ) -> Flow:
     """Push `seeds[entry, source]` through one epoch."""
-    sizes, size_chance, gaps, gap_chance = (
-        chain.sizes,
-        chain.size_chance,
-        chain.gaps,
-        chain.gap_chance,
-    )
-    remaining, size, short_gaps = chain.remaining, chain.size, chain.short_gaps
-    finishes, loss, entry_ages = chain.finishes, chain.loss, chain.entry_ages
-    rows, count, sources, depth = len(remaining), len(sizes), seeds.shape[1], chain.depth
-    idle_depth = min(gaps[-1], horizon) + 1
+    graph, nodes, sources = chain.graph, chain.nodes, seeds.shape[1]
+    rows, count, node_count = len(graph.rows), len(graph.arrivals), len(graph.slots)
+    flow = Flow(
+        np.zeros((node_count, sources)), np.zeros((rows, sources)),
+        np.zeros((graph.places, sources)), np.zeros((rows, count)),
+        np.zeros(graph.places), np.zeros(graph.places), np.zeros(1),
+        np.zeros(horizon + int(nodes.size.max()) + 1 if peaks else 0),
+        np.zeros((horizon + 1 if visits else 0, rows)),
+    )  # fmt: skip
+    work = _Work(
+        np.zeros((graph.depth, node_count, sources)), np.zeros((graph.depth, node_count), bool),
+        np.zeros((min(int(chain.service.gaps[-1]), horizon) + 1, sources)),
+        np.zeros((2, count, sources)), np.full((rows, 2), -1), np.zeros((rows, 2)),
+    )  # fmt: skip
+    _, table, kind, _, rate = costs or (None, NO_TABLE, NO_KINDS, None, 0.0)
+    end_slot = np.maximum(nodes.remaining[:, None] - chain.service.last, 0)
+    held_for = nodes.held_for if tagged else NO_KINDS
+    inputs = _Inputs(horizon, seeds, held_for, table, kind, rate, nodes.finishing, end_slot)
+    _push(graph, changes, inputs, work, flow)
+    return flow
 
-    # A row's arrivals fall in three runs: [0, even) share one switch probability, [even, used)
-    # have their own, and the rest are skipped. Threshold rules have no middle run.
-    table = np.zeros((rows, count))
-    even, used = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
-    keeps, leaves = np.ones(rows), np.zeros(rows)
-    stale = np.zeros(rows, np.bool_)
 
-    busy = np.zeros((depth, rows, sources))  # rings over ages
-    alive = np.zeros((depth, rows), np.bool_)
-    idle = np.zeros((idle_depth, sources))
-    to_first, to_own = np.empty((count, sources)), np.empty((count, sources))
-    to_idle = np.empty((len(gaps) + 1, sources))  # by the first gap that ends idle
-    steps = np.zeros((rows, sources))
-    overflow, overflow_ages = np.zeros((rows, sources)), np.zeros((rows, sources))
-    step_ages, switches = np.zeros(rows), np.zeros(rows)
-    peaks = np.zeros(horizon + sizes[-1] + 1 if want_peaks else 0)
-    visits = np.zeros((horizon + 1 if want_visits else 0, rows))
-
+@in_place
+def _push(graph: Graph, changes: Changes, inputs: _Inputs, work: _Work, flow: Flow) -> None:
+    horizon, seeds, entries, mass = inputs.horizon, inputs.seeds, graph.entries, work.mass
     change = entry = 0
-    for age in range(min(sizes[0], horizon + 1), horizon + 2):
+    for age in range(min(entries[0].age, horizon + 1), horizon + 2):
         while change < len(changes.age) and changes.age[change] <= age:
-            row, column = divmod(changes.cell[change], count)
-            table[row, column], stale[row] = changes.chance[change], True
+            row, column = divmod(changes.cell[change], len(graph.arrivals))
+            flow.table[row, column], work.runs[row, 0] = changes.chance[change], -1
             change += 1
         if age > horizon:
             break
-        now = age % depth
-        for source in range(sources):
-            busy[now, 0, source] = idle[age % idle_depth, source]
-            idle[age % idle_depth, source] = 0.0
-        if entry < len(entry_ages) and entry_ages[entry] == age:
-            busy[now, 0] += seeds[entry]
+        now, waiting = age % graph.depth, work.idle[age % len(work.idle)]
+        for source in range(len(waiting)):
+            mass[now, 0, source], waiting[source] = waiting[source], 0.0
+        work.alive[now, 0] = True
+        while entry < len(entries) and entries[entry].age == age:
+            _add(mass[now, entries[entry].place], 1.0, seeds[entry])
+            work.alive[now, entries[entry].place] = True
             entry += 1
-        alive[now, 0] = True
-        to_first[:], to_own[:], to_idle[:] = 0.0, 0.0, 0.0
+        _decide(graph, work, flow, age, mass[now], work.alive[now])
+        _move(graph, inputs, work, flow, age, now)
 
-        for row in range(rows):
-            if not alive[now, row]:
-                continue
-            if stale[row]:
-                even[row], used[row], keeps[row], leaves[row] = _runs(chain, table[row])
-                stale[row] = False
-            level = table[row, 0]
-            if level > 0:
-                for source in range(sources):
-                    to_first[even[row] - 1, source] += level * busy[now, row, source]
-            for column in range(even[row], used[row]):
-                for source in range(sources):
-                    to_own[column, source] += table[row, column] * busy[now, row, source]
-            switches[row] += leaves[row] * busy[now, row, 0]
-            if want_visits:
-                visits[age, row] = busy[now, row, 0]
-        for column in range(count - 1, -1, -1):
-            start = chain.start_row[column]
-            for source in range(sources):
-                if column + 1 < count:
-                    to_first[column, source] += to_first[column + 1, source]
-                begun = size_chance[column] * (to_first[column, source] + to_own[column, source])
-                busy[now, start, source] = begun
-                alive[now, start] |= begun > 0
-
-        for row in range(rows):
-            if not alive[now, row]:
-                continue
-            alive[now, row] = False
-            keep = 1.0 if row > 0 and remaining[row] == size[row] else keeps[row]
-            for index in range(short_gaps[row]):
-                then, target = now + gaps[index], row - gaps[index]
-                then -= depth * (then >= depth)
-                chance = keep * gap_chance[index]
-                alive[then, target] = True
-                for source in range(sources):
-                    busy[then, target, source] += chance * busy[now, row, source]
-            ends_idle = keep * loss if row else keep
-            if ends_idle > 0:
-                for source in range(sources):
-                    to_idle[short_gaps[row], source] += ends_idle * busy[now, row, source]
-            step_ages[row] += age * keep * busy[now, row, 0]
-            if want_peaks and row:
-                peaks[age + remaining[row] - 1] += (
-                    keep * busy[now, row, 0] * finishes[row] * (1 - loss)
-                )
-            for source in range(sources):
-                steps[row, source] += keep * busy[now, row, source]
-                busy[now, row, source] = 0.0
-        for index in range(len(gaps)):
-            then = age + gaps[index]
-            for source in range(sources):
-                to_idle[index + 1, source] += to_idle[index, source]
-                mass = gap_chance[index] * to_idle[index, source]
-                if then <= horizon:
-                    idle[then % idle_depth, source] += mass
-                else:
-                    overflow[0, source] += mass
-                    overflow_ages[0, source] += then * mass
-
-    for age in range(horizon + 1, horizon + depth):
-        overflow += busy[age % depth]
-        overflow_ages += age * busy[age % depth]
-    for later in range(entry, len(entry_ages)):
-        overflow[0] += seeds[later]
-        overflow_ages[0] += entry_ages[later] * seeds[later]
-    return Flow(steps, overflow, overflow_ages, table, step_ages, switches, peaks, visits)
+    for age in range(horizon + 1, horizon + graph.depth):
+        for place in range(graph.places):
+            _overflow(inputs, flow, place, age, 1.0, mass[age % graph.depth, place])
+    for later in range(entry, len(entries)):
+        _overflow(inputs, flow, int64(entries[later].place), entries[later].age, 1.0, seeds[later])
 
 
-@kernel
-def _runs(chain: Chain, chance: Array) -> tuple[int, int, float, float]:
-    """A row's two run ends, and the chances that an opportunity leaves it be or switches."""
+@inlined
+def _add(target: Array, factor: float, mass: Array) -> None:
+    for source in range(np.uint64(len(mass))):
+        target[source] += factor * mass[source]
+
+
+@inlined
+def _overflow(
+    inputs: _Inputs, flow: Flow, place: int, age: int, factor: float, mass: Array
+) -> None:
+    _add(flow.overflow[place], factor, mass)
+    rate = inputs.growth_rate
+    weight = np.exp(rate * (age - inputs.horizon)) if rate else float(age)
+    flow.overflow_ages[place] += weight * factor * mass[0]
+
+
+@inlined
+def _summarise_row(graph: Graph, chance: Array, runs: Array, chances: Array) -> None:
+    """A row's arrivals fall in three runs: the first share one switch probability, the next have
+    their own, and the rest are skipped. Threshold rules have no middle run."""
     even = used = 0
-    keeps, leaves = chain.no_arrival, 0.0
+    chances[0] = chances[1] = 0.0
     for column in range(len(chance)):
-        if column == even and chance[column] == chance[0]:
-            even += 1
-        if chance[column] > 0:
-            used = column + 1
-        keeps += chain.size_chance[column] * (1 - chance[column])
-        leaves += chain.size_chance[column] * chance[column]
-    return even, used, keeps, leaves
+        even += (column == even) & (chance[column] == chance[0])
+        used = column + 1 if chance[column] > 0 else used
+        chances[0] += graph.arrival_chance[column] * (1 - chance[column])
+        chances[1] += graph.arrival_chance[column] * chance[column]
+    runs[0], runs[1] = even, used
+
+
+@inlined
+def _decide(graph: Graph, work: _Work, flow: Flow, age: int, mass: Array, alive: Array) -> None:
+    """Turn `meets` into `steps`."""
+    rows, count, table = len(graph.rows), len(graph.arrivals), flow.table
+    to_first, to_own = work.begun[0], work.begun[1]
+    for place in range(rows + (graph.freed > 0)):
+        if not alive[place]:
+            continue
+        # The freed place is the idle row, given an arrival.
+        row, own = place * (place < rows), mass[place]
+        runs, chances = work.runs[row], work.chances[row]
+        if runs[0] < 0:
+            _summarise_row(graph, table[row], runs, chances)
+        weight = 1.0 if place < rows else 1 / (chances[0] + chances[1])
+        if chances[1] > 0:
+            _add(to_first[runs[0] - 1], weight * table[row, 0], own)
+            for column in range(runs[0], runs[1]):
+                _add(to_own[column], weight * table[row, column], own)
+            _add(flow.switches[row], weight * chances[1], own)
+        if len(flow.visits):
+            flow.visits[age, row] += weight * own[0]
+        for column in range(count if (len(mass) > graph.places) & (row > 0) else 0):
+            held = graph.arrival_chance[column] * (1 - table[row, column])
+            _add(mass[graph.places + column * rows + row], held, own)
+            alive[graph.places + column * rows + row] = held > 0
+        stays = weight * chances[0] + graph.no_arrival * (place < rows)
+        for source in range(np.uint64(len(own))):
+            own[source] *= stays
+    for column in range(count - 1, -1, -1):
+        start = graph.start_row[column]
+        for source in range(mass.shape[1]):
+            to_first[max(column - 1, 0), source] += to_first[column, source] * (column > 0)
+            begun = to_first[column, source] + to_own[column, source]
+            mass[start, source] = graph.arrival_chance[column] * begun
+            to_first[column, source] = to_own[column, source] = 0.0
+            alive[start] |= begun > 0
+
+
+@inlined
+def _move(graph: Graph, inputs: _Inputs, work: _Work, flow: Flow, age: int, now: int) -> None:
+    """Send `steps` on to older ages, then count and clear them."""
+    mass, alive = work.mass[now], work.alive[now]
+    for node in range(len(inputs.held_for)):
+        carries = node < len(graph.rows) and 0 < graph.rows[node].remaining < graph.rows[node].size
+        mass[node, 1] = mass[node, 1] if carries else inputs.held_for[node] * mass[node, 0]
+    for index in range(len(graph.moves)):
+        run = graph.moves[index]
+        later, then = age + run.slots, (now + run.slots) % graph.depth
+        for move in range(run.count):
+            node, place = run.node + move, run.place + move * run.parallel
+            if not alive[node]:
+                continue
+            chance = graph.move_chance[run.first + move]
+            if place:
+                _add(work.mass[then, place], chance, mass[node])
+                work.alive[then, place] = True
+            elif later <= inputs.horizon:
+                _add(work.idle[later % len(work.idle)], chance, mass[node])
+            else:
+                _overflow(inputs, flow, place, later, chance, mass[node])
+
+    for node in range(len(mass)):
+        if not alive[node]:
+            continue
+        own = mass[node, 0]
+        if (node < graph.places) & (own > 0):
+            flow.step_ages[node] += age * own
+            if len(inputs.cost_kind):
+                flow.cost[0] += own * inputs.cost_table[age, inputs.cost_kind[node]]
+            for end in range(inputs.finishing.shape[1] if len(flow.peaks) else 0):
+                flow.peaks[age + inputs.end_slot[node, end]] += own * inputs.finishing[node, end]
+        for source in range(np.uint64(mass.shape[1])):
+            flow.steps[node, source] += mass[node, source]
+            mass[node, source] = 0.0
+        alive[node] = False
+
+
+def scatter(source: Array, target: Array, chance: Array, mass: Array, count: int) -> Array:
+    """[target, column]: the sum of chance * mass[source, column] over the listed edges."""
+    total = np.zeros((count, mass.shape[1]))
+    source, target = (np.ascontiguousarray(indices, np.int64) for indices in (source, target))
+    add_along(source, target, np.ascontiguousarray(chance), np.ascontiguousarray(mass), total)
+    return total
+
+
+@in_place
+def add_along(source: Array, target: Array, chance: Array, mass: Array, total: Array) -> None:
+    """Edge by edge, so `total` may be `mass`."""
+    for edge in range(len(source)):
+        _add(total[target[edge]], chance[edge], mass[source[edge]])
+
+
+def into_entries(graph: Graph, steps: Array) -> Array:
+    """From steps[node, source] to the [entry, source] that they deliver to."""
+    exits = graph.exits
+    return scatter(exits["node"], exits["entry"], exits["chance"], steps, len(graph.entries))

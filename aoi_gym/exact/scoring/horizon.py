@@ -5,18 +5,22 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import Chain, work_per_age
+from aoi_gym.exact.chain.costs import CostModel
+from aoi_gym.exact.chain.description import Chain
 from aoi_gym.exact.scoring.closure import Closure
 from aoi_gym.exact.scoring.decisions import Decisions
 from aoi_gym.exact.scoring.forward import forward_pass
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.penalty import Penalty
 from aoi_gym.support.errors import LimitError
 
 Tail = Literal["closed", "negligible", "assumed"]
 
 NEGLIGIBLE = 1e-15
 MAX_WORK = 40_000_000_000  # of the pass that runs every entry side by side
-MAX_ENTRIES = 3000
+_CHEAP_WORK = 500_000_000
+_ROUNDS = 50  # about as many passes find the rates by iteration
+MAX_ENTRIES = 3001
 MAX_RING = 100_000_000
 # Budgets in states asked about, times the policy's cost of one answer.
 _PATIENT_QUERIES = 200_000_000
@@ -25,16 +29,21 @@ _FEWEST_AGES = 1024  # examined one by one before any are sampled
 _PROBES_PER_DOUBLING = 16
 
 
-def choose_horizon(chain: Chain, decisions: Decisions) -> tuple[int, Tail]:
+def choose_horizon(chain: Chain, decisions: Decisions, negligible: float) -> tuple[int, Tail]:
     """Return the horizon, and why the ages past it need no pass.
 
-    "closed": the policy cannot change there. "negligible": no epoch gets there with a chance of
-    1e-15. "assumed": epochs do, but the policy was the same at every age sampled.
+    "closed": the policy cannot change there. "negligible": no epoch gets there with that chance,
+    less as much as an unbounded penalty has grown. "assumed": epochs do, but the policy was the
+    same at every age sampled.
     """
-    limit = _age_limit(chain)
+    link, limit = chain.link, _age_limit(chain)
     settled = AGE_LIMIT if decisions.settled is None else decisions.settled
-    seeds = np.ones((len(chain.entry_ages), 1))
-    horizon, before = 2 * int(chain.sizes[-1]) + 32, (0, float(len(seeds)))
+    seeds = chain.graph.entries["live"][:, None] * 1.0
+    horizon, before = 2 * int(chain.nodes.size.max()) + 32, (0, float(len(seeds)))
+    penalty = Penalty.of(link.penalty)
+    weighs = link.penalty != "age" and penalty.settles_at is None
+    if link.penalty != "age":
+        limit = min(limit, CostModel(chain).oldest)
     if (
         decisions.settled is None
         and horizon * decisions.per_age * decisions.query.cost > _MAX_QUERIES
@@ -48,16 +57,18 @@ def choose_horizon(chain: Chain, decisions: Decisions) -> tuple[int, Tail]:
         decisions.examine(horizon + 1)
         if horizon == settled - 1:
             return horizon, "closed"
-        flow = forward_pass(chain, decisions.changes(), horizon, seeds, False, False)
+        flow = forward_pass(chain, decisions.changes(), horizon, seeds)
         left = float(flow.overflow.sum())
-        if left < NEGLIGIBLE:
+        if weighs:
+            left *= float(penalty.at(horizon + chain.service.gaps[-1]) / penalty.at(2))
+        if left < negligible:
             return horizon, "negligible"
-        needed = _extrapolate(before, (horizon, left))
+        needed = _extrapolate(before, (horizon, left), negligible)
 
         if decisions.settled is None:
             cost = decisions.per_age * decisions.query.cost
             limit, patience = min(limit, _MAX_QUERIES // cost), _PATIENT_QUERIES // cost
-            if needed > patience and horizon >= min(_FEWEST_AGES, patience // 2, limit):
+            if needed > min(patience, limit) and horizon >= min(_FEWEST_AGES, patience // 2, limit):
                 rows = Closure(chain, flow.table).rows_met(flow.overflow)
                 if decisions.last_change(rows) <= horizon // 2:
                     surprise = decisions.first_surprise(_probe_ages(horizon), rows)
@@ -71,21 +82,32 @@ def choose_horizon(chain: Chain, decisions: Decisions) -> tuple[int, Tail]:
         horizon = math.ceil(min(2 * horizon, max(1.05 * needed, 1.2 * horizon)))
 
 
+def fits_side_by_side(chain: Chain, horizon: int, cheaply: bool = False) -> bool:
+    """Whether one pass can run every entry, which a buffer multiplies, as a source of its own."""
+    graph, entries = chain.graph, int(chain.graph.entries["live"].sum())
+    ring = (graph.depth + 4) * len(graph.slots) + min(int(chain.service.gaps[-1]), horizon)
+    work = entries * (chain.work_per_age * horizon + entries**2 // 3)
+    most = _CHEAP_WORK if cheaply and chain.link.buffer else 2 * MAX_WORK
+    return entries <= MAX_ENTRIES and ring * (entries + 1) <= MAX_RING and work <= most
+
+
 def _age_limit(chain: Chain) -> int:
-    entries, rows = len(chain.entry_ages), len(chain.remaining)
-    if entries > MAX_ENTRIES or (chain.depth + 4) * rows * (entries + 1) > MAX_RING:
+    graph, entries = chain.graph, len(chain.graph.entries)
+    sources = 2 if chain.link.buffer else entries
+    if sources > MAX_ENTRIES or (graph.depth + 4) * len(graph.slots) * (sources + 1) > MAX_RING:
         raise LimitError(
-            f"the link is too large to score a policy exactly: it has {rows:,} link states and "
-            f"{entries:,} ages at which an epoch can begin; use longer slots, or simulate"
+            f"the link is too large to score a policy exactly: it has {len(graph.rows):,} link "
+            f"states and {entries:,} ways for an epoch to begin; use longer slots, or simulate"
         )
-    limit = MAX_WORK // (work_per_age(chain) * (entries + 16))
-    return limit if chain.gaps[-1] * entries <= MAX_RING else min(limit, MAX_RING // entries)
+    limit = MAX_WORK // (chain.work_per_age * (_ROUNDS if chain.link.buffer else sources + 16))
+    short_gaps = chain.service.gaps[-1] * sources <= MAX_RING // 2
+    return limit if short_gaps else min(limit, MAX_RING // 2 // sources)
 
 
-def _extrapolate(earlier: tuple[int, float], later: tuple[int, float]) -> float:
+def _extrapolate(earlier: tuple[int, float], later: tuple[int, float], negligible: float) -> float:
     """The age at which the mass left would be negligible, if it keeps its rate of decay."""
     decay = math.log(earlier[1] / later[1]) / (later[0] - earlier[0])
-    return later[0] + math.log(later[1] / NEGLIGIBLE) / decay if decay > 0 else math.inf
+    return later[0] + math.log(later[1] / negligible) / decay if decay > 0 else math.inf
 
 
 def _probe_ages(horizon: int) -> np.ndarray:

@@ -5,25 +5,29 @@ under always switch. The elimination of Grassmann, Taksar and Heyman (1985) does
 """
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import kernel
+from aoi_gym.support.compiled import in_place
 
 
-@kernel
 def expected_visits(moves: Array, exits: Array, inflow: Array) -> Array:
     """Solve visits = inflow + moves.T @ visits, for inflow[state, source].
 
     `moves[i, j]` and `exits[i]` are the chances of going to j and of leaving; every state must
     be able to leave.
     """
-    moves, exits, visits = moves.copy(), exits.copy(), inflow.copy()
-    count, sources = inflow.shape
-    escape = np.empty(count)
+    visits = inflow.copy()
+    _eliminate(moves.copy(), exits.copy(), visits, np.empty(len(exits)))
+    return visits
+
+
+@in_place
+def _eliminate(moves: Array, exits: Array, visits: Array, escape: Array) -> None:
+    count, sources = visits.shape
     for state in range(count - 1, -1, -1):
-        escape[state] = exits[state] + moves[state, :state].sum()
+        escape[state] = exits[state]
+        for other in range(state):
+            escape[state] += moves[state, other]
         for other in range(state):
             moves[state, other] /= escape[state]
         for other in range(state):
@@ -40,48 +44,49 @@ def expected_visits(moves: Array, exits: Array, inflow: Array) -> Array:
                 visits[state, source] += visits[other, source] * moves[other, state]
         for source in range(sources):
             visits[state, source] /= escape[state]
-    return visits
 
 
 def reachable(moves: Array, starts: Array) -> Array:
     """Flags the states that the flagged `starts` lead to, themselves included."""
-    count = len(starts)
-    graph = np.zeros((count + 1, count + 1), bool)
-    graph[:count, :count], graph[count, :count] = moves > 0, starts
-    found = np.zeros(count + 1, bool)
-    found[breadth_first_order(csr_array(graph), count, return_predecessors=False)] = True
-    return found[:count]
+    found = newest = starts
+    while newest.any():
+        newest = (moves[newest] > 0).any(axis=0) & ~found
+        found = found | newest
+    return found
 
 
-def long_run_classes(moves: Array, stalls: Array) -> tuple[list[tuple[float, Array]], float]:
-    """Where a chain that starts in state 0, and can stall for good, ends up.
+def long_run_classes(
+    moves: Array, stalls: Array, start: Array
+) -> tuple[list[tuple[float, Array]], Array]:
+    """Where a chain with the first distribution `start`, which can stall for good, ends up.
 
-    Returns each recurrent class as (its chance, its stationary weights), and the chance to stall.
+    Returns each recurrent class as (its chance, its stationary weights), and the expected visits
+    to each transient state.
     """
     count = len(stalls)
-    reached = reachable(moves, np.arange(count) == 0)
-    _, label = connected_components(csr_array(moves > 0), connection="strong")
-    leaks = ((moves > 0) & (label[:, None] != label)).any(axis=1) | (stalls > 0)
-    transient = reached & np.isin(label, label[leaks])
+    transient = reachable(moves, start > 0)
+    undecided = transient & ~reachable(moves.T, stalls > 0)
+    inflow, recurrent = moves[transient].sum(axis=0), []
+    while undecided.any():
+        # A common state, so that the weights below cannot overflow.
+        anchor = np.arange(count) == np.where(undecided, inflow, -1).argmax()
+        onward, leading_here = reachable(moves, anchor), reachable(moves.T, anchor)
+        if leading_here[onward].all():
+            recurrent.append((anchor, onward))
+            transient = transient & ~onward
+        undecided &= ~leading_here
 
-    arrivals = (np.arange(count) == 0).astype(float)
-    stall_chance = 0.0
-    if transient[0]:
+    passing = np.zeros(count)
+    if transient.any():
         exits = moves[np.ix_(transient, ~transient)].sum(axis=1) + stalls[transient]
         inner = moves[np.ix_(transient, transient)]
-        visits = expected_visits(inner, exits, arrivals[transient, None])[:, 0]
-        arrivals, stall_chance = visits @ moves[transient], float(visits @ stalls[transient])
+        passing[transient] = expected_visits(inner, exits, start[transient, None])[:, 0]
+    arrivals = start + passing @ moves
 
     classes = []
-    for name in np.unique(label[reached & ~transient]):
-        members = np.flatnonzero(label == name)
-        inflow = moves[np.ix_(members, members)].sum(axis=0)
-        anchor = members[inflow.argmax()]  # a common state, so that the weights cannot overflow
-        others = members[members != anchor]
-        weights = (np.arange(count) == anchor).astype(float)
-        inner = moves[np.ix_(others, others)]
-        weights[others] = expected_visits(
-            inner, moves[others, anchor], moves[anchor, others][:, None]
-        )[:, 0]
+    for anchor, members in recurrent:
+        others, weights = members & ~anchor, anchor * 1.0
+        inner, leaving = moves[others][:, others], moves[anchor][:, others].T
+        weights[others] = expected_visits(inner, moves[others][:, anchor][:, 0], leaving)[:, 0]
         classes.append((float(arrivals[members].sum()), weights / weights.sum()))
-    return classes, stall_chance
+    return classes, passing

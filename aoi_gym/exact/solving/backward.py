@@ -1,264 +1,243 @@
-"""Backward induction over one epoch, and the iteration that makes it consistent.
+"""The backward pass: the best way through one epoch, age by age from a horizon down.
 
-For a trial average age J and a value h for each entry age, one pass from the horizon down gives
-each entry's best value F and the epoch's expected length T. The optimum has F = h. The update is
-Newton's in J, and value iteration in h; epochs forget their start quickly, so it is fast.
+Given a trial average cost J and a value h for each entry, with the names of `chain.description`:
 
-Three facts are used. Each holds for gaps and loss too, because a sender with a fresher update
-that is done no later can copy every later move of the other:
-an idle link takes the arrival; so does one with arrival <= remaining; and at a given age a
-shorter update is never worse to begin. The third only orders the arrivals for prefix sums. Passes
-that give the lower bound do not rely on it: they use the rising envelope of the start values.
+    after[a, n]  = cost(a, n) - J * slots[n] + sum of exit.chance * h[exit.entry]
+                   + sum of move.chance * before[a + move.slots, move.place]
+    before[a, i] = no_arrival * after[a, i]
+                   + sum over k of arrival_chance[k] * min(after[a, start_row[k]], skip[a, i, k])
+    skip[a, i, k] = after[a, i], plus after[a, the node of holding k in i] if there is a buffer
+
+The result is F = before[entry.age, entry.place]; the optimum has F = h. Beside each value the pass
+carries the slots until the epoch ends, which is minus its derivative in J.
+
+Without a buffer a shorter update is never worse to begin: its sender can copy every later move of
+the other. So a row switches to the first `cut` arrivals, and the sum over k is a prefix sum. Lower
+bounds do not rest on that, since they use the rising envelope of the start values.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import EPSILON, Chain
-from aoi_gym.exact.solving.old_ages import (
-    BEFORE,
-    TIE,
-    last_age_that_matters,
-    old_age_values,
-    step_values,
-)
-from aoi_gym.link import AGE_LIMIT
+from aoi_gym.exact.chain.costs import Costs
+from aoi_gym.exact.chain.steps import Graph
+from aoi_gym.exact.solving.recording import Record, record_age
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import inlined, kernel
+from aoi_gym.support.compiled import in_place, inlined, int64
 
 VALUE, SLOTS = 0, 1
 
 
-class Pass(NamedTuple):
-    entry: Array  # [VALUE or SLOTS, entry]
-    last_switch: Array  # these two only if the pass recorded its rule
-    exceptions: Array
-    after: Array  # [age, row]: the value after deciding, for as many ages as were asked for
+class Old(NamedTuple):
+    """By place, before[a] past the horizon H: (slope * a + value) * exp(growth_rate * (a - H))."""
+
+    slope: Array
+    value: Array
+    slots: Array
 
 
-@kernel
-def backward_pass(
-    chain: Chain,
-    average_age: float,
-    entry_value: Array,
-    horizon: int,
-    optimism: float,
-    rule_ages: int,
-    kept_ages: int,
-) -> Pass:
-    """One pass. Ages past `horizon` follow shortest remaining, valued `optimism` too low.
+class Plan(NamedTuple):
+    """What a pass is to do."""
 
-    It records the rule at ages below `rule_ages`, and the values at ages below `kept_ages`.
-    """
-    record = rule_ages > 0
-    step_value = step_values(chain, average_age, entry_value)
-    old = old_age_values(chain, step_value)
-    rows, count, depth = len(step_value), len(chain.sizes), chain.depth
-    before = np.empty((2, depth, rows))  # a ring over ages
-    for age in range(horizon + 1, horizon + depth):
-        for row in range(rows):
-            value = old.slope[BEFORE, row] * age + old.intercept[BEFORE, row]
-            before[VALUE, age % depth, row] = value - optimism
-            before[SLOTS, age % depth, row] = old.slots[BEFORE, row]
-    idle = np.empty((2, horizon + 1))
-    old_idle = (old.slope[BEFORE, 0], old.intercept[BEFORE, 0] - optimism, old.slots[BEFORE, 0])
-    after = np.empty((2, rows))
-    onward_idle = np.zeros((2, len(chain.gaps) + 1))
-    padded = np.full(count + 2, np.inf)
-    padded[0], envelope = -np.inf, padded[1:-1]
-    taken = np.zeros((3, count + 1))  # prefix sums over arrivals: value, slots, chance
-    for block in range(count):
-        taken[2, block + 1] = taken[2, block] + chain.size_chance[block]
-    forced = np.full(rows, count)  # by row: how many of the arrivals are sure to be taken
-    for row in range(1, rows):
-        shorter = forced[row - 1] if chain.remaining[row] > 1 else 0
-        forced[row] = shorter + (chain.sizes[shorter] == chain.remaining[row])
-    cuts = forced.copy()  # by row: how many of the arrivals it switches to
+    horizon: int
+    with_slots: bool = False
+    slack: float = 0.0  # added to every old value
+    settle_to: float = 0.0  # if above 0, repeat the horizon's age until `Old` equals its result
+    most_repeats: int = 0
 
-    last_switch = np.zeros((rows if record else 0, count), np.int32)
-    for row in range(len(last_switch)):
-        last_switch[row, : forced[row]] = AGE_LIMIT
-    switching = forced.copy()  # by row: the arrivals that some older age switches to
-    exceptions = [(0, 0, 0, 0, 0)]
-    newest = np.zeros(last_switch.shape, np.int32)  # each cell's place in `exceptions`
-    kept = np.zeros((kept_ages, rows))
 
-    for age in range(horizon, chain.sizes[0] - 1, -1):
-        for index in range(len(chain.gaps) - 1, -1, -1):
-            value, slots = _idle_at(idle, old_idle, age + chain.gaps[index])
-            chance = chain.gap_chance[index]
-            onward_idle[VALUE, index] = onward_idle[VALUE, index + 1] + chance * value
-            onward_idle[SLOTS, index] = onward_idle[SLOTS, index + 1] + chance * slots
-        _look_ahead(chain, age, step_value, before, onward_idle, after)
-        if age < kept_ages:
-            for row in range(rows):
-                kept[age, row] = after[VALUE, row]
+class Work(NamedTuple):
+    """A pass's arrays. A part is VALUE or SLOTS."""
 
-        least = np.inf
-        for block in range(count - 1, -1, -1):
-            least = envelope[block] = min(least, after[VALUE, chain.start_row[block]])
-        for block in range(count):
-            start, chance = chain.start_row[block], chain.size_chance[block]
-            value = after[VALUE, start] if record else envelope[block]
-            taken[VALUE, block + 1] = taken[VALUE, block] + chance * value
-            taken[SLOTS, block + 1] = taken[SLOTS, block] + chance * after[SLOTS, start]
+    step_value: Array  # [node]: the terms of `after` that do not depend on the age
+    after: Array  # [part, node]
+    before: Array  # [2 * position + part, place], a ring over ages
+    idle: Array  # [part, age]: `before` of the idle link, which long gaps need from further off
+    prefix: Array  # four sums over the arrivals
+    cuts: Array  # [row]: how many arrivals it switches to
+    entry: Array  # [part, entry]: the result
 
-        now = age % depth
-        _decide(after, padded, taken, forced, cuts, before[VALUE, now], before[SLOTS, now])
-        idle[VALUE, age], idle[SLOTS, age] = before[VALUE, now, 0], before[SLOTS, now, 0]
-
-        if age < rule_ages:
-            tie = TIE * (age + average_age) * old.slots[BEFORE, 0]
-            _record(
-                chain, age, after, envelope, tie, forced, switching, last_switch, exceptions, newest
-            )
-
-    entry = np.empty((2, len(chain.entry_ages)))
-    for index in range(len(chain.entry_ages)):
-        entry[VALUE, index], entry[SLOTS, index] = _idle_at(idle, old_idle, chain.entry_ages[index])
-    return Pass(entry, last_switch, np.array(exceptions)[1:], kept)
+    @classmethod
+    def of(cls, graph: Graph, horizon: int) -> "Work":
+        nodes = np.zeros((3, len(graph.slots)))
+        return cls(
+            nodes[0], nodes[1:], np.zeros((2 * graph.depth, graph.places)),
+            np.empty((2, horizon + 1)), np.zeros((4, len(graph.arrivals) + 2)),
+            np.zeros(len(graph.rows), np.int32), np.empty((2, len(graph.entries))),
+        )  # fmt: skip
 
 
 @inlined
-def _idle_at(idle: Array, old_idle: tuple[float, float, float], age: int) -> tuple[float, float]:
-    if age < idle.shape[1]:
-        return idle[VALUE, age], idle[SLOTS, age]
-    return old_idle[0] * age + old_idle[1], old_idle[2]
-
-
-@inlined
-def _decide(
-    after: Array,
-    padded: Array,
-    taken: Array,
-    forced: Array,
-    cuts: Array,
-    values: Array,
-    slots: Array,
+def set_step_values(
+    graph: Graph, costs: Costs, average_cost: float, entry_value: Array, step_value: Array
 ) -> None:
-    """Average each row over the arrival, with the better action for each."""
-    one = np.uint64(1)
-    for row in range(len(cuts)):
-        # The cut of the age before nearly always still holds, so these branches predict well.
-        value, cut = after[VALUE, row], np.uint64(cuts[row])
-        if padded[cut + one] < value or (padded[cut] >= value and cuts[row] > forced[row]):
-            while padded[cut + one] < value:
-                cut += one
-            while padded[cut] >= value and cut > np.uint64(forced[row]):
-                cut -= one
-            cuts[row] = cut
-        values[row] = value + (taken[VALUE, cut] - taken[2, cut] * value)
-        slots[row] = after[SLOTS, row] + (taken[SLOTS, cut] - taken[2, cut] * after[SLOTS, row])
+    for node in range(len(step_value)):
+        base = costs.base[node] if node < graph.places else 0.0
+        step_value[node] = base - average_cost * graph.slots[node]
+    for index in range(len(graph.exits)):
+        delivery = graph.exits[index]
+        step_value[delivery.node] += delivery.chance * entry_value[delivery.entry]
+
+
+@in_place
+def backward_pass(
+    graph: Graph,
+    costs: Costs,
+    average_cost: float,
+    entry_value: Array,
+    old: Old,
+    plan: Plan,
+    work: Work,
+    record: Record,
+) -> bool:
+    """Fill `work.entry`, and `record`. Returns whether `old` settled, if it was asked to."""
+    set_step_values(graph, costs, average_cost, entry_value, work.step_value)
+    before, entries, rate = work.before, graph.entries, costs.growth_rate
+    age, repeats, settled = plan.horizon, 0, plan.settle_to == 0
+    now, next_entry = int64(0), len(entries) - 1
+    while age >= entries[0].age:
+        for slot in range(2, 2 * graph.depth if age == plan.horizon else 0):
+            for place in range(graph.places):
+                before[slot, place] = _old(old, plan, rate, slot & 1, place, age + (slot >> 1))
+        value, slots = before[2 * now], before[2 * now + 1]
+        _look_ahead(graph, costs, old, plan, work, age, now)
+        if len(graph.slots) > graph.places:
+            _decide_with_buffer(graph, work.after, value, slots, plan.with_slots)
+        else:
+            _decide(graph, work, value, slots, plan.with_slots, record.rule_ages > 0)
+
+        if not settled:
+            settled = _take_as_old(old, value, slots, average_cost, plan.settle_to)
+            repeats += 1
+            if repeats > plan.most_repeats:
+                return False
+            if not settled:
+                continue
+        work.idle[VALUE, age], work.idle[SLOTS, age] = value[0], slots[0]
+        while next_entry >= 0 and entries[next_entry].age >= age:
+            place, then = int64(entries[next_entry].place), entries[next_entry].age
+            for part in range(2):
+                known = before[2 * now + part, place]
+                work.entry[part, next_entry] = (
+                    known if then == age else _old(old, plan, rate, part, place, then)
+                )
+            next_entry -= 1
+        epoch = graph.slots[0] + (0.0 if rate else old.slots[0])
+        record_age(graph, record, age, work.after[VALUE], work.cuts, average_cost * epoch)
+        age, now = age - 1, (now if now else graph.depth) - 1
+    return True
+
+
+@inlined
+def _old(old: Old, plan: Plan, rate: float, part: int, place: int, age: int) -> float:
+    value = old.slots[place] if part else old.slope[place] * age + old.value[place] + plan.slack
+    return value * np.exp(rate * (age - plan.horizon)) if rate else value
+
+
+@inlined
+def _take_as_old(
+    old: Old, value: Array, slots: Array, average_cost: float, tolerance: float
+) -> bool:
+    """Returns whether `old` was the same already."""
+    same = True
+    for place in range(len(value)):
+        scale = abs(value[place]) + average_cost * slots[place]
+        same &= abs(value[place] - old.value[place]) <= tolerance * scale
+        old.value[place], old.slots[place] = value[place], slots[place]
+    return same
 
 
 @inlined
 def _look_ahead(
-    chain: Chain, age: int, step_value: Array, before: Array, onward_idle: Array, after: Array
+    graph: Graph, costs: Costs, old: Old, plan: Plan, work: Work, age: int, now: int
 ) -> None:
-    """Fill `after` for one age from the older ages."""
-    age_weight, rows = chain.age_weight, len(step_value)
-    for row in range(rows):
-        after[VALUE, row] = age * age_weight[row] + step_value[row]
-        after[SLOTS, row] = chain.mean_gap
-    for part in range(2):
-        after[part, 0] += onward_idle[part, 0]
-        if chain.loss:
-            for row in range(1, rows):
-                after[part, row] += chain.loss * onward_idle[part, chain.short_gaps[row]]
-    for index in range(chain.short_gaps[-1]):
-        gap, chance = chain.gaps[index], chain.gap_chance[index]
-        then = (age + gap) % chain.depth
-        for block in range(len(chain.sizes)):
-            # Unsigned indices spare numba's check for negative ones, so the loop vectorises.
-            first = np.uint64(chain.start_row[block] - chain.sizes[block] + 1)
-            shifted = first + np.uint64(gap)
-            for offset in range(np.uint64(max(chain.sizes[block] - gap, 0))):
-                source, target = first + np.uint64(offset), shifted + np.uint64(offset)
-                after[VALUE, target] += chance * before[VALUE, then, source]
-                after[SLOTS, target] += chance * before[SLOTS, then, source]
+    """The formula for `after`, at one age."""
+    step_value, after, before, idle = work[:4]
+    weight, step_slots, chance = costs.weight, graph.slots, graph.move_chance
+    for node in range(len(step_value)):
+        after[VALUE, node] = age * weight[node] + step_value[node]
+    for node in range(len(costs.kind)):
+        after[VALUE, node] += costs.table[age, costs.kind[node]]
+    for node in range(len(step_value) if plan.with_slots else 0):
+        after[SLOTS, node] = step_slots[node]
+    for part in range(1 + plan.with_slots):
+        for index in range(len(graph.moves)):
+            run = graph.moves[index]
+            # Unsigned indices spare numba's check for negative ones, so the loops vectorise.
+            source, place, first = np.uint64(run.node), np.uint64(run.place), np.uint64(run.first)
+            then = now + run.slots
+            then = 2 * (then - graph.depth if then >= graph.depth else then) + part
+            if run.parallel:
+                for move in range(np.uint64(run.count)):
+                    after[part, source + move] += chance[first + move] * before[then, place + move]
+                continue
+            if place:
+                value = before[then, place]
+            elif age + run.slots <= plan.horizon:
+                value = idle[part, age + run.slots]
+            else:
+                value = _old(old, plan, costs.growth_rate, part, int64(0), age + run.slots)
+            for move in range(np.uint64(run.count)):
+                after[part, source + move] += chance[first + move] * value
 
 
 @inlined
-def _record(
-    chain: Chain,
-    age: int,
-    after: Array,
-    envelope: Array,
-    tie: float,
-    forced: Array,
-    switching: Array,
-    last_switch: Array,
-    exceptions: list[tuple[int, int, int, int, int]],
-    newest: Array,
+def _decide(
+    graph: Graph, work: Work, value: Array, slots: Array, with_slots: bool, for_rule: bool
 ) -> None:
-    """Extend the thresholds by one age. A tie goes whichever way keeps them thresholds."""
-    for row in range(1, len(forced)):
-        left, size = chain.remaining[row], chain.size[row]
-        if left == size or age < chain.sizes[0] + size - left:
-            continue
-        while switching[row] < len(envelope) and envelope[switching[row]] < after[VALUE, row] - tie:
-            last_switch[row, switching[row]] = age
-            switching[row] += 1
-        block = switching[row] - 1
-        while block >= forced[row] and envelope[block] > after[VALUE, row] + tie:
-            _, _, arrival, first, last = exceptions[newest[row, block]]
-            if first == age + 1:
-                exceptions[newest[row, block]] = (left, size, arrival, age, last)
-            else:
-                newest[row, block] = len(exceptions)
-                exceptions.append((left, size, chain.sizes[block], age, age))
-            block -= 1
+    """The formula for `before` without a buffer. envelope[k + 1] is that of arrival k."""
+    after, prefix, cuts = work.after, work.prefix, work.cuts
+    envelope, taken_value, taken_slots, skipped = prefix[0], prefix[1], prefix[2], prefix[3]
+    count, one = len(graph.arrivals), np.uint64(1)
+    envelope[0], envelope[count + 1], skipped[count] = -np.inf, np.inf, graph.no_arrival
+    for column in range(count - 1, -1, -1):
+        envelope[column + 1] = min(envelope[column + 2], after[VALUE, graph.start_row[column]])
+        skipped[column] = skipped[column + 1] + graph.arrival_chance[column]
+    for column in range(count):
+        start, chance = graph.start_row[column], graph.arrival_chance[column]
+        begun = after[VALUE, start] if for_rule else envelope[column + 1]
+        taken_value[column + 1] = taken_value[column] + chance * begun
+        taken_slots[column + 1] = taken_slots[column] + chance * after[SLOTS, start]
+
+    for row in range(np.uint64(len(cuts))):
+        # The cut of the age before nearly always still holds, so these branches predict well.
+        skip, cut = after[VALUE, row], np.uint64(np.uint32(cuts[row]))
+        if (envelope[cut + one] < skip) | (envelope[cut] > skip):
+            while envelope[cut + one] < skip:
+                cut += one
+            while envelope[cut] > skip:
+                cut -= one
+            cuts[row] = cut
+        value[row] = taken_value[cut] + skipped[cut] * skip
+    for row in range(np.uint64(len(cuts) if with_slots else 0)):
+        cut = np.uint64(cuts[row])
+        slots[row] = taken_slots[cut] + skipped[cut] * after[SLOTS, row]
 
 
-@kernel
-def rounding_allowance(steps: int, epoch_slots: float) -> float:
-    """The relative error that rounding may leave in a pass: some ulps for each step of an epoch."""
-    return EPSILON * (64 + 4 * min(steps, epoch_slots))
-
-
-class Iterate(NamedTuple):
-    converged: bool
-    average_age: float
-    entry_value: Array
-    residual: Array  # F - h
-    horizon: int
-    needed_horizon: float  # past this, shortest remaining is optimal
-    epoch_slots: float  # the shortest that any policy can make the mean epoch
-    passes: int
-
-
-@kernel
-def converge(
-    chain: Chain, average_age: float, entry_value: Array, max_horizon: int, max_passes: int
-) -> Iterate:
-    """Iterate from a guess until F = h, looking no further than `max_horizon`."""
-    entry_value, residual = entry_value.copy(), np.empty(len(entry_value))
-    previous, damping = np.inf, 1.0
-    for passes in range(1, max_passes + 1):
-        old = old_age_values(chain, step_values(chain, average_age, entry_value))
-        needed = last_age_that_matters(chain, old, average_age)
-        horizon, epoch_slots = int(min(needed, max_horizon)), old.slots[BEFORE, 0]
-        none = min(horizon, 0)  # a literal 0 would make numba compile a second copy of the pass
-        entry = backward_pass(chain, average_age, entry_value, horizon, 0.0, none, none).entry
-        error = 0.0
-        for index in range(len(residual)):
-            residual[index] = entry[VALUE, index] - entry_value[index]
-            scale = abs(entry_value[index]) + average_age * epoch_slots
-            error = max(abs(residual[index]) / scale, error)
-        stalled = error > 0.7 * previous
-        converged = error <= 16 * EPSILON or (
-            stalled and error <= rounding_allowance(horizon + chain.sizes[-1], epoch_slots)
-        )
-        if converged:
-            break
-        if stalled and passes > 8:
-            damping = 0.5  # the epochs may cycle
-        previous = error
-        change = residual.sum() / entry[SLOTS].sum()
-        average_age += damping * change
-        for index in range(len(residual)):
-            entry_value[index] += damping * (residual[index] - change * entry[SLOTS, index])
-    return Iterate(
-        converged, average_age, entry_value, residual, horizon, needed, epoch_slots, passes
-    )
+@inlined
+def _decide_with_buffer(
+    graph: Graph, after: Array, value: Array, slots: Array, with_slots: bool
+) -> None:
+    """The formula for `before`. The places that are not rows have no choice to make."""
+    rows = np.uint64(len(graph.rows))
+    for place in range(graph.places):
+        weight = graph.no_arrival if place < rows else 1.0
+        value[place], slots[place] = weight * after[VALUE, place], weight * after[SLOTS, place]
+    arrives = met_value = met_slots = 0.0
+    for column in range(len(graph.arrivals)):
+        start, chance = graph.start_row[column], graph.arrival_chance[column]
+        begun, begun_slots = after[VALUE, start], after[SLOTS, start]
+        hold = np.uint64(graph.places + column * len(graph.rows))
+        for row in range(rows):
+            skip = after[VALUE, row] + after[VALUE, hold + row]
+            value[row] += chance * (begun if begun < skip else skip)
+        for row in range(rows if with_slots else np.uint64(0)):
+            skip = after[VALUE, row] + after[VALUE, hold + row]
+            skip_slots = after[SLOTS, row] + after[SLOTS, hold + row]
+            slots[row] += chance * (begun_slots if begun < skip else skip_slots)
+        arrives += chance
+        met_value += chance * min(begun, after[VALUE, 0])
+        met_slots += chance * (begun_slots if begun < after[VALUE, 0] else after[SLOTS, 0])
+    if graph.freed:
+        value[graph.freed], slots[graph.freed] = met_value / arrives, met_slots / arrives

@@ -1,111 +1,86 @@
-"""Values at old ages, where shortest remaining is optimal and everything is affine in the age."""
+"""Old ages in closed form, on a *plain* link: no buffer, hidden sizes, penalty or price.
 
-from typing import NamedTuple
+There shortest remaining is optimal once the age is high enough, since no policy delivers sooner.
+Under it every value is affine in the age: the slope is the expected time to the next delivery.
+"""
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import Chain, value_on_delivery
+from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.chain.steps import Graph, Service
+from aoi_gym.exact.solving.recording import TIE
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import kernel
+from aoi_gym.support.compiled import helper
 
-TIE = 2e-14  # values closer than this, relatively, differ by rounding alone
-BEFORE, AFTER = 0, 1  # the opportunity's arrival is drawn and decided on
-
-
-class OldAges(NamedTuple):
-    """Each field is indexed [BEFORE or AFTER, row]. A value is slope * age + intercept."""
-
-    slope: Array
-    intercept: Array
-    slots: Array  # until the next epoch begins
+BEFORE, AFTER = 0, 1
+SLOPE, INTERCEPT, LENGTH = range(3)  # of an `affine` array, which is [that, BEFORE or AFTER, row]
 
 
-@kernel
-def _epoch_total(chain: Chain, per_step: Array) -> Array:
+@helper
+def _epoch_total(graph: Graph, service: Service, per_step: Array, total: Array) -> None:
     """The expected sum of `per_step` over the rest of the epoch, under shortest remaining."""
-    total = np.zeros((2, len(per_step)))
-    for block in range(len(chain.sizes)):
-        shorter, taken, taken_value = 0, 0.0, 0.0
-        for left in range(1, chain.sizes[block] + 1):
-            row = chain.start_row[block] - chain.sizes[block] + left
-            value = per_step[row]
-            for index in range(chain.short_gaps[row]):
-                value += chain.gap_chance[index] * total[BEFORE, row - chain.gaps[index]]
-            total[AFTER, row] = value
-            if chain.sizes[shorter] == left:
-                taken += chain.size_chance[shorter]
-                taken_value += chain.size_chance[shorter] * total[AFTER, chain.start_row[shorter]]
-                shorter += 1
-            total[BEFORE, row] = value + (taken_value - taken * value)
-    # So far the sums stop where an update finishes. It is lost with the same chance from any row.
-    idle = chain.no_arrival * per_step[0]
-    for block in range(len(chain.sizes)):
-        idle += chain.size_chance[block] * total[AFTER, chain.start_row[block]]
-    idle /= chain.size_chance.sum() * (1 - chain.loss)
+    gaps, idle_step = service.gaps, per_step[0]
+    shorter, taken, taken_value = 0, 0.0, 0.0
     for row in range(1, len(per_step)):
-        total[BEFORE, row] += chain.loss * idle
-        total[AFTER, row] += chain.loss * idle
-    total[BEFORE, 0], total[AFTER, 0] = idle, per_step[0] + idle
-    return total
-
-
-@kernel
-def step_values(chain: Chain, average_age: float, entry_value: Array) -> Array:
-    """By row, the part of a step's value that does not depend on the age."""
-    value = value_on_delivery(chain, entry_value)
-    for row in range(len(value)):
-        value[row] += chain.base_cost[row] - average_age * chain.mean_gap
-    return value
-
-
-@kernel
-def old_age_values(chain: Chain, step_value: Array) -> OldAges:
-    slope = _epoch_total(chain, chain.age_weight)
-    per_step = step_value.copy()
-    per_step[0] += chain.mean_gap * slope[BEFORE, 0]
-    for row in range(1, len(per_step)):
-        for index in range(len(chain.gaps) if chain.loss else chain.short_gaps[row]):
-            gap = chain.gaps[index]
-            busy = gap < chain.remaining[row]
-            onward = slope[BEFORE, row - gap] if busy else chain.loss * slope[BEFORE, 0]
-            per_step[row] += chain.gap_chance[index] * gap * onward
-    slots = _epoch_total(chain, np.full(len(per_step), chain.mean_gap))
-    return OldAges(slope, _epoch_total(chain, per_step), slots)
-
-
-@kernel
-def last_age_that_matters(chain: Chain, old: OldAges, average_age: float) -> float:
-    """The last age at which any switch to a longer update improves on shortest remaining."""
-    last = 0.0
-    noise = TIE * old.slots[BEFORE, 0]
-    for row in range(1, len(chain.remaining)):
-        if chain.remaining[row] == chain.size[row]:
-            continue
-        for block in range(len(chain.sizes) - 1, -1, -1):
-            if chain.sizes[block] <= chain.remaining[row]:
+        left, value = graph.rows[row].remaining, per_step[row]
+        if left == 1:
+            shorter, taken, taken_value = 0, 0.0, 0.0
+        for index in range(len(gaps)):
+            if gaps[index] >= left:
                 break
-            start = chain.start_row[block]
-            gain = old.intercept[AFTER, row] - old.intercept[AFTER, start] - noise * average_age
+            value += service.gap_chance[index] * total[BEFORE, row - gaps[index]]
+        total[AFTER, row] = value
+        if graph.arrivals[shorter] == left:
+            taken += graph.arrival_chance[shorter]
+            taken_value += graph.arrival_chance[shorter] * total[AFTER, graph.start_row[shorter]]
+            shorter += 1
+        total[BEFORE, row] = value + (taken_value - taken * value)
+    # So far the sums stop where an update finishes. It is lost with the same chance from any row.
+    idle = (graph.no_arrival * idle_step + taken_value) / (taken * (1 - service.loss))
+    for row in range(1, len(per_step)):
+        total[BEFORE, row] += service.loss * idle
+        total[AFTER, row] += service.loss * idle
+    total[BEFORE, 0], total[AFTER, 0] = idle, idle_step + idle
+
+
+@helper
+def fill_affine(graph: Graph, service: Service, step_value: Array, affine: Array) -> None:
+    """A value is SLOPE * age + INTERCEPT. LENGTH is the slots until the next epoch begins."""
+    _epoch_total(graph, service, graph.undelivered, affine[SLOPE])
+    per_step = affine[LENGTH, AFTER]  # as room
+    for row in range(len(per_step)):
+        per_step[row] = step_value[row]
+    for index in range(len(graph.moves)):  # each move adds to the age
+        run = graph.moves[index]
+        for move in range(run.count):
+            onward = affine[SLOPE, BEFORE, run.place + move * run.parallel]
+            per_step[run.node + move] += graph.move_chance[run.first + move] * run.slots * onward
+    _epoch_total(graph, service, per_step, affine[INTERCEPT])
+    _epoch_total(graph, service, graph.slots, affine[LENGTH])
+
+
+@helper
+def last_age_that_matters(graph: Graph, affine: Array, average_age: float) -> float:
+    """The last age at which any switch to a longer update improves on shortest remaining."""
+    slope, intercept = affine[SLOPE, AFTER], affine[INTERCEPT, AFTER]
+    last, noise = 0.0, TIE * affine[LENGTH, BEFORE, 0]
+    for row in range(1, len(graph.rows)):
+        decides = graph.rows[row].remaining < graph.rows[row].size
+        for column in range(graph.rows[row].forced, len(graph.arrivals) * decides):
+            start = graph.start_row[column]
+            gain = intercept[row] - intercept[start] - noise * average_age
             if gain > 0:
-                delay = max(old.slope[AFTER, start] - old.slope[AFTER, row], 0.0)
-                last = max(last, gain / (delay + noise))
+                last = max(last, gain / (max(slope[start] - slope[row], 0.0) + noise))
     return last
 
 
-@kernel
 def most_regret(chain: Chain, average_age: float, entry_value: Array) -> float:
     """How much shortest remaining can lose in one epoch, from an age above the average.
 
     There every slot costs something and no policy delivers sooner, so all that another policy
     can gain is a better state after the delivery.
     """
-    best, worst = np.inf, -np.inf
-    for block in range(len(chain.sizes)):
-        size = chain.sizes[block]
-        for index in range(len(chain.gaps)):
-            for left in range(1, min(size, chain.gaps[index]) + 1):
-                wait = float(chain.gaps[index] - left)
-                value = wait * (size + (wait - 1) / 2 - average_age)
-                value += entry_value[chain.last_entry[block, index] + 1 - left]
-                best, worst = min(best, value), max(worst, value)
-    return worst - best
+    exits = chain.graph.exits
+    size = chain.nodes.size[exits["node"]]
+    wait = (chain.graph.entries["age"][exits["entry"]] - size).astype(float)
+    return float(np.ptp(wait * (size + (wait - 1) / 2 - average_age) + entry_value[exits["entry"]]))

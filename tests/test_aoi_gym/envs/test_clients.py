@@ -80,7 +80,7 @@ def test_a_new_link_under_sb3():
 @given(links)
 def test_a_start_state(link):
     native, plain = native_and_plain(link=link)
-    busy = [link.max_size - 1, link.max_size] if link.max_size > 1 else [0, 0]
+    busy = [link.max_size - 1, link.max_size + link.buffer] if link.max_size > 1 else [0, 0]
     for state in ([40, *busy], [41, *busy, link.max_size], [42, 0, 0, 0]):
         mine, theirs = (env.reset(seed=2, options={"state": state}) for env in (native, plain))
         assert same(mine, theirs, exact=True) and mine[0][1, : len(state)].tolist() == state
@@ -206,3 +206,15 @@ def test_a_tensor_action(wrap):
     env = DummyVecEnv([lambda: wrap(gym.make(ID, p=1, sizes=4))])
     env.reset()
     assert env.step([torch.tensor(1)])[0].tolist() == [[5, 3, 4, 4]]
+
+
+@pytest.mark.parametrize("vector", [False, True])
+def test_a_hidden_size_is_redrawn_given_the_time_in_service(vector):
+    link = Link(1e-9, {2: 0.5, 4: 0.1, 6: 0.4}, hidden=True)
+    env, early = PreemptionVectorEnv(1, link) if vector else PreemptionEnv(link), []
+    env.reset(seed=0, options={"state": (9, 3, 6)})
+    for seed in range(500):
+        copied = copy.deepcopy(env)
+        copied.np_random = np.random.default_rng(seed)
+        early.append(copied.step(np.zeros(1, int))[4]["delivered"])
+    assert np.mean(early) == pytest.approx(0.2, abs=0.05)

@@ -50,6 +50,9 @@ def test_an_episode_worked_out_from_the_rules():
         {"p": 1, "sizes": 1},
         {"gaps": [1, 4], "loss": 0.3},
         {"trace": Trace([0, 3, 40], [2, 5, 2])},
+        {"trace": Trace([0, 3, 40], [2, 5, 2]), "buffer": True, "hidden": True, "price": 2},
+        {"buffer": True, "penalty": "deadline:3"},
+        {"buffer": True, "hidden": True, "p": 0.6, "penalty": [0, 1], "price": 2},
     ],
 )
 def test_both_checkers_pass_without_a_warning(keywords):
@@ -63,6 +66,10 @@ def test_ids_and_keywords():
     assert gym.make("AoIPreempt-v0").unwrapped.link == Link(0.07, 10)
     assert gym.make("AoIPreemptMixed-v0", p=0.5).unwrapped.link == Link(0.5, [5, 8])
     assert gym.make("AoIPreemptMixed-v0", link=Link(0.3, 2)).unwrapped.link == Link(0.3, 2)
+    assert gym.make("AoIPreemptBuffered-v0").unwrapped.link == Link(0.14, [5, 8], buffer=True)
+    assert gym.make("AoIPreemptHidden-v0").unwrapped.link == Link(
+        0.3, {4: 0.8, 16: 0.2}, buffer=True, hidden=True
+    )
     with pytest.raises(ValueError, match="not both"):
         gym.make("AoIPreempt-v0", link=Link(), p=0.5)
     with pytest.raises(ValueError, match="did you mean 'sizes'"):
@@ -108,7 +115,7 @@ def test_the_stream_of_a_seed_is_part_of_the_env_version():
 def test_only_the_observed_age_is_clipped():
     env = PreemptionEnv()
     env.reset(seed=0)
-    env._state = (2**24 + 5, 0, 0, False, 0, False)
+    env._state = (2**24 + 5, 0, 0, 0, 0, 0, 0)
     observation, reward, _, _, info = env.step(0)
     assert (observation[0], reward, info["age"]) == (2**24, -(2**24) - 5, 2**24 + 6)
 
@@ -160,3 +167,36 @@ def test_stock_sb3_works_unchanged():
     rewards, lengths = evaluate_policy(model, envs, 2, return_episode_rewards=True)
     envs.close()
     assert lengths == [1000, 1000] and max(rewards) <= -10_000
+
+
+def test_a_buffer_and_a_price_worked_out_from_the_rules():
+    trace = Trace([0, 1, 2, 8, 9, 10, 14], [4, 9, 2, 2, 3, 1, 1])
+    env = PreemptionEnv(trace=trace, buffer=True, penalty="power:2", price=0.5, render_mode="ansi")
+    env.reset()
+    steps = [env.step(action) for action in (1, 0, 0, 0, 1, 0, 0, 0, 1, 0, 0, 0)]
+    assert [step[0].tolist() for step in steps] == [
+        [2, 3, 4, 9],
+        [3, 2, 4, 2],  # 9 is held, then replaced by 2
+        [4, 1, 4, 0],
+        [4, 0, 0, 0],  # idle, though the held update is about to start
+        [5, 1, 4, 0],  # its size is its own 2, plus 2 slots of waiting
+        [4, 0, 0, 0],
+        [5, 0, 0, 0],
+        [6, 0, 0, 2],
+        [7, 1, 2, 3],
+        [2, 0, 0, 1],  # this arrival empties the buffer, and a skip drops it too
+        [3, 0, 0, 0],
+        [4, 0, 0, 0],
+    ]
+    ages, sends = np.array([1, 2, 3, 4, 4, 5, 4, 5, 6, 7, 2, 3]), [1] * 6 + [0, 0, 1, 1, 0, 0]
+    assert [-step[1] for step in steps] == (ages**2 + 0.5 * np.array(sends)).tolist()
+    assert "+oro-----orx-\nbuffer   ===     =\n" in env.render()
+
+
+def test_hidden_sizes_are_the_same_ones_and_show_only_on_delivery():
+    shown, hidden = (PreemptionEnv(p=0.2, sizes=[2, 5, 9], hidden=flag) for flag in (False, True))
+    seen, unseen = shown.reset(seed=1)[0], hidden.reset(seed=1)[0]
+    for action in np.random.default_rng(0).integers(2, size=2000):
+        assert set(unseen[2:]) <= {0, 9} and seen[2] - seen[1] == unseen[2] - unseen[1]
+        (seen, *rest), (unseen, *same) = shown.step(action), hidden.step(action)
+        assert rest == same

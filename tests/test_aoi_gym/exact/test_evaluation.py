@@ -53,17 +53,24 @@ def assert_matches_the_stationary_distribution(policy, rule, link, cap):
     share, chance = stationary(mdp, rule)
     age, remaining, size, arrival = mdp.states[:, :4].T
     switches = share * chance * (arrival > 0)
-    finishes = (share - switches) * (remaining == 1) + switches * (arrival == 1)
-    lost_slots = link.loss * (
-        (share - switches) @ (size * (remaining == 1)) + switches @ (arrival == 1)
+    sends = (1 - chance) * mdp.sends[:, 0] + chance * mdp.sends[:, 1]
+    assert (result.average_cost, result.airtime) == pytest.approx(
+        (share @ mdp.costs, share @ sends), rel=1e-8
     )
+    # Only a delivery leaves an age that is not one more.
+    delivers = 0.0
+    for taken, moves in zip((1 - chance, chance), mdp.transitions, strict=True):
+        source, target = (moves := moves.tocoo()).coords
+        fresh = (age[target] <= age[source]) & (age[target] < cap)
+        delivers += taken * np.bincount(source, moves.data * fresh, len(age))
     assert result.average_age == pytest.approx(share @ age, rel=1e-8)
-    assert result.peak_age == pytest.approx(finishes @ age / finishes.sum(), rel=1e-8)
-    assert result.delivery_rate == pytest.approx(finishes.sum() * (1 - link.loss))
+    assert result.peak_age == pytest.approx(share * delivers @ age / (share @ delivers), rel=1e-8)
+    assert result.delivery_rate == pytest.approx(share @ delivers)
     assert result.preemption_rate == pytest.approx(switches @ (remaining > 0), abs=1e-10)
-    assert result.wasted_share == pytest.approx(
-        switches @ (size - remaining) + lost_slots, abs=1e-10
-    )
+    if not (link.buffer or link.hidden):  # for those, see the test against a recorded episode
+        finishing = (share - switches) @ (size * (remaining == 1)) + switches @ (arrival == 1)
+        useful = finishing * (1 - link.loss)
+        assert result.wasted_share == pytest.approx(share @ sends - useful, abs=1e-10)
     for deadline in (0, 3, 7.5, 20, 60):
         assert result.exceeds(deadline) == pytest.approx(share @ (age > deadline), abs=1e-9)
     for level in (0.137, 0.511, 0.9913):
@@ -77,7 +84,16 @@ def test_every_figure_for_an_irregular_randomised_rule(link):
 
 
 @pytest.mark.parametrize(
-    "link", [Link(0.3, [1, 4], loss=0.2), Link(gaps=[1, 2, 9], sizes=[3, 5], loss=0.3)]
+    "link",
+    [
+        Link(0.3, [1, 4], loss=0.2),
+        Link(gaps=[1, 2, 9], sizes=[3, 5], loss=0.3),
+        Link(0.3, [1, 4], loss=0.2, buffer=True, penalty="power:1.5"),
+        Link(0.4, [2, 4], loss=0.2, buffer=True, hidden=True, penalty="exp:0.03", price=3),
+        Link(gaps=[1, 2, 6], sizes=[3, 5], loss=0.3, buffer=True, penalty="log", price=1),
+        Link(gaps=[1, 4], sizes=[2, 5], hidden=True, penalty="deadline:40"),
+    ],
+    ids=str,
 )
 def test_every_figure_when_the_tail_is_closed(link):
     for policy in (agents.RandomSwitch(0.4), solve(link).policy):
@@ -102,7 +118,7 @@ def test_stepping_the_environment_agrees():
 def test_departures_add_up_to_the_excess(link):
     for policy in (wobbly, agents.AlwaysSkip(), agents.RandomSwitch(0.3)):
         result = evaluate(policy, link)
-        if result.gap > 1e-6:
+        if 1e-6 < result.gap < math.inf:
             assert sum(row.share for row in result.departures) == pytest.approx(1, abs=1e-6)
     assert evaluate(solve(link).policy, link).departures == []
 

@@ -12,7 +12,7 @@ from aoi_gym import LimitError, Link, PreemptionEnv, solve, to_mdp
 
 @given(links)
 def test_matrices_are_stochastic(link):
-    mdp = to_mdp(link, 12)
+    mdp = to_mdp(link, 14)
     for matrix in mdp.transitions:
         assert matrix.sum(axis=1) == pytest.approx(1)
     assert mdp.initial.sum() == pytest.approx(1)

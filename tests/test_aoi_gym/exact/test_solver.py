@@ -8,19 +8,18 @@ from support.strategies import NOT_MONOTONE, links
 
 import agents
 from aoi_gym import ConvergenceError, LimitError, Link, evaluate, solve, to_mdp, traces
-from aoi_gym.exact import solver
-from aoi_gym.exact.solving import optimum as search
+from aoi_gym.exact.solving import horizon, optimum, values
 
 
 @pytest.mark.parametrize(
-    ("link", "optimum", "skip", "switch"), PAPER_MODEL + LARGE + EXTENDED, ids=lambda x: str(x)[:30]
+    ("link", "least", "skip", "switch"), PAPER_MODEL + LARGE + EXTENDED, ids=lambda x: str(x)[:30]
 )
-def test_reference_values(link, optimum, skip, switch):
+def test_reference_values(link, least, skip, switch):
     best = solve(link)
-    assert best.average_age == pytest.approx(optimum, rel=1e-9)
-    assert best.bounds[0] <= optimum <= best.bounds[1] <= best.bounds[0] * (1 + 1e-10)
+    assert best.average_age == pytest.approx(least, rel=1e-9)
+    assert best.bounds[0] <= least <= best.bounds[1] <= best.bounds[0] * (1 + 1e-10)
     for policy, age in (
-        (best.policy, optimum),
+        (best.policy, least),
         (agents.AlwaysSkip(), skip),
         (agents.AlwaysSwitch(), switch),
     ):
@@ -38,16 +37,20 @@ def test_the_papers_thresholds():
 
 def assert_optimal_in_every_state(link, cap):
     mdp, best = to_mdp(link, cap), solve(link)
-    optimum, gain = value_iteration(mdp)
-    assert best.average_age == pytest.approx(optimum, rel=1e-9)
-    clear = (np.abs(gain) > 1e-6) & (mdp.states[:, 0] < cap // 3)
-    assert np.array_equal(best.policy.predict(mdp.states[clear, :4])[0], gain[clear] > 0)
-    assert best.bounds[0] <= evaluate(best.policy, link).average_age <= best.bounds[1]
+    least, gain = value_iteration(mdp)
+    assert best.average_cost == pytest.approx(least, rel=1e-9, abs=1e-10)
+    clear = (np.abs(gain) > 1e-6) & (
+        mdp.states[:, 0] < min(cap, cap if best.complete else best.horizon) // 3
+    )
+    if best.airtime > 0:  # if never sending is best, so is more than one way to get there
+        assert np.array_equal(best.policy.predict(mdp.states[clear, :4])[0], gain[clear] > 0)
+    own = evaluate(best.policy, link)
+    assert best.bounds[0] <= own.average_cost <= best.bounds[1] + own.cost_error_bound
 
 
 @given(links)
 def test_equals_a_solver_that_assumes_no_structure(link):
-    assert_optimal_in_every_state(link, 240)
+    assert_optimal_in_every_state(link, 150 if link.buffer else 240)
 
 
 def test_with_gaps_the_optimum_is_not_always_a_threshold_rule():
@@ -68,9 +71,9 @@ def test_one_size_follows_the_one_number_rule(p, size):
 @pytest.mark.parametrize("link", [Link(0.3, [2, 40]), Link(gaps=[2, 5], sizes=[3, 30], loss=0.2)])
 def test_bounds_hold_when_the_horizon_is_cut_short(link, monkeypatch):
     full = solve(link)
-    monkeypatch.setattr(search, "_CHEAP_WORK", 0)
-    monkeypatch.setattr(search, "_TRUNCATION", 1e-2)
-    monkeypatch.setattr(solver, "_WIDEST_BOUNDS", 1.0)
+    monkeypatch.setattr(horizon, "_CHEAP_WORK", 0)
+    monkeypatch.setattr(optimum, "_TRUNCATION", 1e-2)
+    monkeypatch.setattr(optimum, "_WIDEST_BOUNDS", 1.0)
     short = solve(link)
     assert full.complete and not short.complete
     assert short.bounds[0] < full.average_age
@@ -81,7 +84,7 @@ def test_a_cut_horizon_does_not_bend_the_rule_below_it(monkeypatch):
     link = traces.fit(traces.read_capture(traces.EXAMPLE).to_trace("2ms", "500kbit/s")).link
     rules = []
     for work in (0, 10**9):
-        monkeypatch.setattr(search, "_CHEAP_WORK", work)
+        monkeypatch.setattr(horizon, "_CHEAP_WORK", work)
         rules.append(solve(link))
     short, full = rules
     assert short.horizon < full.horizon / 4
@@ -111,9 +114,9 @@ def test_links_past_the_limits_are_refused(link):
 
 
 def test_a_solver_that_has_not_converged_raises(monkeypatch):
-    converge = search.converge
+    converge = values.converge
     monkeypatch.setattr(
-        search, "converge", lambda *given: converge(*given)._replace(converged=False)
+        values, "converge", lambda *given: (values.UNSETTLED, *converge(*given)[1:])
     )
     with pytest.raises(ConvergenceError):
         solve(Link())

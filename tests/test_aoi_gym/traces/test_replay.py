@@ -4,7 +4,7 @@ from fractions import Fraction
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT
 from support.oracles import wobbly
@@ -20,34 +20,48 @@ small_traces = updates.map(
 )
 
 
-def ages_in_env(trace, decide):
-    env, ages, truncated = PreemptionEnv(trace=trace), [], False
+senders = st.fixed_dictionaries(
+    {
+        "buffer": st.booleans(),
+        "penalty": st.sampled_from(["age", "age", "power:2", "deadline:6", (0, 1, 1, 5)]),
+        "price": st.sampled_from([0, 0, 0.5, 3]),
+    }
+)
+
+
+def costs_in_env(trace, decide, **sender):
+    env, costs, truncated = PreemptionEnv(trace=trace, **sender), [], False
     observation = env.reset()[0]
     while not truncated:
         observation, reward, _, truncated, _ = env.step(observation[3] > 0 and decide(observation))
-        ages.append(-reward)
-    return ages
+        costs.append(-reward)
+    return costs
 
 
-@given(small_traces)
-def test_hindsight_equals_brute_force(trace):
+@settings(max_examples=150)
+@given(small_traces, senders)
+def test_hindsight_equals_brute_force(trace, sender):
     best = min(
-        sum(ages_in_env(trace, lambda _, choices=iter(choices): next(choices)))  # noqa: B008
+        sum(costs_in_env(trace, lambda _, choices=iter(choices): next(choices), **sender))  # noqa: B008
         for choices in itertools.product((0, 1), repeat=len(trace))
     )
-    found = traces.hindsight(trace)
-    assert found.average_age == best / trace.slots
-    assert found.ages(np.arange(trace.slots)).sum() == best
+    found = traces.hindsight(trace, **sender)
+    assert found.average_cost == best / trace.slots
+    assert found.ages(np.arange(trace.slots)).mean() == found.average_age
 
 
-@given(small_traces)
-def test_replay_equals_the_environment_and_never_beats_hindsight(trace):
-    for policy in (agents.AlwaysSkip(), agents.AlwaysSwitch(), solve(Link(0.2, [2, 6])).policy):
-        ages = ages_in_env(trace, lambda observation, policy=policy: policy.predict(observation)[0])
-        run = traces.replay(policy, trace)
-        assert run.ages(np.arange(trace.slots)).tolist() == ages
-        assert run.average_age == np.mean(ages) >= traces.hindsight(trace).average_age
-    assert traces.replay(wobbly, trace).average_age >= traces.hindsight(trace).average_age
+@given(small_traces, senders, st.booleans())
+def test_replay_equals_the_environment_and_never_beats_hindsight(trace, sender, hidden):
+    least = traces.hindsight(trace, **sender).average_cost
+    sender = sender | {"hidden": hidden}
+    for policy in (agents.AlwaysSkip(), agents.Timeout(2), solve(Link(0.2, [2, 6])).policy):
+        if hidden and hasattr(policy, "link"):
+            continue
+        costs = costs_in_env(trace, lambda seen, policy=policy: policy.predict(seen)[0], **sender)
+        run = traces.replay(policy, trace, **sender)
+        assert run.ages(np.arange(trace.slots)).mean() == run.average_age
+        assert run.average_cost == np.mean(costs) >= least
+    assert traces.replay(wobbly, trace, **sender).average_cost >= least
 
 
 def test_the_last_update_of_a_slot_wins():

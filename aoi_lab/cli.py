@@ -20,6 +20,7 @@ from aoi_lab.presentation.output import Output, announce_compiling, tell, write_
 COMMANDS = {
     "solve": "find a link's optimal rule and age",
     "evaluate": "score saved runs, your own policy and the baselines exactly",
+    "frontier": "draw the trade-off between cost and airtime",
     "train": "train an RL agent and compare it with the optimum",
     "trace": "from a packet capture to the rule for that link",
     "sweep": "run a grid of links, policies and seeds, and write a report",

@@ -8,6 +8,10 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, NoReturn
 
+_PLACE_IN_HELP = {
+    "json": 2,
+    **dict.fromkeys(("p", "sizes", "gaps", "loss", "buffer", "hidden"), -1),
+}
 _MULTIPLES = {"k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}
 
 
@@ -33,6 +37,12 @@ def choice(text: str, *choices: str, default: str | None = None) -> Any:
 
 def switch(text: str) -> Any:
     return dataclasses.field(default=False, metadata={"help": text, "action": "store_true"})
+
+
+def either(text: str) -> Any:
+    """A field for `--name` and `--no-name`; None if neither is given."""
+    settings = {"help": text, "action": argparse.BooleanOptionalAction}
+    return dataclasses.field(default=None, metadata=settings)
 
 
 def positional(
@@ -88,7 +98,7 @@ def parse(kind: type, command: str, arguments: Sequence[str]) -> Any:
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
-    for field in sorted(fields, key=lambda field: field.name == "json"):
+    for field in sorted(fields, key=lambda field: _PLACE_IN_HELP.get(field.name, 0)):
         settings = dict(field.metadata)
         if settings.pop("positional", False):
             parser.add_argument(field.name, **settings, default=field.default)

@@ -8,7 +8,7 @@ from typing import Any
 from aoi_gym import Link
 from aoi_gym.link import LINK_KEYS, link_over
 from aoi_gym.policies.export import check_rule_path
-from aoi_lab.flags import number, option, repeated, switch
+from aoi_lab.flags import either, number, option, repeated, switch
 
 
 def exports() -> Any:
@@ -29,13 +29,23 @@ class CommonOptions:
 
 
 @dataclass(kw_only=True)
-class LinkOptions(CommonOptions):
+class GoalOptions(CommonOptions):
+    penalty: str | None = option(
+        "KIND", "a slot's cost: age (default), power:2, exp:0.05, log, deadline:30 or 0,0,1,5"
+    )
+    price: float | None = option("COST", "further cost of a slot that sends (default 0)", number)
+
+
+@dataclass(kw_only=True)
+class LinkOptions(GoalOptions):
     p: float | None = option("CHANCE", "chance of an arrival in a slot (default 0.07)", number)
     sizes: str | None = option("SLOTS", "time to send an update: 10 (default), 5,8 or 5:0.3,8:0.7")
     gaps: str | None = option(
         "SLOTS", "time between arrivals, in place of --p: 4 or 1:0.75,20:0.25"
     )
     loss: float | None = option("CHANCE", "chance that an update is lost (default 0)", number)
+    buffer: bool | None = either("the sender holds the latest update that it skips")
+    hidden: bool | None = either("the sender does not know how long an update will take")
 
     def link_keywords(self) -> dict[str, object]:
         return {key: value for key in LINK_KEYS if (value := getattr(self, key)) is not None}

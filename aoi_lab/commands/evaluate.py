@@ -57,7 +57,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
     # With no policy of the user's, the better fixed rule is the one to explain.
     explained = policies or [
-        min(("always_skip", "always_switch"), key=lambda n: results[n].average_age)
+        min(("always_skip", "always_switch"), key=lambda n: results[n].average_cost)
     ]
     for entry in entries:
         if entry["name"] in explained and options.top:
@@ -74,7 +74,7 @@ def _choose_link(options: Options, policies: dict[str, Any]) -> Link:
         listed = "; ".join(f"{name}: {link}" for name, link in own.items())
         raise ValueError(
             f"the runs are for different links ({listed}); evaluate them apart, or give one "
-            "link in full with --p, --sizes and --loss"
+            "link in full with --p, --sizes and the other link options"
         )
     link = links.pop()
     if policies and not own and not options.link_keywords():
@@ -119,6 +119,8 @@ def _show_details(entries: list[dict[str, Any]], deadline: float | None, output:
 def _departures(name: str, result: Evaluation, top: int, output: Output) -> list[dict[str, Any]]:
     if result.average_age == float("inf"):
         output.say(f"{name} can stop delivering for good, so its age grows without bound.")
+    elif result.average_cost == float("inf"):
+        output.say(f"{name} has long waits too often for this penalty, so its cost is infinite.")
     try:
         found = result.departures
     except LimitError as error:
@@ -131,7 +133,8 @@ def _departures(name: str, result: Evaluation, top: int, output: Output) -> list
         shown.append(
             Departure(None, False, None, sum(d.excess for d in rest), sum(d.share for d in rest))
         )
-    output.say(f"Where {name} loses its {result.average_age - result.optimal_age:.3g} slots")
+    unit = "slots" if result.link.costs_age else "of cost"
+    output.say(f"Where {name} loses its {result.average_cost - result.optimal_cost:.3g} {unit}")
     output.table(("age", "remaining", "size", "arrival", "action", "share"), map(_row, shown), 0)
     return [departure._asdict() for departure in shown]
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.support.checks import whole_number
-from aoi_lab.flags import count, option, positional, several
+from aoi_lab.flags import count, option, positional, several, switch
 from aoi_lab.options import CommonOptions
 from aoi_lab.presentation.output import Output, number, progress_bar, tell
 from aoi_lab.studies.local import usable_cores
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
-from aoi_lab.studies.study import Study, make_study, read_definition
+from aoi_lab.studies.study import AXES, Study, make_study, read_definition
 from aoi_lab.studies.sweep import run_sweep
 
 _MOST_LISTED = 10
@@ -31,10 +31,14 @@ class Options(CommonOptions):
     sizes: Sequence[str] = several("SLOTS", "size distributions, such as 10 5,8 5:0.3,8:0.7")
     gaps: Sequence[str] = several("SLOTS", "gap distributions, in place of --p")
     loss: Sequence[str] = several("CHANCE", "loss chances, or a range as for --p")
+    buffer: bool = switch("give every link a one-update buffer")
+    hidden: bool = switch("hide the sizes on every link")
+    penalty: Sequence[str] = several("KIND", "penalties, such as age power:2 deadline:30")
+    price: Sequence[str] = several("COST", "prices of a slot that sends, or a range as for --p")
     policies: Sequence[str] = several(
         "NAME",
         "optimal, always_skip, always_switch, shortest_remaining (the default four), "
-        "random_switch, ppo, dqn, a2c, tabular, ppo_plain or file.py:name",
+        "random_switch, best_timeout, timeout_N, ppo, dqn, a2c, tabular, ppo_plain or file.py:name",
     )
     seeds: Sequence[int] = several("N", "training seeds (default 0)", count)
     steps: float | None = option("N", "every learner's budget (default: its recipe's)", count)
@@ -92,18 +96,19 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
 
 def _study(options: Options) -> Study:
-    axes = {key: list(values) for key in ("p", "loss") if (values := getattr(options, key))}
+    axes = {key: value for key in (*AXES, "buffer", "hidden") if (value := getattr(options, key))}
     rest = {
         key: value
         for key in ("policies", "seeds", "steps")
         if (value := getattr(options, key)) not in (None, (), [])
     }
     if options.study is None:
-        shapes = itertools.product(options.sizes or ["10"], options.gaps or [""])
-        return make_study(
-            {"links": [{"sizes": s, "gaps": g or None, **axes} for s, g in shapes], **rest}
+        shapes = itertools.product(
+            options.sizes or ["10"], options.gaps or [""], options.penalty or ["age"]
         )
-    if axes or rest or options.sizes or options.gaps:
+        links = [{"sizes": s, "gaps": g or None, "penalty": f, **axes} for s, g, f in shapes]
+        return make_study({"links": links, **rest})
+    if axes or rest or options.sizes or options.gaps or options.penalty:
         raise ValueError(
             f"{options.study} defines the grid; leave out the grid options, or edit the file"
         )

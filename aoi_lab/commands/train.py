@@ -11,7 +11,7 @@ import agents
 from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
-from aoi_gym import solve
+from aoi_gym.exact.optimal import optimum_of
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.flags import choice, count, option, repeated, switch
 from aoi_lab.options import LinkOptions
@@ -55,7 +55,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     with progress_bar("training") as update:
 
         def progress(done: int, total: int, point: CurvePoint) -> None:
-            update(done, total, f"exact age {number(point.average_age, '.4f')}")
+            update(done, total, f"exact cost {number(point.average_cost, '#.6g')}")
 
         try:
             if options.resume:
@@ -63,7 +63,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 agent = agents.resume(folder, progress)
             else:
                 link = options.link()
-                solve(link)  # a link too large to score is refused before the training, not after
+                optimum_of(link)  # a link too large to score is refused now, not after training
                 agent = agents.train(
                     link, **settings, hyperparameters=overrides, out=folder,
                     overwrite=options.overwrite, progress=progress,

@@ -1,21 +1,28 @@
 """A threshold rule, for a person to read."""
 
+from itertools import groupby
+
 from aoi_gym import ThresholdPolicy
 from aoi_gym.link import AGE_LIMIT
 from aoi_lab.presentation.output import Output
 
-_MOST_ROWS, _MOST_COLUMNS = 60, 8
+_MOST_ROWS, _MOST_COLUMNS, _MOST_RANGES = 60, 8, 3
 
 
 def show_rule(policy: ThresholdPolicy, output: Output) -> None:
+    if policy.is_plain:
+        _show_thresholds(policy, output)
+    else:
+        _show_ranges(policy, output)
+
+
+def _show_thresholds(policy: ThresholdPolicy, output: Output) -> None:
     sizes, rows = list(policy.link.sizes), policy.rows()
     output.say("\nAn idle link takes every arrival.")
     if not rows[:, 3].any():
         output.say("A busy link never switches.")
     elif len(sizes) > _MOST_COLUMNS or len(rows) > _MOST_ROWS * len(sizes):
-        output.say(
-            f"The rule for a busy link has {len(rows):,} thresholds; --export rule.csv lists them"
-        )
+        _point_to_export(len(rows), output)
     else:
         output.say("A busy link switches up to and including this age, and skips after it:")
         words = {0: "never", AGE_LIMIT: "always"}
@@ -40,3 +47,68 @@ def show_rule(policy: ThresholdPolicy, output: Output) -> None:
     ):
         output.say(f"In the paper's terms, tau = {tau}: the update begun in slot i after a")
         output.say("delivery is dropped for one that arrives by slot tau_i.")
+
+
+def _point_to_export(count: int, output: Output) -> None:
+    output.say(f"The rule for a busy link has {count:,} thresholds; --export rule.csv lists them")
+
+
+def _show_ranges(policy: ThresholdPolicy, output: Output) -> None:
+    """Other rules also wait until some age or randomise, so each cell lists its ages."""
+    link, arrivals, rows = policy.link, policy.layout.arrivals.tolist(), policy.rows().tolist()
+    excepted: dict[tuple[int, ...], list[tuple[int, int, float]]] = {}
+    for (*state, first, last), chance in zip(
+        policy.exceptions.tolist(), policy.chances, strict=True
+    ):
+        excepted.setdefault(tuple(state), []).append((first, last, chance))
+    lines: dict[tuple[int, int], list[str]] = {}
+    for remaining, size, arrival, last in rows:
+        ages = _ages(last, excepted.get((remaining, size, arrival), []))
+        lines.setdefault((size, remaining), []).append(ages)
+    titles = ["arrival"] if link.hidden else [f"arrival {size}" for size in arrivals]
+
+    output.say()
+    if (idle := lines.pop((0, 0), None)) is None:
+        output.say("An idle link takes every arrival.")
+    elif set(idle) == {"never"}:
+        output.say("An idle link never sends: no update is worth its price.")
+        return
+    else:
+        output.say("An idle link may wait. It takes an arrival at these ages:")
+        for title, ages in list(zip(titles, idle, strict=True))[:_MOST_ROWS]:
+            output.say(f"  {title}: {ages}")
+    merged = []
+    for (size, cells), group in groupby(lines.items(), lambda line: (line[0][0], line[1])):
+        if set(cells) != {"never"}:
+            first, *rest = (remaining for (_, remaining), _ in group)
+            merged.append((size, f"{first}..{rest[-1]}" if rest else first, *cells))
+    if not merged:
+        output.say("A busy link never switches.")
+    elif len(arrivals) > _MOST_COLUMNS or len(merged) > _MOST_ROWS:
+        _point_to_export(len(rows), output)
+    else:
+        output.say("A busy link switches at these ages, and in no other state:")
+        output.table(("size in service", "remaining", *titles), merged, text_columns=0)
+    if link.buffer:
+        output.say("An arrival that a busy link skips is held. Its size then includes its wait.")
+    if link.hidden:
+        output.say(
+            f"Every update shows the size {link.max_size}; it is size - remaining slots old."
+        )
+
+
+def _ages(last_switch: int, exceptions: list[tuple[int, int, float]]) -> str:
+    parts, start = [], 1
+    for first, last, chance in [*exceptions, (last_switch + 1, last_switch, 0.0)]:
+        if start < first:
+            parts.append(_span(start, first - 1))
+        if chance:
+            parts.append(f"{_span(first, last)} with chance {chance:.4g}")
+        start = last + 1
+    return ", ".join(parts[:_MOST_RANGES]) + ", ..." * (len(parts) > _MOST_RANGES) or "never"
+
+
+def _span(first: int, last: int) -> str:
+    if last == AGE_LIMIT:
+        return "always" if first == 1 else f"from {first}"
+    return f"up to {last}" if first == 1 else f"{first}..{last}" if first < last else str(first)

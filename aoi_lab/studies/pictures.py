@@ -7,6 +7,7 @@ import numpy as np
 
 from agents.run_folder import POLICY_PICTURE
 from aoi_gym import Link, plots, solve
+from aoi_gym.link import LINK_KEYS
 from aoi_gym.plots.curves import mark_above_view
 from aoi_gym.plots.policies import add_map_legend
 from aoi_gym.rendering import style
@@ -15,7 +16,7 @@ from aoi_lab.studies.summary import Group, Results, estimate
 
 MOST = 16  # of each kind
 Picture = tuple[str, bytes]
-_AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability"}
+_AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability", "price": "price"}
 
 
 def _png(axes: Any) -> bytes:
@@ -23,12 +24,11 @@ def _png(axes: Any) -> bytes:
 
 
 def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
-    """For each family of links that differ only in p, or only in loss: the age, and the gap."""
+    """For each family of links that differ only in p, loss or price: the cost, and the gap."""
     for key, axis_label in _AXES.items():
         families: dict[Any, list[Group]] = {}
         for group in groups:
-            link = group.link
-            rest = (link.sizes, link.gaps, link.loss if key == "p" else link.p)
+            rest = tuple(getattr(group.link, other) for other in LINK_KEYS if other != key)
             families.setdefault(rest, []).append(group)
         for family in families.values():
             values = sorted({getattr(group.link, key) for group in family})
@@ -36,8 +36,9 @@ def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
                 fixed = " ".join(
                     w for w in str(family[0].link).split(" ") if not w.startswith(f"{key}=")
                 )
+                ages = all(group.link.costs_age for group in family)
                 for metric, words in (
-                    ("average_age", "Average age"),
+                    ("average_cost", "Average age" if ages else "Average cost"),
                     ("gap", "Gap to the optimum"),
                 ):
                     yield f"{words}: {fixed}", _png(_curve(family, key, values, metric, axis_label))
@@ -56,7 +57,8 @@ def _curve(family: list[Group], key: str, values: list[float], metric: str, axis
             )
     medians = {name: rows[0] for name, rows in table.items()}
     bands = {name: (rows[1], rows[2]) for name, rows in table.items()}
-    y_label = "gap to the optimum (%)" if metric == "gap" else style.AGE_LABEL
+    dearest = max((group.link for group in family), key=lambda link: link.price)
+    y_label = "gap to the optimum (%)" if metric == "gap" else style.cost_label(dearest)
     ax = plots.age_curves(values, medians, bands, axis_label, y_label, style.new_axes())
     # Always switch can reach 1e9; follow the rest, and mark where it leaves the view.
     tops = sorted(float(rows[np.isfinite(rows)].max(initial=0)) for rows in medians.values())
@@ -86,14 +88,16 @@ def learning_curves(groups: Sequence[Group], results: Results) -> Iterator[Pictu
 def _gaps_at(result: dict[str, Any], shares: Any) -> Any:
     steps, ages = np.array(result["curve"], float).T
     nearest = np.abs(steps[:, None] - shares * steps[-1]).argmin(axis=0)
-    return 100 * np.maximum(ages[nearest] / result["optimal_age"] - 1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gaps = 100 * np.maximum(ages[nearest] / result["optimal_cost"] - 1, 0)
+    return np.where(ages[nearest] == result["optimal_cost"], 0.0, gaps)
 
 
 def policy_maps(groups: Sequence[Group], results: Results, store: Store) -> Iterator[Picture]:
     """Each learner's median seed beside the optimum; without learners, the optimum alone."""
     trained = [group for group in groups if group.trained]
     for group in trained:
-        cell = sorted(group.cells, key=lambda c: results[c.index]["average_age"])[
+        cell = sorted(group.cells, key=lambda c: results[c.index]["average_cost"])[
             len(group.cells) // 2
         ]
         if (path := store.run_folder(cell) / POLICY_PICTURE).exists():

@@ -48,6 +48,7 @@ def render_report(
         finished=len(results),
         problems=problems,
         ranking=ranking,
+        costs=not all(link.costs_age for link in study.links),
         trains=any(group.trained for group in groups),
         curves=embedded(pictures.parameter_curves(groups))
         + embedded(pictures.learning_curves(groups, results)),

@@ -16,11 +16,11 @@ from agents.run_folder import MANIFEST, library_versions
 from aoi_gym.link import stored_link
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.files import NewerFormat, read_versioned, to_json, write_atomically
-from aoi_lab.presentation.comparison import FIGURES
+from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
 from aoi_lab.studies.study import Cell, Study, checked_study
 from aoi_lab.studies.worker import Outcome
 
-STUDY_FORMAT, STUDY_VERSION = "aoi-gym-study", 1
+STUDY_FORMAT, STUDY_VERSION = "aoi-gym-study", 2
 CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 2
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
 _DEFINITION = "study.json"
@@ -152,9 +152,13 @@ def identity(cell: Cell) -> str:
 
 def _checked_result(stored: Any) -> dict[str, Any]:
     """Raises ValueError, KeyError or TypeError if a field is missing or of the wrong kind."""
-    result = {key: _revive(stored[key]) for key in (*FIGURES, "optimal_age", "seconds")}
+    # Cells from before there were costs have only ages.
+    ages = {"average_cost": stored["average_age"], "optimal_cost": stored["optimal_age"]}
+    stored = ages | {"airtime": None} | stored
+    keys = (*FIGURES, *COST_FIGURES, "optimal_age", "optimal_cost", "seconds")
+    result = {key: _revive(stored[key]) for key in keys}
     for key, value in result.items():
-        if value is not None or key in ("average_age", "gap", "optimal_age"):
+        if value is not None or key in ("average_age", "gap", "optimal_age", *ages):
             real_number(key, value)
     if "curve" in stored or "steps" in stored:
         curve = np.array(stored["curve"], float).reshape(-1, 2).tolist()

@@ -14,12 +14,15 @@ import numpy as np
 
 from agents.config import ALGORITHMS, make_config
 from aoi_gym import LimitError, Link
+from aoi_gym.link import LINK_KEYS
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.support.checks import one_of
 from aoi_lab.user_policies import split_spec
 
 MAX_CELLS = 200_000
-EXACT = ("optimal", *BASELINES, "random_switch")
+EXACT = ("optimal", *BASELINES, "random_switch", "best_timeout")
+AXES = ("p", "loss", "price")
+_TIMEOUT = re.compile(r"timeout_\d{1,8}")
 DEFAULT_POLICIES = ("optimal", *BASELINES)
 _LEARNERS: dict[str, dict[str, Any]] = {algo: {"algo": algo} for algo in ALGORITHMS} | {
     f"{algo}_plain": {"algo": algo, "plain": True} for algo in ALGORITHMS if algo != "tabular"
@@ -118,7 +121,8 @@ def checked_study(links: list[Link], entries: Any, seeds: Any) -> Study:
             policy = _training(policy["train"])
         elif set(policy) != {"source", "attribute"}:
             _check_keys("policy", policy, ("exact", "train", "source", "attribute"))
-            policy = {"exact": one_of("exact policy", policy.get("exact", name), EXACT)}
+            kind = policy.get("exact", name)
+            policy = {"exact": kind if _TIMEOUT.fullmatch(kind) else one_of("policy", kind, EXACT)}
         _add_policy(policies, name, policy)
     return _limited(Study(list(dict.fromkeys(_listed("links", links))), policies, _seeds(seeds)))
 
@@ -166,9 +170,9 @@ def _seeds(value: Any) -> list[int]:
 
 
 def _expand(table: Any) -> list[Link]:
-    """`p` and `loss` may each be a list of alternatives, or a range "first..last:count"."""
-    _check_keys("link", table, ("p", "sizes", "gaps", "loss"))
-    axes = {key: _numbers(key, table[key]) for key in ("p", "loss") if key in table}
+    """`p`, `loss` and `price` may each be a list, or a range "first..last:count"."""
+    _check_keys("link", table, LINK_KEYS)
+    axes = {key: _numbers(key, table[key]) for key in AXES if key in table}
     _require_few(math.prod(map(len, axes.values())))
     return [
         Link(**{**table, **dict(zip(axes, point, strict=True))})
@@ -202,8 +206,10 @@ def _policy(
         file, name = split_spec(str(folder / entry))
         with tokenize.open(file) as source:
             return entry if name in EXACT else name, {"source": source.read(), "attribute": name}
+    if isinstance(entry, str) and _TIMEOUT.fullmatch(entry) and entry not in custom:
+        return entry, {"exact": entry}
     name = one_of("policy", entry, dict.fromkeys([*EXACT, *_LEARNERS, *custom]))
-    if name in EXACT:
+    if name in EXACT and not (name == "best_timeout" and name in custom):
         if name in custom:
             raise ValueError(f"[agents.{name}] takes a built-in policy's name; choose another")
         return name, {"exact": name}

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import Link
+from aoi_gym.link import SENDER_KEYS
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import to_csv
-from aoi_lab.presentation.comparison import FIGURES
+from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
 from aoi_lab.studies.study import Cell
 
-METRICS = ("average_age", "gap", "score")
+METRICS = ("average_age", "gap", "score", "average_cost", "airtime")
 _LINK_COLUMNS = ("link", "p", "gaps", "sizes", "loss")
 _RESULT_COLUMNS = ("optimal_age", *FIGURES, "steps", "seconds", "message")
+# These come last, so that the older columns keep their places.
+_COST_COLUMNS = (*COST_FIGURES, "optimal_cost")
 _HUGE = 1e305  # stands in for infinity, whose differences are NaN
 
 Results = dict[int, dict[str, Any]]
@@ -131,10 +134,12 @@ def results_csv(cells: Sequence[Cell], results: Results, errors: dict[int, str])
                 cell.name,
                 cell.seed,
                 status,
-                *map(result.get, _RESULT_COLUMNS),
+                *map(result.get, (*_RESULT_COLUMNS, *_COST_COLUMNS)),
+                *_sender_cells(cell.link),
             ]
         )
-    return to_csv((*_LINK_COLUMNS, "policy", "seed", "status", *_RESULT_COLUMNS), rows)
+    later = (*_RESULT_COLUMNS, *_COST_COLUMNS, *SENDER_KEYS)
+    return to_csv((*_LINK_COLUMNS, "policy", "seed", "status", *later), rows)
 
 
 def summary_csv(groups: Sequence[Group]) -> str:
@@ -145,12 +150,19 @@ def summary_csv(groups: Sequence[Group]) -> str:
             len(group.cells) if group.trained else None,
             metric,
             *vars(found).values(),
+            *_sender_cells(group.link),
         ]
         for group in groups
         for metric, found in group.estimates.items()
         if found is not None
     )
-    return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *Estimate.__annotations__), rows)
+    later = (*Estimate.__annotations__, *SENDER_KEYS)
+    return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *later), rows)
+
+
+def _sender_cells(link: Link) -> list[Any]:
+    penalty = link.penalty if isinstance(link.penalty, str) else ",".join(map(repr, link.penalty))
+    return [link.buffer, link.hidden, penalty, link.price]
 
 
 def _link_cells(link: Link) -> list[Any]:

@@ -12,6 +12,8 @@ from typing import Any
 
 import agents
 import aoi_gym
+from aoi_gym.exact.optimal import solution_of
+from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.presentation.comparison import figures
 from aoi_lab.studies.study import Cell
@@ -43,11 +45,17 @@ def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outc
         try:
             policy, files = _make_policy(cell, progress)
             scored = aoi_gym.evaluate(policy, cell.link)
-            result = figures(scored) | {"optimal_age": scored.optimal_age}
+            result = figures(scored) | {
+                "optimal_age": scored.optimal_age,
+                "optimal_cost": scored.optimal_cost,
+            }
         except (Exception, SystemExit) as error:
             return Outcome(cell.index, error=f"{type(error).__name__}: {error}")
     if cell.seed is not None:
-        result |= {"steps": policy.steps, "curve": [point[:2] for point in policy.curve]}
+        result |= {
+            "steps": policy.steps,
+            "curve": [(p.steps, p.average_cost) for p in policy.curve],
+        }
     notes = dict.fromkeys(str(w.message) for w in warned if issubclass(w.category, UserWarning))
     result |= {"seconds": time.perf_counter() - started, "message": "; ".join(notes)}
     return Outcome(cell.index, result, files)
@@ -56,7 +64,11 @@ def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outc
 def _make_policy(cell: Cell, progress: Progress | None) -> tuple[Any, dict[str, bytes]]:
     spec = cell.policy
     if spec.get("exact") == "optimal":
-        return aoi_gym.solve(cell.link).policy, {}
+        return solution_of(cell.link).policy, {}
+    if spec.get("exact") == "best_timeout":
+        return best_timeout(cell.link), {}
+    if spec.get("exact", "").startswith("timeout_"):
+        return agents.Timeout(int(spec["exact"].removeprefix("timeout_"))), {}
     if "exact" in spec:
         return (BASELINES | {"random_switch": agents.RandomSwitch(0.5)})[spec["exact"]], {}
     with tempfile.TemporaryDirectory() as scratch:
@@ -67,7 +79,7 @@ def _make_policy(cell: Cell, progress: Progress | None) -> tuple[Any, dict[str, 
             sys.path.remove(str(file.resolve().parent))
             return policy, {}
         assert cell.seed is not None
-        aoi_gym.solve(cell.link)  # refuse a link that cannot be scored before training on it
+        solution_of(cell.link)  # refuse a link that cannot be scored before training on it
         agent = agents.train(cell.link, seed=cell.seed, progress=progress, **spec["train"])
         saved = agent.save(scratch).glob("[!.]*")
         return agent, {file.name: file.read_bytes() for file in saved}

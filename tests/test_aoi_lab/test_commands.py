@@ -10,6 +10,7 @@ from support import FIXTURES, ROOT, run_python, start_python, wait_for
 
 import agents
 from aoi_gym import PreemptionEnv, evaluate, load_rule
+from aoi_gym.exact import optimal
 from aoi_lab.cli import COMMANDS, main
 
 MIXED = "--p 0.14 --sizes 5,8"
@@ -46,6 +47,12 @@ def test_solve(cli):
         ("solve --p 1e-15 --sizes 5,8", "longer slots"),
         ("solve --export a.txt", "a.txt"),
         ("solve --gaps 3 --method structured_vi", "default method"),
+        ("solve --price -1", "got -1"),
+        ("solve --penalty 2,1", "never fall"),
+        ("solve --budget 40", "such as 0.4"),
+        ("solve --price 1e14", "a lower price"),
+        ("solve --sizes 5000 --buffer", "longer slots"),
+        ("frontier --least-airtime 0", "got 0"),
         ("solve --p 0,14", "write 0.14"),
         ("solve --size 5", "did you mean --sizes"),
         ("solve --method fast", "fast"),
@@ -262,3 +269,47 @@ def test_compiling_is_announced_once_and_only_when_it_happens(tmp_path):
         return process.communicate(timeout=200)[1].count("compiling")
 
     assert [said(), said()] == [1, 0]
+
+
+def test_solve_tells_of_other_senders(cli):
+    assert "would give 23.88359: 5.15% less" in cli("solve").out
+    line = "--p 0.3 --sizes 4:0.9,40:0.1 --hidden"
+    timeout = cli.json(f"solve {line}")["best_timeout"]
+    assert timeout == {"slots": 4, "average_cost": pytest.approx(7.984403384720206)}
+    assert ages(cli.json(f"evaluate {line}"))["timeout_4"] == timeout["average_cost"]
+
+
+def test_a_command_solves_its_link_once(cli, monkeypatch):
+    solved, find = [], optimal.find_optimum
+    monkeypatch.setattr(optimal, "find_optimum", lambda chain: solved.append(1) or find(chain))
+    cli("train --p 0.21 --buffer --algo tabular --steps 1e4 --out r")
+    cli("evaluate r --p 0.22")
+    assert len(solved) == 2
+
+
+def test_costs_and_budgets(cli):
+    text = cli(f"solve {MIXED} --price 20").out
+    assert "average cost: 22.34742094" in text and "arrival 5: from" in text
+    assert "with chance" in cli(f"solve {MIXED} --budget 0.4 --export b.json").out
+    mine = cli.json("evaluate b.json")["policies"][1]
+    assert (mine["average_age"], mine["airtime"]) == pytest.approx((14.623939053093872, 0.4))
+    assert "does not bind" in cli("solve --budget 0.9").out
+    assert "never sends" in cli("solve --penalty deadline:20 --price 9").out
+    assert cli.json("solve --penalty exp:0.5")["average_cost"] == "inf"
+
+
+def test_a_rule_under_another_goal_shows_where_it_loses(cli):
+    cli("solve --p 0.3 --sizes 2,12 --export age.json")
+    best, mine, *_ = cli.json("evaluate age.json --penalty deadline:30")["policies"]
+    assert (best["average_cost"], mine["average_cost"]) == pytest.approx((2.8e-4, 5.5e-4), rel=0.01)
+    assert sum(row["share"] for row in mine["departures"]) == pytest.approx(1)
+
+
+def test_frontier(cli):
+    result = cli.json(f"frontier {MIXED} --out f")
+    half = next(row for row in result["savings"] if row["share"] == 0.5)
+    exact = cli.json(f"solve {MIXED} --budget {half['airtime']}")["average_cost"]
+    assert half["average_cost"] == exact > 13.62 and Path("f/frontier.png").exists()
+    with Path("f/frontier.csv").open() as file:
+        names = [row["policy"] for row in csv.DictReader(file)]
+    assert names == ["optimal"] * 64 + ["always_skip", "always_switch", "shortest_remaining"]

@@ -302,3 +302,18 @@ def test_dask_stops_with_the_sweep_and_a_lost_scheduler_gets_one_line(cluster, t
         if victim == "sweep":
             wait_for(lambda: not any(map(is_busy, workers)), 60)
     assert "was lost" in errors
+
+
+def test_a_study_of_senders_and_costs(cli):
+    link = "--p 0.3 --sizes 4:0.8,16:0.2 --hidden --buffer --penalty age power:1.5 --price 0 10"
+    cli(f"sweep {link} --policies optimal timeout_4 best_timeout --workers 1 --out s")
+    costs = {(r["penalty"], r["price"], r["policy"]): float(r["average_cost"]) for r in rows("s")}
+    assert costs["age", "0.0", "optimal"] == pytest.approx(8.535767441012794)
+    assert costs["power:1.5", "10.0", "timeout_4"] == pytest.approx(36.477247597930486)
+    assert costs["age", "0.0", "best_timeout"] <= costs["age", "0.0", "timeout_4"]
+
+
+def test_format_version_2_opens(cli):
+    shutil.copytree(FIXTURES / "study-v2", "s")
+    assert cli.json("sweep s/study.json --out s")["computed"] == 0
+    assert float(rows("s")[0]["average_cost"]) == pytest.approx(22.347420939896175)

@@ -25,14 +25,18 @@ test-oldest: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/released.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/commands.py
 
 # Long. Run it again to continue where it stopped.
 bench-rl: .venv/.runtime
 	$(BIN)/aoi-gym sweep benchmarks/rl.toml --out results/rl
 	$(BIN)/aoi-gym sweep benchmarks/rl_untuned.toml --out results/rl-untuned
-	$(BIN)/python benchmarks/rl_tables.py results/rl results/rl-untuned
+	$(BIN)/aoi-gym sweep benchmarks/rl_senders.toml --out results/rl-senders
+	$(BIN)/aoi-gym sweep benchmarks/rl_costs.toml --out results/rl-costs
+	$(BIN)/python benchmarks/rl_tables.py results/rl results/rl-untuned results/rl-senders results/rl-costs
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

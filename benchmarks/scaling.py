@@ -14,6 +14,8 @@ LINKS = {
     "10x the number of sizes": Link(0.02, range(22, 101, 2)),
     "10x 1/p": Link(0.002, [25, 50, 75, 100]),
     "64 sizes": Link(0.01, range(4, 257, 4)),
+    "buffer": Link(0.02, [25, 50, 75, 100], buffer=True),
+    "hidden": Link(0.02, [25, 50, 75, 100], hidden=True),
 }
 
 

@@ -59,14 +59,24 @@ class Trace:
         """From the first arrival's slot to the last's, inclusive."""
         return int(self.arrivals[-1]) + 1
 
+    @property
+    def first_age(self) -> int:
+        return int(self.sizes.min())
+
+    def part(self, first: int, end: int | None) -> "Trace":
+        """The updates from position `first` up to `end`."""
+        return Trace(self.arrivals[first:end], self.sizes[first:end], self.slot_seconds)
+
     def halves(self) -> tuple["Trace", "Trace"]:
         """The first and the second half of the updates."""
-        middle = len(self) // 2
-        first, second = (
-            Trace(self.arrivals[part], self.sizes[part], self.slot_seconds)
-            for part in (slice(middle), slice(middle, None))
-        )
-        return first, second
+        return self.part(0, len(self) // 2), self.part(len(self) // 2, None)
+
+    def work(self) -> tuple[Array, Array]:
+        """What each update needs, and what the link has carried before each slot in that unit.
+
+        The second is empty here: the unit is a slot.
+        """
+        return self.sizes.copy(), np.empty(0, np.int64)
 
     def as_keywords(self) -> dict[str, Any]:
         """Plain data, from which `Trace(**keywords)` makes the same updates."""
@@ -75,6 +85,39 @@ class Trace:
 
     def __len__(self) -> int:
         return len(self.arrivals)
+
+
+class VaryingTrace(Trace):
+    """A trace on a link whose rate varies. Its `sizes` are in bytes, and its first age is 1.
+
+    Attributes:
+        carried: The bits that the link can carry before each slot, and before the one after.
+    """
+
+    carried: Array
+
+    def __init__(
+        self,
+        arrivals: Iterable[int],
+        sizes: Iterable[int],
+        slot_seconds: float | None,
+        carried: Any,
+    ) -> None:
+        super().__init__(arrivals, sizes, slot_seconds)
+        if len(carried) <= self.slots or (np.diff(carried) < 0).any():
+            raise ValueError(f"carried must list {self.slots + 1} totals that never fall")
+        object.__setattr__(self, "carried", np.array(carried[: self.slots + 1], np.int64))
+
+    @property
+    def first_age(self) -> int:
+        return 1
+
+    def part(self, first: int, end: int | None) -> "VaryingTrace":
+        arrivals, carried = self.arrivals[first:end], self.carried[self.arrivals[first] :]
+        return VaryingTrace(arrivals, self.sizes[first:end], self.slot_seconds, carried)
+
+    def work(self) -> tuple[Array, Array]:
+        return 8 * self.sizes, self.carried
 
 
 def _whole(name: str, values: Iterable[int], least: int, most: int) -> Array:
@@ -92,7 +135,12 @@ def _whole(name: str, values: Iterable[int], least: int, most: int) -> Array:
     return array.astype(np.int64)
 
 
-def require_trace(trace: object) -> Trace:
+def require_trace(trace: object, may_vary: bool = False) -> Trace:
+    if isinstance(trace, VaryingTrace) and not may_vary:
+        raise TypeError(
+            "on a varying link an update's time is not known, so it has no fit and takes no "
+            "policy; traces.analyse(trace) compares the senders that apply"
+        )
     if not isinstance(trace, Trace):
         raise TypeError(
             f"trace must be an aoi_gym.traces.Trace, got {trace!r}; "

@@ -4,15 +4,19 @@ import re
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
+from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number
+from aoi_gym.support.errors import LimitError
 
 Quantity = str | float | Fraction
 
 _TIME = {
     "s sec secs second seconds": Fraction(1),
-    "ms msec millis millisecond milliseconds": Fraction(1, 10**3),
-    "us µs μs usec micros microsecond microseconds": Fraction(1, 10**6),
-    "ns nsec nanos nanosecond nanoseconds": Fraction(1, 10**9),
+    "ms msec msecs millisec millis millisecond milliseconds": Fraction(1, 10**3),
+    "us µs μs usec usecs microsec micros microsecond microseconds": Fraction(1, 10**6),
+    "ns nsec nsecs nanosec nanosecs nanos nanosecond nanoseconds": Fraction(1, 10**9),
     "min minute minutes": Fraction(60),
     "h hour hours": Fraction(3600),
     "days": Fraction(86_400),
@@ -40,9 +44,16 @@ def _bits_a_second_in(unit: str) -> Fraction | None:
     return bits_in(unit[:-2]) if unit.lower().endswith(("/s", "ps")) else None
 
 
-def parse_duration(name: str, value: Quantity) -> Fraction:
+def parse_duration(name: str, value: Quantity, may_be_zero: bool = False) -> Fraction:
     """Seconds, from "5ms" or from a number of seconds."""
+    if may_be_zero and re.fullmatch(r"0+\.?0* ?[a-z]*", str(value)):
+        return Fraction(0)
     return _parse(name, value, seconds_in, "5ms or 0.2s")
+
+
+def parse_count(name: str, value: Quantity) -> Fraction:
+    """A plain number, from "25", "29.97" or "30000/1001"."""
+    return _parse(name, value, {"": Fraction(1)}.get, "25 or 30000/1001")
 
 
 def parse_size(name: str, value: Quantity) -> Fraction:
@@ -61,7 +72,7 @@ def _parse(name: str, value: Quantity, unit_value: Any, example: str) -> Fractio
     elif isinstance(value, str):
         match = _NUMBER.fullmatch(value)
         if match is None or (unit := unit_value(match[2])) is None:
-            raise ValueError(f"cannot read {name} {value!r}; write a number and a unit: {example}")
+            raise ValueError(f"cannot read {name} {value!r}; write it like {example}")
         top, _, bottom = match[1].partition("/")
         amount = Fraction(top) / int(bottom or 1) * unit
     else:
@@ -78,3 +89,13 @@ def format_duration(seconds: Fraction | float) -> str:
         if seconds >= _SECONDS[unit]:
             return f"{float(seconds / _SECONDS[unit]):g}{unit}"
     return f"{float(seconds * 10**9):g}ns"
+
+
+def floor_times(values: Array, factor: Fraction) -> Array:
+    """floor(values * factor), exactly."""
+    largest = int(np.abs(values).max())
+    if largest * factor > 2**52:
+        raise LimitError(f"that gives {float(largest * factor):.3g} slots; use longer slots")
+    if max(largest, 1) * factor.numerator >= 2**63 or factor.denominator >= 2**63:
+        values = values.astype(object)
+    return (values * factor.numerator // factor.denominator).astype(np.int64)

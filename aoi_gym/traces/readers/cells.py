@@ -10,7 +10,7 @@ _DATE = re.compile(
     r"(?:[T ]+(\d?\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
-_OTHER_DATE = re.compile(
+OTHER_DATE = re.compile(
     r"(?:\d\d?[-/.]\d\d?[-/.]|\d\d?[- ][A-Z][a-z]+[- ]|[A-Z][a-z]+ +\d\d?,? )\d{2,4}(?:[ T,].*)?"
 )
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 or 1,234
@@ -40,7 +40,7 @@ def _is_number(cell: str, mark: str) -> bool:
 
 
 def is_stamp(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in (_DATE, _CLOCK, _OTHER_DATE))
+    return any(pattern.fullmatch(cell) for pattern in (_DATE, _CLOCK, OTHER_DATE))
 
 
 def is_clock(cell: str) -> bool:
@@ -90,5 +90,5 @@ def parse_stamp(cell: str) -> tuple[Decimal, str]:
         whole = int((moment - _EPOCH).total_seconds())
         kind = "date with a time zone" if zone else "date without a time zone"
     else:
-        raise ValueError("is not an ISO date such as 2026-01-31T12:00:00.250")
+        raise ValueError("is not a date like 2026-01-31T12:00:00.250 (see --time-format)")
     return whole + Decimal(f"0.{(fraction or '0')[:30]}"), kind

@@ -10,11 +10,14 @@ _KINDS = {
     "timerelative reltime relativetime unixtime epochtime elapsed elapsedtime arrival ptstime",
     "gap": "gap gaps delta dt iat interval interarrival interarrivaltime timedelta deltatime "
     "timedeltadisplayed timegap",
+    "next": "timetonext gaptonext nextgap timeuntilnext",
+    "start": "start starttime begin sent senttime",
+    "frame": "frame framenumber frameno frameindex framenum nframe picture",
     "size": "size sizes length len caplen payload",
 }
 _NAMES = {name: kind for kind, names in _KINDS.items() for name in names.split()}
 _SUBJECTS = re.compile(
-    r"^(?:frame|packet|pkt|arrival|update|message|msg|payload|send|capture|num|n)(?=.)"
+    r"^(?:frame|packet|pkt|arrival|update|message|msg|payload|send|capture|field|num|n)(?=.)"
 )
 _BRACKETS = re.compile(r"(.*?)\s*[(\[]\s*(?:in )?(.*?)\s*[)\]]")
 
@@ -37,13 +40,33 @@ def split_name(name: str) -> tuple[str | None, str | None]:
             words.pop()
     stem = "".join(words).lower()
     kind = _NAMES.get(stem) or _NAMES.get(_SUBJECTS.sub("", stem))
-    if kind is None and unit and len(unit) > 1 and not _SUBJECTS.sub("", stem + "_").strip("_"):
+    is_word = unit is not None and len(unit) > 1 and unit.lower() != "min"  # that is a minimum
+    if (
+        kind in (None, "frame")
+        and unit
+        and is_word
+        and not _SUBJECTS.sub("", stem + "_").strip("_")
+    ):
         kind = "time" if seconds_in(unit) else "size" if bits_in(unit) else None  # just "bytes"
     return kind, unit
 
 
 def _is_unit(word: str) -> bool:
     return bool(seconds_in(word) or bits_in(word))
+
+
+def split_seconds(names: Sequence[str]) -> tuple[int, int, int] | None:
+    """Columns such as stamp.sec and stamp.nanosec, and the second one's decimal places."""
+    lowered = [name.lower() for name in names]
+    for whole, name in enumerate(lowered):
+        if match := re.fullmatch(r"(|.*[\W_])(?:sec|secs|seconds)", name):
+            for part, other in enumerate(lowered):
+                unit = (
+                    seconds_in(other.removeprefix(match[1])) if other.startswith(match[1]) else None
+                )
+                if unit is not None and unit < 1:
+                    return whole, part, len(str(unit.denominator)) - 1
+    return None
 
 
 def find_column(
@@ -54,6 +77,8 @@ def find_column(
     if wanted is None:
         for kind in kinds:
             found = [index for index, name in enumerate(names) if split_name(name)[0] == kind]
+            # ffprobe gives each time twice, in ticks and in seconds.
+            found = [index for index in found if f"{names[index]}_time" not in names]
             if len(found) > 1:
                 raise ValueError(
                     f"several columns could be the {kind} ({listing}); choose with {flag}"

@@ -1,31 +1,31 @@
 """`read_capture`: the times and sizes in a user's file, exactly."""
 
 import decimal
-import re
+import math
 import warnings
-from collections.abc import Callable, Sequence
-from decimal import Decimal
 from fractions import Fraction
-from itertools import accumulate
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of
-from aoi_gym.support.errors import LimitError
 from aoi_gym.support.files import PathLike
 from aoi_gym.traces import units
 from aoi_gym.traces.capture import Capture
-from aoi_gym.traces.readers.cells import is_clock, is_stamp, marks_in, parse_number, parse_stamp
-from aoi_gym.traces.readers.columns import split_name
-from aoi_gym.traces.readers.selection import Selection, select
-from aoi_gym.traces.readers.text import DELIMITERS
+from aoi_gym.traces.readers.flows import Where
+from aoi_gym.traces.readers.formats import opened
+from aoi_gym.traces.readers.selection import Selection, is_one_comma_column, select
+from aoi_gym.traces.readers.text import DELIMITERS, as_one_column
+from aoi_gym.traces.readers.timing import TimeOptions, are_stamps, order_of, times_of
+from aoi_gym.traces.readers.values import (
+    Unit,
+    decimal_mark_of,
+    numbers_in,
+    unit_of,
+    whole_multiples,
+)
 from aoi_gym.traces.units import Quantity
-
-_LATEST_EPOCH_SECONDS = 10**11
-_SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049
 
 
 def read_capture(
@@ -36,234 +36,135 @@ def read_capture(
     time_unit: str | None = None,
     size_unit: str | None = None,
     size: Quantity | None = None,
-    time_kind: Literal["times", "gaps"] | None = None,
+    time_kind: Literal["times", "gaps", "next"] | None = None,
     delimiter: str | None = None,
     decimal_mark: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    where: Where = None,
+    start: Quantity | None = None,
+    stop: Quantity | None = None,
+    merge: Quantity | None = None,
+    fps: Quantity | None = None,
+    time_format: str | None = None,
 ) -> Capture:
-    """Read a table of updates. What the file leaves ambiguous is an error that names the option.
+    """Read the updates in a table, pcap, pcapng, MCAP, JSON, xlsx or candump file.
 
     Args:
+        path: The file, which may be gzipped, or "-" for standard input.
         time_column, size_column: A name, or a number from 1.
         time_unit, size_unit: Such as "ms" and "bit". Else the header's, else seconds and bytes.
         size: One size for all updates, such as "1200B", in place of a column.
-        time_kind: "gaps" if the time column holds the time since the row before.
+        time_kind: "gaps" for the time since the row before, "next" for that until the next.
+        delimiter, decimal_mark, encoding: Of a text table, where they are not found rightly.
+        where: Keep only such rows: `{"source": "192.0.2.1"}` or `["source=192.0.2.1"]`.
+        start, stop: Keep only this stretch, counted from the file's first row; `stop` is left out.
+        merge: Sum rows that follow each other within this time, at the first one's time.
+        fps: Frames a second, if the file has frame numbers or sizes alone.
+        time_format: For `datetime.strptime`, if dates read two ways.
+
+    Returns:
+        Exact times and sizes, with a description of how they were read.
+
+    Raises:
+        ValueError: The file is damaged or ambiguous. The message names the row or the option.
+        LimitError: It has over 5,000,000 rows or 2 GiB, once unpacked.
     """
     if time_kind is not None:
-        one_of("time_kind", time_kind, ("times", "gaps"))
+        one_of("time_kind", time_kind, ("times", "gaps", "next"))
     if decimal_mark is not None:
         one_of("decimal mark", decimal_mark, (".", ","))
     if size is not None and (size_column, size_unit) != (None, None):
         raise ValueError(f"--size {size} leaves no use for --size-column or --size-unit; give one")
+    if fps is not None and (time_unit or time_format):
+        raise ValueError(f"--fps {fps} leaves no use for --time-unit or --time-format; give one")
     bits = None if size is None else units.parse_size("size", size)
-    try:
-        chosen = select(
-            Path(path), time_column, size_column, size is None, delimiter, decimal_mark, encoding
-        )
-        with decimal.localcontext(prec=120):
-            return _convert(chosen, time_unit, size_unit, bits, time_kind, decimal_mark)
-    except ValueError as error:
-        kind = LimitError if isinstance(error, LimitError) else ValueError
-        raise kind(f"{path}: {error}") from None
+    timing = TimeOptions(
+        time_unit, time_kind, time_format, None if fps is None else units.parse_count("--fps", fps)
+    )
+    window = [
+        None if value is None else units.parse_duration(name, value, may_be_zero=name != "--stop")
+        for name, value in (("--start", start), ("--stop", stop), ("--merge", merge))
+    ]
+    with opened(path, encoding, delimiter) as sheet, decimal.localcontext(prec=120):
+        if (
+            delimiter is None
+            and fps is None
+            and is_one_comma_column(sheet, size is None, decimal_mark)
+        ):
+            sheet = as_one_column(sheet)
+        chosen = select(sheet, time_column, size_column, size is None, fps is not None, where)
+        return _cut(_convert(chosen, timing, size_unit, bits, decimal_mark), *window)
 
 
 def _convert(
     chosen: Selection,
-    time_unit: str | None,
+    timing: TimeOptions,
     size_unit: str | None,
     fixed_bits: Fraction | None,
-    time_kind: str | None,
     mark: str | None,
 ) -> Capture:
-    table, stamped = chosen.table, is_stamp(chosen.times[0])
-    size_unit, unit_bits, size_source = _unit(
-        "size", chosen.size_name, size_unit, units.bits_in, "bytes"
-    )
-    mark = mark or _decimal_mark(chosen, stamped, whole_sizes=unit_bits <= 8)
-    named_kind = split_name(chosen.time_name)[0]
-    are_gaps = time_kind == "gaps" or (time_kind is None and named_kind == "gap")
-
-    if stamped:
-        if time_unit is not None and units.seconds_in(time_unit) != 1:
-            raise ValueError(
-                f"its times, such as {chosen.times[0]!r}, take no --time-unit {time_unit}"
-            )
-        times, time_unit = _stamps(chosen)
-        unit_seconds, time_source = Fraction(1), "values"
-    else:
-        time_unit, unit_seconds, time_source = _unit(
-            "time", chosen.time_name, time_unit, units.seconds_in, "s"
-        )
-        times = _numbers(chosen, chosen.times, "gap" if are_gaps else "time", mark)
-    ticks, tick = _whole_multiples(list(accumulate(times)) if are_gaps else times, shift=True)
-    if time_source == "assumed":
-        _check_seconds(chosen, times[0], tick)
-
+    sheet = chosen.sheet
+    unit = Unit("", fixed_bits, "") if fixed_bits else unit_of(chosen, "size", size_unit)
+    mark = mark or sheet.decimal_mark
+    mark = mark or decimal_mark_of(chosen, are_stamps(chosen, timing), whole_sizes=unit.value <= 8)
+    times = times_of(chosen, timing, mark)
+    amounts, amount = np.ones(len(times.ticks), np.int64), Fraction(1)
     if fixed_bits is None:
-        amounts, amount = _whole_multiples(
-            _numbers(chosen, chosen.sizes, "size", mark), shift=False
+        amounts, amount = whole_multiples(
+            numbers_in(chosen, chosen.sizes, chosen.kept, "size", mark)
         )
-        amount *= unit_bits
-    else:
-        amounts, amount = np.ones(len(ticks), np.int64), fixed_bits
-    order, out_of_order = _order(
-        chosen, ticks, tick, surely_times=bool(time_kind or named_kind or stamped)
-    )
+        if unit.value <= 8:
+            _check_whole_sizes(chosen, amounts, amount, unit.name)
+    order, out_of_order = order_of(chosen, times)
+
+    def column(index: int | None, name: str, own: Unit) -> dict[str, Any] | None:
+        described = {"name": name, "unit": own.name, "unit_from": own.source}
+        return None if index is None else {"number": index + 1, **described}
 
     description = {
-        "rows": len(ticks),
-        "encoding": table.encoding,
-        "delimiter": next(name for name, used in DELIMITERS.items() if used == table.delimiter),
+        "format": sheet.format,
+        "rows": len(amounts),
+        "rows_in_file": len(chosen.times),
+        "encoding": sheet.encoding,
+        "delimiter": {mark: name for name, mark in DELIMITERS.items()}.get(sheet.delimiter or ""),
         "decimal_mark": mark,
-        "title_lines": [line for line, _ in table.titles],
-        "time_column": {
-            "number": chosen.time_column + 1,
-            "name": chosen.time_name,
-            "unit": time_unit,
-            "unit_from": time_source,
-        },
-        "time_kind": "gaps" if are_gaps else "times",
-        "size_column": None
-        if chosen.size_column is None
-        else {
-            "number": chosen.size_column + 1,
-            "name": chosen.size_name,
-            "unit": size_unit,
-            "unit_from": size_source,
-        },
+        "title_lines": [line for line, _ in sheet.titles],
+        "time_column": column(chosen.time_column, chosen.time_name, times.unit),
+        "time_kind": times.kind,
+        "size_column": column(chosen.size_column, chosen.size_name, unit),
         "rows_out_of_order": out_of_order,
     }
-    return Capture(ticks[order], tick * unit_seconds, amounts[order], amount, description)
-
-
-def _unit(
-    what: str,
-    name: str,
-    given: str | None,
-    value_of: Callable[[str], Fraction | None],
-    default: str,
-) -> tuple[str, Fraction, str]:
-    """The unit's name, its value, and where it came from."""
-    stated = split_name(name)[1]
-    unit = given or stated or default
-    examples = "s, ms, us or ns" if what == "time" else "bytes, bits, kB or kbit"
-    if (value := value_of(unit)) is None:
-        raise ValueError(f"{unit!r} is not a unit of {what}; give --{what}-unit {examples}")
-    if given is None and re.fullmatch(r"(?i:[kmg]?i?)b", unit):  # headers are careless about case
-        raise ValueError(f"{name!r} could be in bits or bytes; give --size-unit {examples}")
-    if given and stated and value_of(stated) not in (None, value):
-        warnings.warn(f"the column {name!r} is read in {given}, as asked", stacklevel=4)
-    return unit, value, "option" if given else "header" if stated else "assumed"
-
-
-def _decimal_mark(chosen: Selection, stamped: bool, whole_sizes: bool) -> str:
-    time_mark, unclear_time = (None, None) if stamped else marks_in(chosen.times)
-    size_mark, unclear_size = marks_in(chosen.sizes)
-    mark = time_mark or size_mark
-
-    def ambiguous(cells: Sequence[str], index: int) -> ValueError:
-        return ValueError(
-            f"line {chosen.lines[index]}: {cells[index]!r} could have decimals or thousands; "
-            "name the decimal mark with --decimal . or --decimal ,"
-        )
-
-    if mark is None and unclear_time is not None:
-        # 1.033, 1.067 are decimals, but beside 967 they may well be thousands.
-        if "," in chosen.times[unclear_time] or any(
-            re.fullmatch(r"\d{2,3}", t) for t in chosen.times
-        ):
-            raise ambiguous(chosen.times, unclear_time)
-        mark = "."
-    if unclear_size is not None and (
-        mark is None or (whole_sizes and mark in chosen.sizes[unclear_size])
-    ):
-        raise ambiguous(chosen.sizes, unclear_size)
-    return mark or "."
-
-
-def _numbers(chosen: Selection, cells: Sequence[str], what: str, mark: str) -> list[Decimal]:
-    numbers = []
-    for index, cell in enumerate(cells):
-        try:
-            # Tools leave the first gap empty, and it has no effect.
-            number = parse_number(cell if cell or index or what != "gap" else "0", mark)
-            if number < 0 and what != "time":
-                raise ValueError("is negative")
-        except ValueError as error:
-            raise _bad_row(chosen, index, f"the {what} {cell[:60]!r} {error}") from None
-        numbers.append(number)
-    return numbers
-
-
-def _stamps(chosen: Selection) -> tuple[list[Decimal], str]:
-    times, first_kind = [], ""
-    for index, cell in enumerate(chosen.times):
-        try:
-            seconds, kind = parse_stamp(cell)
-            if kind != (first_kind := first_kind or kind):
-                raise ValueError(f"is a {kind}, but the first row has a {first_kind}")
-        except ValueError as error:
-            raise _bad_row(chosen, index, f"the time {cell[:60]!r} {error}") from None
-        times.append(seconds)
-    return times, first_kind
-
-
-def _bad_row(chosen: Selection, index: int, fault: str) -> ValueError:
-    return ValueError(f"line {chosen.lines[index]}: {fault}; correct or remove that row")
-
-
-def _whole_multiples(numbers: list[Decimal], shift: bool) -> tuple[Array, Fraction]:
-    """The numbers as integers times a power of ten; with `shift`, counted from the least."""
-    # A sum carries the finest exponent of its terms.
-    places = max(-int(sum(numbers, Decimal(0)).as_tuple().exponent), 0)
-    least, factor = min(numbers) if shift else 0, Decimal(10**places)
-    whole = [int((number - least) * factor) for number in numbers]
-    return np.array(whole, np.int64 if max(whole) < 2**63 else object), Fraction(1, 10**places)
-
-
-def _check_seconds(chosen: Selection, first: Decimal, tick: Fraction) -> None:
-    if abs(first) >= _LATEST_EPOCH_SECONDS:
-        raise ValueError(
-            f"line {chosen.lines[0]}: the time {chosen.times[0]} is too large for seconds; "
-            "give --time-unit ms, us or ns"
-        )
-    if _SPREADSHEET_DAYS[0] <= first < _SPREADSHEET_DAYS[1]:
-        warnings.warn(
-            f"the time {chosen.times[0]} is read as seconds, but could be a spreadsheet's date; "
-            "give --time-unit s or --time-unit days",
-            stacklevel=4,
-        )
-    if tick == 1:
-        warnings.warn(
-            "the times are whole numbers with no unit, and are read as seconds; "
-            "give --time-unit to confirm or change that",
-            stacklevel=4,
-        )
-
-
-def _order(chosen: Selection, ticks: Array, tick: Fraction, surely_times: bool) -> tuple[Any, int]:
-    """The rows in order of time, and how many came before their predecessor."""
-    steps = np.diff(ticks)
-    falls = np.flatnonzero(steps < 0)
-    if len(falls) == 0:
-        return slice(None), 0
-    line = chosen.lines[falls[0] + 1]
-    if is_clock(chosen.times[0]) and -int(steps.min()) * tick > 12 * 3600:
-        line = chosen.lines[int(steps.argmin()) + 1]
-        raise ValueError(f"line {line}: the clock seems to pass midnight; export dates or seconds")
-    if (
-        not surely_times
-        and len(falls) > 2
-        and min(len(falls), (steps > 0).sum()) > (steps != 0).sum() / 4
-    ):
-        raise ValueError(
-            f"column {chosen.time_column + 1} falls in {len(falls)} of {len(ticks)} rows, first "
-            f"on line {line}, so it may not hold times; give --time-kind gaps, --time-kind times "
-            "to sort it, or another --time-column"
-        )
-    warnings.warn(
-        f"{len(falls)} rows are out of order, the first on line {line}; they were sorted by "
-        "time (if the column holds gaps, give --time-kind gaps)",
-        stacklevel=4,
+    return Capture(
+        times.ticks[order], times.tick_seconds, amounts[order], amount * unit.value, description
     )
-    return np.argsort(ticks, kind="stable"), len(falls)
+
+
+def _check_whole_sizes(chosen: Selection, amounts: Array, amount: Fraction, unit: str) -> None:
+    if not (broken := amounts % amount.denominator != 0).any():
+        return
+    example = f"sizes such as {chosen.sizes[int(broken.argmax())]} {unit} are not whole"
+    if 2 * (broken & (amounts < amount.denominator)).sum() > len(amounts):
+        raise ValueError(f"{example}, nor even 1; check --size-column and --size-unit")
+    warnings.warn(f"{example}; check --size-column, --size-unit and --decimal", stacklevel=1)
+
+
+def _cut(
+    capture: Capture, start: Fraction | None, stop: Fraction | None, merge: Fraction | None
+) -> Capture:
+    ticks, amounts, tick = capture.ticks, capture.amounts, capture.tick_seconds
+    origin = min(int(ticks[0]), 0)
+    inside = np.ones(len(ticks), bool)
+    if start is not None:
+        inside &= ticks - origin >= math.ceil(start / tick)
+    if stop is not None:
+        inside &= ticks - origin < math.ceil(stop / tick)
+    if not inside.any():
+        first, last = (units.format_duration((int(t) - origin) * tick) for t in ticks[[0, -1]])
+        raise ValueError(f"--start and --stop leave no row: they lie from {first} to {last}")
+    ticks, amounts = ticks[inside], amounts[inside]
+    description = capture.description | {"rows": len(ticks)}
+    if merge is not None:
+        begins = np.flatnonzero(np.append(True, np.diff(ticks) > math.floor(merge / tick)))
+        ticks, amounts = ticks[begins], np.add.reduceat(amounts, begins)
+        description["merged_into"] = len(ticks)
+    return Capture(ticks - ticks[0], tick, amounts, capture.amount_bits, description)

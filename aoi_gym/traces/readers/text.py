@@ -11,53 +11,26 @@ from itertools import islice
 from pathlib import Path
 
 from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.readers import sheet as sheets
 from aoi_gym.traces.readers.cells import is_value
 from aoi_gym.traces.readers.columns import split_name
+from aoi_gym.traces.readers.sheet import HEAD, Row, Sheet
 
-MAX_LINES = 5_000_000
-MAX_BYTES = 2**31
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
-_HEAD = 300
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BINARY = {
-    b"PK\x03\x04": "a spreadsheet or zip file",
-    b"\x1f\x8b": "compressed",
-    b"\xd4\xc3\xb2\xa1": "a pcap file",
-    b"\x4d\x3c\xb2\xa1": "a pcap file",
-    b"\x0a\x0d\x0d\x0a": "a pcapng file",
-}
 _SPACED_DATE = re.compile(r"(?<=\d{4}-\d\d-\d\d) (?=\d\d:)")
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|[A-Z/0]{3,7}[!?])")  # a bad row, and no comment
 _TRAILING_COMMENT = re.compile(r'^(\s*\d[^"#]*?)\s+#(?!N/A|[A-Z/0]+[!?]).*')
 
-Row = tuple[int, list[str]]  # the line number and the cells
 
-
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    encoding: str
-    delimiter: str
-    names: list[str]  # empty without a header
-    width: int
-    value_columns: list[int]
-    first_line: int
-    titles: list[Row]  # what stands above the table and is neither a comment nor the header
-    head: list[Row]
-
-    def rows(self) -> Iterator[Row]:
-        return _split(_lines(self.path, self.encoding, self.first_line), self.delimiter)
-
-
-def open_table(path: Path, encoding: str | None, delimiter: str | None) -> Table:
-    encoding = _check_and_detect(path, encoding)
+def open_text(path: Path, encoding: str, delimiter: str | None) -> Sheet:
     with closing(_lines(path, encoding)) as lines:
-        head = list(islice(lines, _HEAD))
+        head = list(islice(lines, HEAD))
     if not head:
         raise ValueError("it has no data rows")
     if delimiter is None:
@@ -71,7 +44,8 @@ def open_table(path: Path, encoding: str | None, delimiter: str | None) -> Table
     width, values = _shape(rows)
     if not values:
         raise ValueError(
-            "none of its columns holds numbers or ISO dates; check --delimiter and --encoding"
+            f"none of its columns holds numbers or dates, in rows such as {head[-1][1][:80]!r}; "
+            "check --delimiter and --encoding"
         )
     whole = next(
         (i for i, (_, cells) in enumerate(rows) if _values_in(cells, values) == len(values)),
@@ -87,19 +61,47 @@ def open_table(path: Path, encoding: str | None, delimiter: str | None) -> Table
         damaged = (i for i, (_, cells) in enumerate(above) if _looks_damaged(cells, width))
         start = next(damaged, whole)
         names, titles = _commented_header(path, encoding, delimiter, width), above[:start]
+        if _has_row_names(head[start:], titles, width, delimiter):
+            names, titles = ["", *titles[-1][1]], titles[:-1]
     if start == len(rows):
         raise ValueError("it has no data rows")
-    return Table(
-        path, encoding, delimiter, names, width, values, rows[start][0], titles, rows[start:]
-    )
+    comments = [line for _, line in islice(all_lines(path, encoding), HEAD) if _is_comment(line)]
+    return Sheet(
+        "text", names, width, _TextRows(path, encoding, rows[start][0], delimiter),
+        remarks=comments + [" ".join(cells) for _, cells in titles], decimal_mark=None,
+        encoding=encoding, delimiter=delimiter, value_columns=values, titles=titles,
+    )  # fmt: skip
 
 
-def _check_and_detect(path: Path, encoding: str | None) -> str:
-    """Refuse what is too large or not text, and find the encoding unless it is given."""
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no file {path}; check the name")
-    if (size := path.stat().st_size) > MAX_BYTES:
-        raise LimitError(f"it has {size:,} bytes, and the limit is {MAX_BYTES:,}; split it")
+@dataclass(frozen=True)
+class _TextRows:
+    path: Path
+    encoding: str
+    first_line: int
+    delimiter: str
+
+    def __call__(self) -> Iterator[Row]:
+        return _split(_lines(self.path, self.encoding, self.first_line), self.delimiter)
+
+
+def as_one_column(sheet: Sheet) -> Sheet:
+    """The same file, with its commas taken as decimal marks."""
+    assert isinstance(sheet.rows, _TextRows)
+    return open_text(sheet.rows.path, sheet.rows.encoding, "semicolon")
+
+
+def _has_row_names(
+    lines: list[tuple[int, str]], titles: list[Row], width: int, delimiter: str
+) -> bool:
+    """R quotes a name before each row, and writes nothing above those."""
+    if not titles or len(titles[-1][1]) != width - 1 or not _known_names(titles[-1][1]):
+        return False
+    quoted_first = re.compile(rf'"[^"]*"{re.escape(delimiter)}')
+    return all(quoted_first.match(line) and line.count('"') < 2 * width for _, line in lines)
+
+
+def checked_encoding(path: Path, encoding: str | None) -> str:
+    """Refuse what has too many lines or is not text, and find the encoding unless it is given."""
     utf8, is_utf8, newlines, returns = codecs.getincrementaldecoder("utf-8")(), True, 0, 0
     with path.open("rb") as file:
         start = file.read(4096)
@@ -110,11 +112,8 @@ def _check_and_detect(path: Path, encoding: str | None) -> str:
                 utf8.decode(block)
             except UnicodeDecodeError:
                 is_utf8 = False
-    for magic, kind in _BINARY.items():
-        if start.startswith(magic):
-            raise ValueError(f"it is {kind}; export the times and sizes as CSV text")
-    if (lines := max(newlines, returns)) > MAX_LINES:
-        raise LimitError(f"it has {lines:,} lines, and the limit is {MAX_LINES:,}; split it")
+    if (lines := max(newlines, returns)) > sheets.MAX_ROWS:
+        raise LimitError(f"it has {lines:,} lines, and the limit is {sheets.MAX_ROWS:,}; split it")
     if encoding is not None:
         try:
             "".encode(encoding)
@@ -125,13 +124,19 @@ def _check_and_detect(path: Path, encoding: str | None) -> str:
         return encoding
     if marked := next((name for bom, name in _BOMS if start.startswith(bom)), None):
         return marked
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    odd, even = start[1::2].count(0), start[::2].count(0)
+    if max(odd, even) > len(start) // 4 + 4 * min(odd, even):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if len(re.findall(rb"[\0-\x08\x0e-\x19]", start)) > len(start) // 20:
+        raise ValueError(
+            f"it is binary, in no format that is known (it begins {start[:8].hex(' ')}); "
+            "export the times and sizes as CSV"
+        )
     # Numbers are the same in every legacy code page; only the spelling of names depends on it.
     return "utf-8" if is_utf8 else "cp1252"
 
 
-def _all_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
+def all_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
     with path.open(encoding=encoding, errors="replace") as file:
         for number, line in enumerate(file, 1):
             yield number, line.strip("\n\ufeff\x1a\u200b")
@@ -143,7 +148,7 @@ def _is_comment(line: str) -> bool:
 
 
 def _lines(path: Path, encoding: str, first: int = 1) -> Generator[tuple[int, str], None, None]:
-    for number, line in _all_lines(path, encoding):
+    for number, line in all_lines(path, encoding):
         if number >= first and line.strip(' \t,;|"\xa0') and not _is_comment(line):
             yield number, _TRAILING_COMMENT.sub(r"\1", line) if "#" in line else line
 
@@ -236,12 +241,18 @@ def _looks_damaged(cells: list[str], width: int) -> bool:
 def _commented_header(path: Path, encoding: str, delimiter: str, width: int) -> list[str]:
     """Names in a comment above the data, as numpy.savetxt writes them."""
     names: list[str] = []
-    for number, line in islice(_all_lines(path, encoding), _HEAD):
+    for number, line in islice(all_lines(path, encoding), HEAD):
         if _is_comment(line):
-            for mark in (delimiter, ",", "|", " "):
-                cells = _split_loosely([(number, line.lstrip("#% \t") or "#")], mark)[0][1]
-                if len(cells) == width and _known_names(cells) >= min(width, 2):
+            text = line.lstrip("#% \t") or "#"
+            splits = [_split_loosely([(number, text)], mark)[0][1] for mark in (delimiter, *",| ")]
+            for cells in splits:
+                # Few words, or words between spaces, may be only a sentence, so must say more.
+                least = min(width, 1 if re.search(r"[,;|\t]", text) and width > 2 else 2)
+                if len(cells) == width and _known_names(cells) >= least:
                     names = cells
+            spaced = re.split(r"\s{2,}|\t", text.strip())  # these may name optional columns too
+            if len(spaced) >= width > 1 and _known_names(spaced) >= 2:
+                names = spaced[:width]
         elif line.strip():
             break
     return names

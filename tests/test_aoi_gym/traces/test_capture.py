@@ -3,44 +3,51 @@ from fractions import Fraction
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.captures import CLEAN, EXPECTED, MILLISECONDS, SIZES, lines
 
 from aoi_gym import LimitError, traces
 from aoi_gym.traces import units
-from aoi_gym.traces.readers import text as table
-
-# Each time lies exactly on a slot edge, where floating point goes wrong.
-MILLISECONDS, SIZES = [0, 35, 145, 285, 1145, 2015], [1250, 300, 1251, 2500, 625, 40]
-EXPECTED = ([0, 7, 29, 57, 229, 403], [4, 1, 5, 8, 2, 1])
-
-
-def lines(form, header=""):
-    rows = (
-        form.format(
-            s=ms // 1000, f=f"{ms % 1000:03}", ms=ms, gap=ms - before, size=size, bits=8 * size, n=n
-        )
-        for n, (ms, before, size) in enumerate(
-            zip(MILLISECONDS, [0, *MILLISECONDS], SIZES, strict=False)
-        )
-    )
-    return header + "\n".join(rows) + "\n"
-
-
-CLEAN = lines("{s}.{f},{size}", "time,size\n")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "trace.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        trace = traces.read_capture(path, **options).to_trace("5ms", "500kbit/s")
-        return trace.arrivals.tolist(), trace.sizes.tolist()
-
-    return read
-
+from aoi_gym.traces.readers import sheet
 
 SAME = {
     "clean": (CLEAN, {}),
+    "units in a comment": (lines("{ms} {bits}", "# time in ms, size in bits\n"), {}),
+    "seconds and nanoseconds": (lines("{s},{f}000000,{size}", "sec,nanosec,size\n"), {}),
+    "ros": (
+        lines("170000000{s}{f}000000,{size}", "%time,field.length\n"),
+        {"time_unit": "ns", "size_column": "field.length"},
+    ),
+    "month names": (lines("Mar  4, 2026 12:00:0{s}.{f}000 UTC\t{size}", "time\tlen\n"), {}),
+    "day first": (lines("25/02/2026 12:00:0{s}.{f},{size}", "time,size\n"), {}),
+    "time format": (
+        lines("01/02/2026 12:00:0{s}.{f},{size}"),
+        {"time_format": "%d/%m/%Y %H:%M:%S.%f"},
+    ),
+    "row names": (lines('"{n}",{s}.{f},{size}', '"time","size"\n'), {}),
+    "frame numbers": (lines("{ms} {size}"), {"fps": 1000}),
+    "until the next": (
+        "".join(
+            f"{size},{b - a}\n"
+            for size, a, b in zip(SIZES, MILLISECONDS, [*MILLISECONDS[1:], 9999], strict=True)
+        ),
+        {"size_column": 1, "time_column": 2, "time_kind": "next", "time_unit": "ms"},
+    ),
+    "fragments": (
+        "time,size\n"
+        + "".join(
+            f"{ms / 1000},20\n{ms / 1000:.3f}4,{size - 20}\n"
+            for ms, size in zip(MILLISECONDS, SIZES, strict=True)
+        ),
+        {"merge": "0.5ms"},
+    ),
+    "one flow of two": (
+        lines("{s}.{f},a,{size}\n{s}.{f}9,b,7", "time,Source,size\n"),
+        {"where": {"source": "a"}},
+    ),
+    "a stretch": (
+        lines("3{s}.{f},{size}", "time,size\n0.0,5\n") + "40.0,5\n",
+        {"start": "30s", "stop": "40s"},
+    ),
     "no header": (lines("{s}.{f},{size}"), {}),
     "tabs": (lines("{s}.{f}\t{size}", "TIME\tLen\n"), {}),
     "aligned": (lines("  {s}.{f}   {size} ", "time (s)  size (bytes)\n"), {}),
@@ -108,7 +115,6 @@ REFUSED = {
     "missing cell": (CLEAN.replace(",625", ""), "line 6 has no value in column 2"),
     "spreadsheet error": (CLEAN.replace("0.145", "#DIV/0!"), "line 4"),
     "totals": (lines("{n},{s}.{f},{size}", "no,time,size\n") + "Total,3.625,5966", "line 8"),
-    "month names": (lines("4 Mar 2026 12:00:0{s},{size}", "time,size\n"), "ISO date"),
     "cell missing between spaces": (
         lines("{s}.{f} {size} {n}", "time size id\n").replace(" 1251 ", " "),
         "line 4 has 2 cells",
@@ -127,10 +133,11 @@ REFUSED = {
     "kb": (lines("{s}.{f},{size}", "time,size_kb\n"), "--size-unit"),
     "thousands or decimals": ("time;size\n0.25;1.250\n0.5;300\n", "--decimal"),
     "gaps or times": ("".join(f"0.0{n * 7 % 10}5,100\n" for n in range(30)), "--time-kind"),
-    "day or month": (lines("01/02/2026 12:00:0{s},{size}"), "ISO date"),
+    "day or month": (lines("01/02/2026 12:00:0{s},{size}"), "--time-format"),
     "mixed zones": ("2026-01-01T00:00:00Z,5\n2026-01-01T00:00:01,5\n", "line 2"),
     "midnight": ("23:59:59,5\n00:00:01,5\n", "midnight"),
-    "pcap": (b"\xd4\xc3\xb2\xa1" + bytes(40), "pcap"),
+    "sizes below a byte": (lines("{size}.5,0.0{n}5", "time,size\n"), "--size-column"),
+    "every row alike": (lines("{s}.{f},{size}x", "time,size\n"), "1250x"),
 }
 
 
@@ -153,8 +160,15 @@ def test_an_assumed_unit_for_whole_times_is_announced(read):
         read("46085.25,100\n46085.5,100\n")
 
 
+def test_several_flows_are_listed_with_their_options(read):
+    with pytest.warns(UserWarning, match=r"--where topic=/a  \(6 rows\)\n  --where topic=/b"):
+        read(lines("{s}.{f},/a,{size}\n{s}.{f}9,/b,7", "time,topic,size\n"))
+    with pytest.raises(ValueError, match="these would:\n  --where topic=/a"):
+        read(lines("{s}.{f},/a,{size}", "time,topic,size\n"), where="topic=/c")
+
+
 def test_too_many_lines_are_refused_unread(read, monkeypatch):
-    monkeypatch.setattr(table, "MAX_LINES", 3)
+    monkeypatch.setattr(sheet, "MAX_ROWS", 3)
     with pytest.raises(LimitError, match="7 lines"):
         read(CLEAN)
 

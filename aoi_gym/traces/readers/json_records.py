@@ -1,0 +1,89 @@
+"""JSON Lines, and JSON that holds a list of records (as ffprobe's does) or of columns."""
+
+import json
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.readers.sheet import HEAD, Row, Sheet
+from aoi_gym.traces.readers.text import all_lines
+
+_LARGEST_DOCUMENT = 2**28  # it is parsed whole
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # every digit
+Records = Callable[[], Iterator[tuple[int, Any]]]
+
+
+def open_json(path: Path, encoding: str) -> Sheet:
+    def lines() -> Iterator[tuple[int, Any]]:
+        for number, line in all_lines(path, encoding):
+            if line.strip() and not line.lstrip().startswith(("#", "//")):
+                yield number, _decoded(line, f"line {number}")
+
+    try:
+        is_lines = len(list(islice(lines(), 2))) == 2
+    except ValueError as error:
+        is_lines = not str(error).startswith(f"line {_first_line(path, encoding)} ")
+    if is_lines:
+        return _sheet("JSON Lines", lines, "line", encoding)
+    if (size := path.stat().st_size) > _LARGEST_DOCUMENT:
+        raise LimitError(
+            f"it has {size:,} bytes, and the limit for JSON is {_LARGEST_DOCUMENT:,}; "
+            "write JSON Lines, as jq -c '.packets[]' does"
+        )
+    records = _records_in(_decoded("\n".join(line for _, line in all_lines(path, encoding)), "it"))
+    return _sheet("JSON", lambda: enumerate(records, 1), "record", encoding)
+
+
+def _first_line(path: Path, encoding: str) -> int:
+    return next(number for number, line in all_lines(path, encoding) if line.strip())
+
+
+def _decoded(text: str, what: str) -> Any:
+    try:
+        return _DECODER.decode(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{what} is not valid JSON ({error}); correct that") from None
+
+
+def _records_in(document: Any) -> list[Any]:
+    if isinstance(document, list):
+        return document
+    lists = {key: own for key, own in document.items() if isinstance(own, list) and own}
+    tables = {key: own for key, own in lists.items() if isinstance(own[0], dict | list)}
+    if len(known := tables.keys() & {"packets", "frames"} or tables.keys()) == 1:
+        return tables[next(iter(known))]
+    if lists and not tables and len(set(map(len, lists.values()))) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    raise ValueError(
+        f"cannot tell which of its keys {list(document)[:8]} lists the updates; "
+        "take that one out, as jq '.packets' does"
+    )
+
+
+def _sheet(kind: str, records: Records, unit: str, encoding: str) -> Sheet:
+    head = [_flat(record) for _, record in islice(records(), HEAD)]
+    keys = list(dict.fromkeys(key for record in head for key in record))
+
+    def rows() -> Iterator[Row]:
+        for number, record in records():
+            cells = _flat(record)
+            yield number, [cells.get(key, "") for key in keys]
+
+    names = [] if all(key.isdecimal() for key in keys) else keys
+    return Sheet(kind, names, len(keys), rows, unit, encoding=encoding)
+
+
+def _flat(value: Any, name: str = "", depth: int = 0) -> dict[str, str]:
+    """Nested keys are joined with dots."""
+    if isinstance(value, list) and (not name or len(value) == 1):
+        value = value[0] if name else {str(index): item for index, item in enumerate(value)}
+    if not isinstance(value, dict) or depth > 8:
+        return {
+            name or "0": value.strip() if isinstance(value, str) else "" if value is None else "?"
+        }
+    cells: dict[str, str] = {}
+    for key, item in value.items():
+        cells |= _flat(item, f"{name}.{key.strip()}" if name else key.strip(), depth + 1)
+    return cells

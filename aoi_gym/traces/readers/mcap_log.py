@@ -1,0 +1,77 @@
+"""MCAP, as ROS 2 records it. A message's time is when it was logged."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from mcap.exceptions import EndOfFile
+from mcap.records import Channel, Chunk, Message
+from mcap.stream_reader import StreamReader, breakup_chunk
+
+from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.readers import sheet
+from aoi_gym.traces.readers.sheet import Row, Sheet, seconds_text
+from aoi_gym.traces.readers.source import warn_of_a_cut
+
+_NAMES = ["time (s)", "size (bytes)", "topic", "published (s)"]
+_LARGEST_CHUNK = 2**29
+
+
+class _WholeReads:
+    """The library would take a short read for a shorter message, and allocate any length."""
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self._file, self._left = file, size
+
+    def read(self, count: int) -> bytes:
+        if count > self._left:
+            raise EndOfFile
+        self._left -= count
+        return self._file.read(count)
+
+
+def open_mcap(path: Path) -> Sheet:
+    def rows() -> Iterator[Row]:
+        topics, number = {}, 0
+        with path.open("rb") as file:
+            try:
+                for record in _records(_WholeReads(file, path.stat().st_size)):
+                    if isinstance(record, Channel):
+                        topics[record.id] = record.topic
+                    elif isinstance(record, Message):
+                        number += 1
+                        logged, sent = (
+                            seconds_text(t, 9) for t in (record.log_time, record.publish_time)
+                        )
+                        yield (
+                            number,
+                            [logged, str(len(record.data)), topics[record.channel_id], sent],
+                        )
+            except EndOfFile:
+                warn_of_a_cut(f"what follows message {number}")
+            except LimitError:
+                raise
+            except Exception as error:  # each decompressor has its own kinds
+                raise ValueError(
+                    f"the MCAP is damaged after message {number} ({error!r}); try mcap recover"
+                ) from None
+
+    return Sheet("MCAP", _NAMES, len(_NAMES), rows, "message")
+
+
+def _records(file: Any) -> Iterator[Any]:
+    unpacked = 0
+    for record in StreamReader(file, emit_chunks=True, validate_crcs=True).records:
+        if not isinstance(record, Chunk):
+            yield record
+            continue
+        unpacked += record.uncompressed_size
+        if unpacked > sheet.MAX_BYTES or record.uncompressed_size > _LARGEST_CHUNK:
+            raise LimitError(
+                f"its chunks unpack to {unpacked:,} bytes or more, and the limit is "
+                f"{sheet.MAX_BYTES:,}; split it with mcap filter"
+            )
+        try:
+            yield from breakup_chunk(record, validate_crc=True)
+        except EndOfFile:
+            raise ValueError("a chunk that ends too soon") from None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.policies.coarse import reach
 from aoi_gym.policies.layout import rows_before
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.support.arrays import Array
@@ -33,7 +34,8 @@ class _Table(NamedTuple):
         return f"static const {_TYPES[self.width]} {name}{shape} = {{{body}}};"
 
 
-def as_header(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
+def as_header(policy: ThresholdPolicy, slot_seconds: float | None, step: int | None = None) -> str:
+    """With a `step`, it rounds its arguments as `CoarseRule` does."""
     layout, link = policy.layout, policy.link
     sizes, heights = layout.blocks()
     last_switch = _Table.of(policy.last_switch)
@@ -55,12 +57,13 @@ def as_header(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
     ]  # fmt: skip
     return _HEADER.format(
         version=1 if policy.is_plain else 2,
-        link=link,
+        link=f"{link}" + ("" if step is None else f", in steps of {step} slots"),
         unit="" if slot_seconds is None else f" of {float(slot_seconds):g} s",
         notes="".join(f"\n * {note}" for note in notes).format(largest=link.max_size),
         draw=", double draw" * policy.randomises,
         tables="\n    ".join(declarations),
         idle="" if policy.may_wait else "    if (remaining == 0) return 1;\n",
+        rounding="" if step is None else _rounding(policy, step),
         columns=len(layout.arrivals),
         blocks=len(sizes),
         limit=AGE_LIMIT,
@@ -70,6 +73,37 @@ def as_header(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
     )
 
 
+def _rounding(policy: ThresholdPolicy, step: int) -> str:
+    sizes, arrivals = policy.layout.blocks()[0], policy.layout.arrivals
+    return _ROUNDING.format(
+        sure="" if policy.link.buffer else "    if (arrival <= remaining) return 1;\n",
+        largest_arrival=reach(arrivals, step),
+        largest_size=reach(sizes, step),
+        step=step,
+        columns=len(arrivals),
+        blocks=len(sizes),
+    )
+
+
+_ROUNDING = """\
+{sure}    {{ /* round to the nearest state of the table */
+        const int fallback = !remaining || arrival <= remaining;
+        if (arrival > {largest_arrival}UL || size > {largest_size}UL) return fallback;
+        for (i = 0; i + 1 < {columns}; i++)
+            if (2 * arrival <= {step}UL * (arrivals[i] + arrivals[i + 1])) break;
+        arrival = arrivals[i];
+        for (i = 0; i + 1 < {blocks}; i++)
+            if (2 * size <= {step}UL * (sizes[i] + sizes[i + 1])) break;
+        age = age > 16777216UL ? 16777216UL : age;
+        age = age < {step}UL ? 1 : (2 * age + {step}UL) / (2 * {step}UL);
+        if (remaining) {{
+            if (heights[i] < 2) return fallback;
+            size = sizes[i];
+            remaining = remaining < {step}UL ? 1 : (2 * remaining + {step}UL) / (2 * {step}UL);
+            if (remaining >= heights[i]) remaining = heights[i] - 1UL;
+        }}
+    }}
+"""
 _NOTES = (
     "On a busy link, hold an arrival that is not sent, in place of any held before; on an idle\n"
     " * link drop both. Start the held update when the link is idle and nothing arrives. Its size\n"
@@ -95,7 +129,7 @@ static inline int aoi_should_switch(unsigned long age, unsigned long remaining,
     unsigned long low = 0, high = sizeof exceptions / sizeof exceptions[0];
 
     if (arrival == 0) return 0;
-{idle}    for (i = 0; i < {columns}; i++)
+{idle}{rounding}    for (i = 0; i < {columns}; i++)
         if (arrivals[i] == arrival) column = i;
     for (i = 0; i < {blocks}; i++)
         if (remaining && sizes[i] == size && remaining < heights[i])

@@ -1,7 +1,9 @@
+import numpy as np
 from hypothesis import strategies as st
 
 from aoi_gym import Link
 from aoi_gym.link import link_over
+from aoi_gym.traces import Trace
 
 # Random small links almost never have an optimum with exceptions; this one does.
 NOT_MONOTONE = Link(gaps={2: 0.015, 6: 0.905, 7: 0.08}, sizes={4: 0.06, 20: 0.94})
@@ -36,4 +38,10 @@ links = with_keywords(
     senders,
     penalty=st.one_of(st.just("age"), penalties),
     price=st.sampled_from([0, 0, 0.5, 12]),
+)
+
+
+_updates = st.lists(st.tuples(st.integers(0, 6), st.integers(1, 9)), min_size=1, max_size=8)
+small_traces = _updates.map(
+    lambda rows: Trace(np.cumsum([gap for gap, _ in rows]), [size for _, size in rows])
 )

@@ -2,11 +2,11 @@ import csv
 import itertools
 import json
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
 from support import FIXTURES
+from support.c_compiler import answers_in_c, needs_c
 from support.strategies import NOT_MONOTONE
 
 from aoi_gym import Link, evaluate, load_rule, save_rule, simulate, solve, traces
@@ -23,16 +23,6 @@ LINKS = [
     Link(0.02, 4, price=20_000),
     Link(0.5, 3, penalty=[0, 0, 0, 1], price=9),
 ]
-C_PROGRAM = """
-#include <stdio.h>
-#include "rule.h"
-int main(void) {
-    unsigned long a, b, c, d;
-    while (scanf("%lu %lu %lu %lu", &a, &b, &c, &d) == 4)
-        printf("%d\\n", aoi_should_switch(a, b, c, d));
-    return 0;
-}
-"""
 
 
 def all_states(link):
@@ -57,23 +47,15 @@ def test_json_loads_back(link, tmp_path):
     assert np.array_equal(loaded.predict(states)[0], policy.predict(states)[0])
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@needs_c
 @pytest.mark.parametrize("link", LINKS, ids=str)
 def test_the_c_header_decides_every_state_alike(link, tmp_path):
     policy, states = solve(link).policy, all_states(link)
-    assert answers_in_c(policy, states, tmp_path) == policy.predict(states)[0].tolist()
+    assert rule_in_c(policy, states, tmp_path) == policy.predict(states)[0].tolist()
 
 
-def answers_in_c(policy, states, folder, draw=""):
-    save_rule(policy, folder / "rule.h")
-    (folder / "main.c").write_text(C_PROGRAM.replace("c, d))", f"c, d{draw}))"))
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
-    subprocess.run(["cc", *flags, "main.c", "-o", "main"], cwd=folder, check=True)
-    lines = "\n".join(" ".join(map(str, state)) for state in states)
-    answers = subprocess.run(
-        [folder / "main"], input=lines, text=True, capture_output=True, check=True
-    )
-    return list(map(int, answers.stdout.split()))
+def rule_in_c(policy, states, folder, draw=""):
+    return answers_in_c(save_rule(policy, folder / "rule.h"), states, draw)
 
 
 def test_a_rule_that_randomises_exports_in_every_form(tmp_path):
@@ -86,7 +68,7 @@ def test_a_rule_that_randomises_exports_in_every_form(tmp_path):
     assert np.array_equal(loaded.switch_probability(*states.T), chance)
     assert f":{mixed}\n" in save_rule(policy, tmp_path / "rule.csv").read_text()
     for draw in (mixed - 1e-9, mixed + 1e-9) if shutil.which("cc") else ():
-        assert answers_in_c(policy, states, tmp_path, f", {draw}") == (draw < chance).tolist()
+        assert rule_in_c(policy, states, tmp_path, f", {draw}") == (draw < chance).tolist()
 
 
 def test_format_version_2_opens():

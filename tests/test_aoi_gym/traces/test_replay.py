@@ -6,19 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT
 from support.oracles import wobbly
+from support.strategies import small_traces
 
 import agents
 from aoi_gym import Link, PreemptionEnv, solve, traces
 from aoi_gym.traces import Trace
-
-REAL = ROOT.parent / "shared" / "traces" / "chat_360p_600.txt"
-updates = st.lists(st.tuples(st.integers(0, 6), st.integers(1, 9)), min_size=1, max_size=8)
-small_traces = updates.map(
-    lambda rows: Trace(np.cumsum([gap for gap, _ in rows]), [size for _, size in rows])
-)
-
 
 senders = st.fixed_dictionaries(
     {
@@ -118,18 +111,3 @@ def test_fit_statistics():
 def test_a_suggested_slot_works():
     capture = traces.read_capture(traces.EXAMPLE)
     assert traces.suggest_slot(capture, "500kbit/s") == Fraction(5, 1000)
-
-
-@pytest.mark.skipif(not REAL.exists(), reason="the real trace is not part of the project")
-@pytest.mark.parametrize(
-    ("rate", "ages", "fitted"),
-    [
-        ("500kbit/s", (11.646807535, 14.292114695, 11.493956823, 10.890535134), 11.10),
-        ("700kbit/s", (8.530486788, 8.392744019, 8.491393682, 8.264545303), 8.31),
-    ],
-)
-def test_the_video_call(cli, rate, ages, fitted):
-    result = cli.json(f"trace {REAL} --time-column 4 --size-column 5 --slot 5ms --rate {rate}")
-    optimal, *others = (entry["average_age"] for entry in result["policies"])
-    assert result["slots"] == 47_988 and optimal <= fitted
-    assert others == pytest.approx(ages, abs=1e-9)

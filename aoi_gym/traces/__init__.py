@@ -3,13 +3,16 @@
 from importlib.resources import files
 from pathlib import Path
 
-from aoi_gym.traces.analysis import Analysis, analyse, suggest_slot
+from aoi_gym.traces.analysis import Analysis, analyse
 from aoi_gym.traces.capture import Capture
 from aoi_gym.traces.fitting import Fit, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
+from aoi_gym.traces.readers.capacity_file import read_capacity
 from aoi_gym.traces.readers.reading import read_capture
 from aoi_gym.traces.replaying import Replay, replay
-from aoi_gym.traces.trace import Trace
+from aoi_gym.traces.slot_choice import suggest_slot
+from aoi_gym.traces.trace import Trace, VaryingTrace
+from aoi_gym.traces.verdict import Verdict
 
 EXAMPLE = Path(str(files(__package__).joinpath("synthetic_camera.csv")))
 """A small synthetic capture: 30 frames a second, with a large key frame now and then."""
@@ -21,9 +24,12 @@ __all__ = [
     "Fit",
     "Replay",
     "Trace",
+    "VaryingTrace",
+    "Verdict",
     "analyse",
     "fit",
     "hindsight",
+    "read_capacity",
     "read_capture",
     "replay",
     "suggest_slot",

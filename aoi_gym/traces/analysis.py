@@ -1,99 +1,135 @@
-"""The whole way from a trace to its rule and that rule's honest gain."""
+"""The whole way from a trace to the sender that suits it."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from fractions import Fraction
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solver import solve
-from aoi_gym.exact.solving.horizon import first_horizon
-from aoi_gym.exact.solving.values import Values
+from aoi_gym.link import Link, link_over
 from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.capture import Capture
-from aoi_gym.traces.fitting import Fit, fit
+from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders
+from aoi_gym.traces.coarsening import FittedRule, fitted_rule
+from aoi_gym.traces.fitting import Fit, are_pauses, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
-from aoi_gym.traces.replaying import Replay, replay
-from aoi_gym.traces.trace import Trace
-from aoi_gym.traces.units import Quantity, parse_duration, parse_rate
+from aoi_gym.traces.replaying import Replay, replay, sender_of
+from aoi_gym.traces.trace import Trace, VaryingTrace, require_trace
+from aoi_gym.traces.verdict import Verdict, judge
 
+BUILT_IN = (*BY_SIMPLICITY, "hindsight", "buffered_hindsight")
+_FIRST = ("optimal", *BASELINES)
 _FEWEST_FOR_HOLDOUT = 4
+_MOST_PAUSES = 10
 
 
 @dataclass(frozen=True)
 class Analysis:
-    """Replays by name: `optimal` (the fitted link's rule), the baselines, yours, `hindsight`.
+    """Replays by name. `optimal` is the fitted link's rule, and `hindsight` a bound.
 
     Attributes:
+        fit, solution: The fitted link and its optimum; None on a varying link. If the link is too
+            large, the solution is that of a coarser copy: see `rules["optimal"].step`.
         replays: On the whole trace.
-        holdout: On the second half, with `optimal` fitted on the first half alone. Empty for a
+        holdout: On the second half, with the rules fitted on the first half alone. Empty for a
             trace of fewer than four updates.
+        verdict: The sender to use, by `holdout`; None without that.
+        senders: Those that need no table, with the settings that did best on the first half.
+        rules: Those fitted on the whole trace.
+        without_pauses: If the trace has long pauses, the average ages between them.
+        goal: Holds the penalty and the price.
     """
 
     trace: Trace
-    fit: Fit
-    solution: Solution
+    fit: Fit | None
+    solution: Solution | None
     replays: dict[str, Replay]
     holdout: dict[str, Replay]
+    verdict: Verdict | None
+    senders: dict[str, Sender]
+    rules: dict[str, FittedRule]
+    without_pauses: dict[str, float]
+    goal: Link
 
 
-def analyse(trace: Trace, policies: Mapping[str, Any] | None = None) -> Analysis:
-    """Fit, solve and replay; `policies` are replayed beside the built-in ones."""
-    if taken := sorted({"optimal", "hindsight", *BASELINES} & set(policies or {})):
-        raise ValueError(f"the name {taken[0]!r} is built in; give your policy another")
+def analyse(
+    trace: Trace,
+    policies: Mapping[str, Any] | None = None,
+    *,
+    penalty: Any = "age",
+    price: float = 0.0,
+) -> Analysis:
+    """Compare the senders that an engineer can choose from, and say which to use.
 
-    def replays(rule: Any, part: Trace) -> dict[str, Replay]:
-        named = {"optimal": rule, **BASELINES, **(policies or {})}
-        results = {name: replay(policy, part) for name, policy in named.items()}
-        return results | {"hindsight": hindsight(part)}
+    Args:
+        trace: The updates, on a link whose rate is constant or varies.
+        policies: Your own, by name, to replay beside the built-in ones.
+        penalty, price: The goal, as for `Link`.
 
-    fitted = fit(trace)
-    solution = solve(fitted.link)
-    holdout = {}
-    if len(trace) >= _FEWEST_FOR_HOLDOUT:
-        first, second = trace.halves()
-        holdout = replays(solve(fit(first).link).policy, second)
-    return Analysis(trace, fitted, solution, replays(solution.policy, trace), holdout)
+    Returns:
+        Every sender's replays, and the verdict.
 
-
-def suggest_slot(capture: Capture, rate: Quantity, above: Quantity | None = None) -> Fraction:
-    """A round slot, in seconds, whose fitted link is within the solver's limits.
-
-    It is about a quarter of the median gap or sending time, whichever is less; or, given
-    `above`, the next one that works after that.
+    Raises:
+        ValueError: All updates fall in one slot, or a policy has a built-in name.
     """
-    if above is None:
-        gaps, amounts = np.diff(capture.ticks), capture.amounts
-        scales = [
-            Fraction(int(np.median(values[values > 0]))) * unit / 4
-            for values, unit in (
-                (gaps, capture.tick_seconds),
-                (amounts, capture.amount_bits / parse_rate("rate", rate)),
+    own, goal = dict(policies or {}), sender_of({"penalty": penalty, "price": price})
+    if taken := sorted({*_FIRST, "hindsight"} & set(own)):
+        raise ValueError(f"the name {taken[0]!r} is built in; give your policy another")
+    varying = isinstance(require_trace(trace, may_vary=not own), VaryingTrace)
+    fitted = None if varying else fit(trace)
+    first, second = trace.halves() if len(trace) >= _FEWEST_FOR_HOLDOUT else (trace, None)
+    senders, rules = simple_senders(first, goal), _rules(fitted, goal)
+
+    def replays(part: Trace, tables: dict[str, FittedRule]) -> dict[str, Replay]:
+        runs = {name: sender.replayed(part, goal) for name, sender in senders.items()}
+        runs |= {name: rule.replayed(part) for name, rule in tables.items()}
+        if not varying:
+            runs["hindsight"] = hindsight(part, penalty=penalty, price=price)
+        runs["buffered_hindsight"] = hindsight(part, buffer=True, penalty=penalty, price=price)
+        return runs
+
+    def with_own(part: Trace, runs: dict[str, Replay]) -> dict[str, Replay]:
+        theirs = {n: replay(p, part, penalty=penalty, price=price) for n, p in own.items()}
+        order = dict.fromkeys([*_FIRST, *own, "hindsight", *BUILT_IN])
+        return {name: theirs.get(name) or runs[name] for name in order if name in runs | theirs}
+
+    holdout, verdict = {}, None
+    if second is not None:
+        built_in = replays(second, _rules(None if varying else fit(first), goal))
+        holdout, verdict = with_own(second, built_in), judge(built_in, goal)
+    between = [with_own(part, replays(part, rules)) for part in _between_pauses(trace)]
+    without_pauses = {
+        name: float(
+            np.average(
+                [runs[name].average_age for runs in between],
+                weights=[runs[name].trace.slots for runs in between],
             )
-            if (values > 0).any()
-        ]
-        floor = min(scales, default=Fraction(1)) / 2
-    else:
-        floor = parse_duration("slot", above)
-    decade = Fraction(10) ** math.floor(math.log10(floor))
-    while True:  # ends, since a long enough slot makes every size 1
-        for slot in (decade, 2 * decade, 5 * decade):
-            if slot > floor and _is_solvable(capture, slot, rate):
-                return slot
-        decade *= 10
+        )
+        for name in (between[0] if between else ())
+    }
+    solution = rules["optimal"].solution if rules else None
+    whole = with_own(trace, replays(trace, rules))
+    return Analysis(
+        trace, fitted, solution, whole, holdout, verdict, senders, rules, without_pauses, goal
+    )
 
 
-def _is_solvable(capture: Capture, slot: Fraction, rate: Quantity) -> bool:
-    try:
-        trace = capture.to_trace(slot, rate)
-        for part in (trace, trace.halves()[0]) if len(trace) >= _FEWEST_FOR_HOLDOUT else (trace,):
-            link = fit(part).link
-            first_horizon(Values(build_chain(link)))
-    except LimitError:
-        return False
-    return True
+def _rules(fitted: Fit | None, goal: Link) -> dict[str, FittedRule]:
+    if fitted is None:
+        return {}
+    keywords = fitted.link.to_dict() | {"penalty": goal.penalty, "price": goal.price}
+    return {
+        name: fitted_rule(link_over(keywords, {"buffer": name != "optimal"}))
+        for name in ("optimal", "buffered_optimal")
+    }
+
+
+def _between_pauses(trace: Trace) -> list[Trace]:
+    """The stretches between its longest pauses; none if it has no pause."""
+    gaps = np.diff(trace.arrivals)
+    longest = 1 if isinstance(trace, VaryingTrace) else trace.sizes.max()
+    if len(gaps) == 0 or not (pauses := np.flatnonzero(are_pauses(gaps, longest))).size:
+        return []
+    cuts = np.sort(pauses[np.argsort(gaps[pauses])[-_MOST_PAUSES:]]) + 1
+    return [trace.part(*ends) for ends in pairwise([0, *cuts, len(trace)]) if ends[1] > ends[0] + 1]

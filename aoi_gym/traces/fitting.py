@@ -32,14 +32,29 @@ class Fit:
     pauses: tuple[int, ...]
 
 
+def are_pauses(gaps: Array, longest_size: float) -> Array:
+    return gaps > _PAUSE_FACTOR * max(np.quantile(gaps, 0.99, method="lower"), longest_size)
+
+
 def fit(trace: Trace) -> Fit:
+    """The link with the trace's own gaps and sizes.
+
+    Args:
+        trace: At least two updates, on a link of constant rate.
+
+    Returns:
+        That link, and how far the trace is from independent draws.
+
+    Raises:
+        ValueError: All updates fall in one slot.
+    """
     if len(require_trace(trace)) < 2:
         raise ValueError(
             "all updates fall in one slot, so there is no gap to fit; check the time unit, "
             "or use shorter slots"
         )
     gaps, sizes = np.diff(trace.arrivals), trace.sizes
-    usual = gaps <= _PAUSE_FACTOR * max(np.quantile(gaps, 0.99, method="lower"), sizes.max())
+    usual = ~are_pauses(gaps, int(sizes.max()))
     kept = gaps[usual]
     return Fit(
         Link(gaps=_frequencies(kept), sizes=_frequencies(sizes)),

@@ -16,6 +16,7 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import inlined, int64, kernel
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.replaying import Replay, sender_of
+from aoi_gym.traces.senders import end_of
 from aoi_gym.traces.trace import Trace, require_trace
 
 _MAX_SUMMED_SLOTS = 10**9
@@ -31,7 +32,7 @@ def hindsight(trace: Trace, **sender: Any) -> Replay:
     """The best replay for a sender that knows every arrival and its size in advance.
 
     Args:
-        trace: The updates.
+        trace: The updates. On a varying link it knows the capacity in advance too.
         sender: Any of `Link`'s `buffer`, `penalty` and `price`.
 
     Returns:
@@ -41,18 +42,18 @@ def hindsight(trace: Trace, **sender: Any) -> Replay:
         LimitError: The trace is too long for this penalty, or the price too high.
     """
     own = sender_of(sender)
-    return Replay.of(require_trace(trace), _best_course(trace, own), own)
+    return Replay.of(require_trace(trace, may_vary=True), _best_course(trace, own), own)
 
 
 def _best_course(trace: Trace, sender: Link) -> Stretch:
-    penalty, first_age = Penalty.of(sender.penalty), int(trace.sizes.min())
+    penalty, first_age = Penalty.of(sender.penalty), trace.first_age
     if penalty.kind != AGE and penalty.settles_at is None and trace.slots > _MAX_SUMMED_SLOTS:
         raise LimitError(
             f"with the penalty {sender.penalty} a trace may have {_MAX_SUMMED_SLOTS:,} slots, "
             f"got {trace.slots:,}; use longer slots"
         )
     fresh, sent = _search(
-        np.append(trace.arrivals, trace.slots), trace.sizes.copy(), first_age, sender.buffer,
+        np.append(trace.arrivals, trace.slots), *trace.work(), first_age, sender.buffer,
         penalty, penalty.settles_at or 2**62, sender.price,
     )  # fmt: skip
     if sent < 0:
@@ -111,6 +112,7 @@ def _admit(courses: Array, first: int, count: int, stale: int, priced: bool) -> 
 def _search(
     slots: Array,
     sizes: Array,
+    carried: Array,
     first_age: int,
     buffer: bool,
     penalty: Penalty,
@@ -127,9 +129,10 @@ def _search(
     count, logged, priced = int64(1), 1, price > 0
     for update in range(len(sizes)):
         now, then, old = slots[update], slots[update + 1], count
+        ends = end_of(carried, now, sizes[update])
         for index in range(old):  # switch
             _copy(courses, count, courses, index)
-            courses[count].serving, courses[count].ends = update, now + sizes[update]
+            courses[count].serving, courses[count].ends = update, ends
             count = _admit(courses, old, count, now - settles_at, priced)
         if count > _MAX_COURSES:
             return log[:0, :2], -1
@@ -151,7 +154,8 @@ def _search(
                     log[logged, 0], log[logged, 1], log[logged, 2] = until, own.born, own.last
                     own.last, logged = logged, logged + 1
                     if holds and until < then:
-                        own.serving, own.ends, holds = update, until + sizes[update], False
+                        own.serving, holds = update, False
+                        own.ends = end_of(carried, until, sizes[update])
             if own.serving >= 0 and own.last == was:
                 _copy(courses, kept, courses, index)
                 kept += 1

@@ -1,5 +1,7 @@
 """`replay`: a policy's age on the very arrivals of a trace."""
 
+import bisect
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +13,7 @@ from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.simulation.ordered import new_player
 from aoi_gym.simulation.player import Arrivals, Stretch
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.support.checks import one_of, probability, whole_number
 from aoi_gym.traces.trace import Trace, require_trace
 
 
@@ -54,6 +56,18 @@ class Replay:
         """The age at the start of each of the given slots."""
         slot, age = self.fresh[np.searchsorted(self.fresh[:, 0], slots, side="right") - 1].T
         return slots - slot + age
+
+    def exceeds(self, deadline: float) -> float:
+        """The share of slots whose age is above `deadline` slots."""
+        slot, age = self.fresh.T
+        slots = np.diff(slot, append=self.trace.slots)
+        return float(np.clip(age + slots - 1 - math.floor(deadline), 0, slots).sum() / slots.sum())
+
+    def quantile(self, level: float) -> int:
+        """The least age that a share `level` of slots does not exceed."""
+        allowed = (1 - probability("the quantile's level", level)) * (1 + 1e-12)
+        ages = range(int(self.fresh[:, 1].max()) + self.trace.slots)
+        return bisect.bisect_left(ages, True, key=lambda age: self.exceeds(age) <= allowed)
 
 
 def sender_of(keywords: dict[str, Any], link: Any = None) -> Link:

@@ -1,0 +1,66 @@
+"""A slot length that suits a capture."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from aoi_gym.exact.chain.description import build_chain
+from aoi_gym.exact.solving.horizon import first_horizon
+from aoi_gym.exact.solving.values import Values
+from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.capacity import Capacity
+from aoi_gym.traces.capture import MOST_VARYING_SLOTS, Capture
+from aoi_gym.traces.fitting import fit
+from aoi_gym.traces.units import Quantity, parse_duration, parse_rate
+
+
+def suggest_slot(
+    capture: Capture, rate: Quantity | Capacity, above: Quantity | None = None
+) -> Fraction:
+    """A round slot, in seconds, whose fitted link is within the solver's limits.
+
+    It is about a quarter of the median gap or sending time, whichever is less; or, given
+    `above`, the next one that works after that.
+
+    Args:
+        capture: What `read_capture` returned.
+        rate: The link's rate, or its capacity.
+        above: A slot that was too fine.
+
+    Returns:
+        1, 2 or 5 times a power of ten.
+    """
+    mean_rate = rate.mean_rate if isinstance(rate, Capacity) else parse_rate("rate", rate)
+    if above is None:
+        gaps, amounts = np.diff(capture.ticks), capture.amounts
+        scales = [
+            Fraction(int(np.median(values[values > 0]))) * unit / 4
+            for values, unit in (
+                (gaps, capture.tick_seconds),
+                (amounts, capture.amount_bits / mean_rate),
+            )
+            if (values > 0).any()
+        ]
+        floor = min(scales, default=Fraction(1)) / 2
+    else:
+        floor = parse_duration("slot", above)
+    decade = Fraction(10) ** math.floor(math.log10(floor))
+    while True:  # ends, since a long enough slot makes every size 1
+        for slot in (decade, 2 * decade, 5 * decade):
+            if slot > floor and _is_solvable(capture, slot, rate):
+                return slot
+        decade *= 10
+
+
+def _is_solvable(capture: Capture, slot: Fraction, rate: Quantity | Capacity) -> bool:
+    if isinstance(rate, Capacity):
+        return capture.seconds / slot < MOST_VARYING_SLOTS / 2
+    try:
+        trace = capture.to_trace(slot, rate)
+        for part in (trace, trace.halves()[0]) if len(trace) >= 4 else (trace,):
+            link = fit(part).link
+            first_horizon(Values(build_chain(link)))
+    except LimitError:
+        return False
+    return True

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from aoi_gym import Link, traces
+from aoi_gym.traces import Trace
+from aoi_gym.traces.senders import Queue
+from aoi_gym.traces.verdict import judge
+
+NEVER_PREEMPT = {"fifo", "keep_latest", "always_skip", "best_throttle"}
+
+
+def pairs(rng, count):
+    """Every other update comes just before the last is through, and then comes a lull."""
+    gaps = np.where(np.arange(count) % 2, 4, rng.integers(12, 30, count))
+    return Trace(np.cumsum(gaps), np.full(count, 5))
+
+
+def tight(rng, count):
+    """The exact gain of any preemption over keep latest is under 0.01% here."""
+    return Trace(np.cumsum(rng.integers(5, 12, count)), rng.integers(5, 7, count))
+
+
+def light(rng, count):
+    return Trace(np.cumsum(rng.integers(8, 30, count)), rng.integers(3, 10, count))
+
+
+@pytest.mark.parametrize("synthetic", [pairs, tight, light])
+def test_no_gain_is_claimed_where_there_is_none(synthetic):
+    analyses = [traces.analyse(synthetic(np.random.default_rng(seed), 2000)) for seed in range(20)]
+    assert sum(analysis.verdict.sender not in NEVER_PREEMPT for analysis in analyses) <= 1
+
+
+@pytest.mark.parametrize("spell", [1, 50, 200])
+def test_equal_senders_are_not_told_apart_however_correlated(spell):
+    def run(rng):
+        sizes = np.repeat(rng.integers(1, 10, 2000 // spell), spell)
+        return Queue().replayed(Trace(np.arange(2000) * 10, sizes), Link())
+
+    names = ("fifo", "keep_latest", "always_switch", "best_timeout")
+    rngs = map(np.random.default_rng, range(100))
+    verdicts = [judge({name: run(rng) for name in names}, Link()) for rng in rngs]
+    claims = sum(verdict.sender not in NEVER_PREEMPT for verdict in verdicts)
+    assert claims <= 5
+
+
+def test_a_real_gain_is_found_within_its_interval():
+    def heavy_tailed(seed, count):
+        rng = np.random.default_rng(seed)
+        return Trace(np.cumsum(rng.integers(2, 9, count)), rng.choice([2, 2, 2, 30], count))
+
+    verdict = traces.analyse(heavy_tailed(0, 4000)).verdict
+    long_run = traces.analyse(heavy_tailed(1, 100_000)).replays
+    low, high = verdict.savings["keep_latest"].interval
+    assert verdict.sender not in NEVER_PREEMPT
+    assert (
+        0 < low < long_run["keep_latest"].average_age - long_run[verdict.sender].average_age < high
+    )
+
+
+def test_settings_never_depend_on_the_second_half():
+    first, one, other = np.random.default_rng(0).integers(1, 12, (3, 200))
+    analyses = [
+        traces.analyse(Trace(np.arange(400) * 5, [*first, *rest])) for rest in (one, 3 * other)
+    ]
+    assert analyses[0].senders == analyses[1].senders

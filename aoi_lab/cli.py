@@ -22,7 +22,7 @@ COMMANDS = {
     "evaluate": "score saved runs, your own policy and the baselines exactly",
     "frontier": "draw the trade-off between cost and airtime",
     "train": "train an RL agent and compare it with the optimum",
-    "trace": "from a packet capture to the rule for that link",
+    "trace": "from a capture to the sender that you should use",
     "sweep": "run a grid of links, policies and seeds, and write a report",
     "paper": "redraw the paper's figures and check its claims",
     "demo": "solve, train and compare on the paper's mixed link",

@@ -16,7 +16,7 @@ from aoi_lab.own_agents import imports_from
 
 
 def load_policies(
-    paths: Sequence[Path], specs: Sequence[str], trust_pickle: bool
+    paths: Sequence[Path], specs: Sequence[str], trust_pickle: bool, taken: Sequence[str] = ()
 ) -> dict[str, Any]:
     """By folder or function name; by the full text where names collide."""
     loaded = [
@@ -28,7 +28,7 @@ def load_policies(
         for path in paths
     ]
     loaded += [(split_spec(spec)[1], spec, load_python(*split_spec(spec))) for spec in specs]
-    names = ["optimal", "hindsight", *BASELINES, *(name for name, _, _ in loaded)]
+    names = [*taken, "optimal", "hindsight", *BASELINES, *(name for name, _, _ in loaded)]
     return {
         name if names.count(name) == 1 else full if full != name else f"./{name}": policy
         for name, full, policy in loaded

@@ -24,6 +24,9 @@ _FIXED = {
     "always_switch": (SKY, "-.", "^"),
     "shortest_remaining": (GREEN, ":", "D"),
     "hindsight": (PINK, "--", "*"),
+    "buffered_hindsight": (PINK, "--", "*"),
+    "keep_latest": (ORANGE, "--", "s"),
+    "fifo": (RED, "--", "x"),
 }
 _OTHER_COLOURS, _OTHER_MARKERS = (BLUE, RED, PINK, GREY, WINE, OLIVE), "vPXph<>"
 

@@ -1,15 +1,23 @@
-"""What `aoi-gym trace` tells and draws."""
+"""What `aoi-gym trace` tells of the capture and the senders."""
 
+import warnings
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
-from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.traces import Analysis, Replay
+from aoi_gym.traces import Analysis, Capture, Replay, Trace
+from aoi_gym.traces.exporting import Exported, settings_of
 from aoi_gym.traces.units import format_duration
 from aoi_lab.presentation.output import Output, number
+from aoi_lab.presentation.verdict_text import in_text, milliseconds, setting_in_words
 
 _NOTABLE_MISS = 0.05
+_CROWDED = 0.1  # the share of updates that may lose their slot to a later one
+_PLAUSIBLE = {  # what is outside these is more likely a wrong unit or column
+    "duration_seconds": ("it lasts {:.3g} s", 1e-3, 3e7),
+    "updates_a_second": ("it has {:.3g} updates a second", 1e-4, 1e6),
+    "mean_size_bytes": ("the mean size is {:.3g} bytes", 1, 1e8),
+    "load": ("it offers {:.3g} times what the link carries", 1e-4, 50),
+}
 
 
 def show_reading(read: dict[str, Any], output: Output) -> None:
@@ -18,52 +26,93 @@ def show_reading(read: dict[str, Any], output: Output) -> None:
         source = "assumed" if info["unit_from"] == "assumed" else f"from the {info['unit_from']}"
         return f"column {info['number']}{name}, in {info['unit']} ({source})"
 
-    output.say(
-        f"Read {read['rows']:,} rows ({read['encoding']}, {read['delimiter']} separated, "
-        f"decimal mark {read['decimal_mark']!r})."
-    )
+    form = read["format"]
+    if form == "text":
+        form = "{encoding}, {delimiter} separated, decimal mark {decimal_mark!r}".format(**read)
+    some = f" of {read['rows_in_file']:,}" * (read["rows"] < read["rows_in_file"])
+    merged = f", merged into {read['merged_into']:,}" if "merged_into" in read else ""
+    output.say(f"Read {read['rows']:,}{some} rows ({form}){merged}.")
+    times = column(read["time_column"]) if read["time_column"] else "one frame a row, from --fps"
     sizes = column(read["size_column"]) if read["size_column"] else "one for all, from --size"
-    output.say(f"  {read['time_kind']}: {column(read['time_column'])}\n  sizes: {sizes}")
+    output.say(f"  {read['time_kind']}: {times}\n  sizes: {sizes}")
     if read["title_lines"]:
         output.say(f"  passed over as a title: line {', '.join(map(str, read['title_lines']))}")
 
 
-def show_analysis(analysis: Analysis, output: Output) -> None:
-    trace, holdout = analysis.trace, analysis.holdout
+def show_traffic(capture: Capture, rate: float, output: Output) -> dict[str, float]:
+    seconds, size = capture.seconds, capture.mean_bytes
+    a_second = (len(capture.ticks) - 1) / seconds if seconds else float("inf")
+    traffic = dict(
+        zip(_PLAUSIBLE, (seconds, a_second, size, 8 * size * a_second / rate), strict=True)
+    )
+    output.say(
+        f"It lasts {seconds:,.6g} s, at {a_second:,.4g} updates a second of {size:,.6g} bytes on "
+        f"average: a load of {number(traffic['load'], '.1%')} of the link."
+    )
+    odd = [
+        words.format(traffic[key])
+        for key, (words, least, most) in _PLAUSIBLE.items()
+        if not least <= traffic[key] <= most
+    ]
+    if odd:
+        warnings.warn(
+            f"this looks wrong: {', and '.join(odd)}; check the columns, their units and the rate",
+            stacklevel=1,
+        )
+    return traffic
+
+
+def show_slots(trace: Trace, output: Output) -> None:
     slot = format_duration(trace.slot_seconds or 1)
     output.say(
         f"{len(trace):,} updates in {trace.slots:,} slots of {slot}; "
         f"{trace.superseded:,} more shared a slot with a later one and were dropped."
     )
-    _show_fit(analysis, output)
-    output.say("\nAverage age on the trace. Held out: the second half, fitted on the first.")
+    if trace.superseded > _CROWDED * (len(trace) + trace.superseded):
+        warnings.warn(
+            f"{trace.superseded:,} rows share a slot with a later one, and are dropped. If they "
+            "are parts of one update, sum them with --merge 1ms; else give a shorter --slot",
+            stacklevel=1,
+        )
+
+
+def show_analysis(analysis: Analysis, deadline: float | None, output: Output) -> None:
+    """`deadline` is in slots."""
+    if analysis.fit is not None:
+        _show_fit(analysis, output)
+    trace, holdout = analysis.trace, analysis.holdout
+    columns: dict[str, Any] = {}
+    if not analysis.goal.costs_age:
+        columns["cost"] = lambda name, run: number(run.average_cost, "#.6g")
+        columns["airtime"] = lambda name, run: number(run.airtime, ".1%")
+    columns["mean (slots)"] = lambda name, run: number(run.average_age, ".4f")
+    columns["mean (ms)"] = lambda name, run: milliseconds(run.average_age, trace)
+    columns["95% (ms)"] = lambda name, run: milliseconds(run.quantile(0.95), trace)
+    if deadline is not None:
+        columns["late"] = lambda name, run: f"{run.exceeds(deadline):.2%}"
+    if holdout and not analysis.goal.costs_age:
+        columns["held out (cost)"] = lambda name, run: number(holdout[name].average_cost, "#.6g")
+    elif holdout:
+        columns["held out (ms)"] = lambda name, run: milliseconds(holdout[name].average_age, trace)
+    if analysis.without_pauses:
+        columns["no pauses (ms)"] = lambda name, run: milliseconds(
+            analysis.without_pauses[name], trace
+        )
+    output.say("\nThe age on the whole trace. Held out: on its second half, tuned on the first.")
+    ranked = sorted(analysis.replays.items(), key=lambda item: -item[1].average_cost)
     output.table(
-        ("policy", "slots", "seconds", "held out (slots)"),
-        (
-            (
-                name,
-                number(run.average_age),
-                number(run.average_age_seconds, "#.6g"),
-                number(holdout[name].average_age if holdout else None),
-            )
-            for name, run in analysis.replays.items()
-        ),
+        ("sender", *columns),
+        ((in_text(name), *(cell(name, run) for cell in columns.values())) for name, run in ranked),
     )
-    if holdout:
-        base = min(BASELINES, key=lambda name: holdout[name].average_age)
-        gain, most = (
-            1 - holdout[name].average_age / holdout[base].average_age
-            for name in ("optimal", "hindsight")
-        )
-        output.say(
-            f"Held out, the rule gains {gain:.2%} over the best baseline, {base}; "
-            f"hindsight gains {most:.2%}.\nStates that the fit never saw, decided by shortest "
-            f"remaining: {holdout['optimal'].unseen_states:,}."
-        )
+    for name in analysis.senders:
+        if name.startswith("best_"):
+            output.say(f"{in_text(name)}: {setting_in_words(analysis, name)}.")
+    output.say("Hindsight knows the future: it is a bound, and not a sender.")
 
 
 def _show_fit(analysis: Analysis, output: Output) -> None:
     fit = analysis.fit
+    assert fit is not None
     gaps, sizes, both = (
         number(value, ".2f")
         for value in (fit.gap_correlation, fit.size_correlation, fit.size_gap_correlation)
@@ -77,52 +126,73 @@ def _show_fit(analysis: Analysis, output: Output) -> None:
     if fit.pauses:
         output.say(
             f"  long pauses left out of the fit, but not of the replays: {len(fit.pauses)} "
-            f"(up to {max(fit.pauses):,} slots)"
+            f"(up to {max(fit.pauses):,} slots); --start and --stop choose a stretch"
         )
-    predicted, replayed = analysis.solution.average_age, analysis.replays["optimal"].average_age
+    for name, rule in analysis.rules.items():
+        if rule.step is not None:
+            grain = _grain(len(rule.solution.link.sizes), rule.step)
+            output.say(f"  the {in_text(name)} is solved for {grain}")
+    predicted, replayed = _predicted_age(analysis), analysis.replays["optimal"].average_age
     trust = ": trust the replay" if abs(predicted / replayed - 1) > _NOTABLE_MISS else ""
-    output.say(f"  predicted optimum {predicted:.3f} slots, replayed {replayed:.3f}{trust}")
+    output.say(
+        f"  the fitted rule's age: predicted {predicted:.3f} slots, replayed {replayed:.3f}{trust}"
+    )
+    if analysis.holdout and (unseen := analysis.holdout["optimal"].unseen_states):
+        output.say(
+            f"  held-out states that the fit never saw, left to shortest remaining: {unseen:,}"
+        )
 
 
-def as_data(analysis: Analysis) -> dict[str, Any]:
+def _grain(sizes: int | None, step: int) -> str:
+    return f"{sizes} sizes" + f" in steps of {step} slots" * (step > 1)
+
+
+def _predicted_age(analysis: Analysis) -> float:
+    rule = analysis.rules["optimal"]
+    return rule.solution.average_age * (rule.step or 1)
+
+
+def show_export(exported: Exported, slot_seconds: float, output: Output) -> dict[str, Any]:
+    note = ""
+    if exported.step is not None:
+        more = f"{abs(exported.extra_cost):.2%} {'more' if exported.extra_cost >= 0 else 'less'}"
+        why = "To fit 8 kB it" if exported.path.suffix.lower() == ".h" else "It"
+        note = (
+            f". {why} is coarsened to {_grain(exported.sizes, exported.step)}, "
+            f"which costs {more} on this trace"
+        )
+    if exported.slot_seconds != slot_seconds:
+        note += f". Its slots are {format_duration(exported.slot_seconds or 0)} long, not --slot's"
+    output.say(f"Wrote {exported.path}{note}")
+    return exported._asdict() | {"path": str(exported.path), "bytes": exported.path.stat().st_size}
+
+
+def as_data(analysis: Analysis, deadline: float | None) -> dict[str, Any]:
+    trace, fit = analysis.trace, analysis.fit
+
     def entries(replays: dict[str, Replay]) -> list[dict[str, Any]]:
-        keys = ("average_age", "average_age_seconds", "unseen_states")
+        keys = ("average_age", "average_age_seconds", "unseen_states", "average_cost", "airtime")
         return [
-            {"name": name} | {key: getattr(run, key) for key in keys}
+            {"name": name}
+            | {key: getattr(run, key) for key in keys}
+            | {
+                "p95_age_seconds": run.quantile(0.95) * (trace.slot_seconds or 1),
+                "exceeds_deadline": None if deadline is None else run.exceeds(deadline),
+            }
             for name, run in replays.items()
         ]
 
-    trace, fit = analysis.trace, analysis.fit
     return {
         "slot_seconds": trace.slot_seconds,
         "slots": trace.slots,
         "updates": len(trace),
         "superseded": trace.superseded,
-        "fit": asdict(fit)
-        | {"link": fit.link.to_dict(), "predicted_age": analysis.solution.average_age},
+        "fit": fit
+        and asdict(fit) | {"link": fit.link.to_dict(), "predicted_age": _predicted_age(analysis)},
         "policies": entries(analysis.replays),
         "holdout": entries(analysis.holdout),
+        "without_pauses": [
+            {"name": name, "average_age": age} for name, age in analysis.without_pauses.items()
+        ],
+        "settings": {name: settings_of(sender) for name, sender in analysis.senders.items()},
     }
-
-
-def draw(analysis: Analysis, folder: Path) -> list[Path]:
-    from aoi_gym import plots
-    from aoi_gym.rendering.style import new_axes
-
-    link, replays = analysis.fit.link, analysis.replays
-    assert link.gaps is not None
-    stretch = int(25 * max(link.gaps.mean, link.sizes.mean))
-    start = max((analysis.trace.slots - stretch) // 2, 0)
-    rivals = [name for name in replays if name != "optimal"]
-    panels = new_axes(len(rivals), 1, (8.0, 1.9 * len(rivals)))
-    for name, ax in zip(rivals, panels, strict=True):
-        plots.trace_ages({key: replays[key] for key in ("optimal", name)}, start, stretch, ax)
-        ax.sharey(panels[0])
-    panels[0].set_ylim(0, 1.05 * max(ax.dataLim.y1 for ax in panels))
-    gaps, sizes = new_axes(1, 2, (8.0, 3.2))
-    plots.distribution(link.gaps, "gap", gaps)
-    plots.distribution(link.sizes, "size", sizes)
-    return [
-        plots.save(panels, folder / "ages.png"),
-        plots.save(sizes, folder / "distributions.png"),
-    ]

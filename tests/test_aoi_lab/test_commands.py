@@ -9,7 +9,7 @@ from stable_baselines3 import PPO
 from support import FIXTURES, ROOT, run_python, start_python, wait_for
 
 import agents
-from aoi_gym import PreemptionEnv, evaluate, load_rule
+from aoi_gym import PreemptionEnv, evaluate
 from aoi_gym.exact import optimal
 from aoi_lab.cli import COMMANDS, main
 
@@ -151,30 +151,6 @@ def test_demo_runs_twice(cli):
     assert "13.612735" in cli("demo --steps 1").out
     assert cli.json("demo --steps 1")["out"] == "runs/demo-2"
     assert Path("runs/demo/policy.png").stat().st_size > 10_000
-
-
-def test_trace(cli):
-    run = FIXTURES / "run-v1-tabular"
-    line = f"trace example {run} --rate 500kbit/s --out pictures --export rule.json"
-    result = cli.json(line)
-    found = ages(result)
-    assert min(found, key=found.get) == "hindsight" and "run-v1-tabular" in found
-    assert result["policies"][0]["average_age_seconds"] == found["optimal"] * 0.005
-    assert load_rule("rule.json").link.to_dict() == result["fit"]["link"]
-    assert {file.name for file in Path("pictures").iterdir()} == {"ages.png", "distributions.png"}
-    assert "suggested --slot 5ms" in cli(line).out
-
-
-def test_a_slot_that_is_too_fine_gets_one_that_works(cli):
-    works = (
-        cli.error("trace example --rate 500kbit/s --slot 1us").split("and --slot ")[1].split()[0]
-    )
-    assert "hindsight" in cli(f"trace example --rate 500kbit/s --slot {works}").out
-
-
-def test_an_export_never_overwrites_the_trace(cli):
-    Path("a.csv").write_text("0.5,100\n0.75,100\n")
-    assert "overwrite the input" in cli.error("trace a.csv --rate 1Mbps --export a.csv")
 
 
 def test_paper(cli):

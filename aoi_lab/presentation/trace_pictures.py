@@ -1,0 +1,53 @@
+"""What `aoi-gym trace --out` draws."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aoi_gym import plots
+from aoi_gym.rendering.style import new_axes
+from aoi_gym.traces import Analysis
+from aoi_lab.presentation.verdict_text import in_text
+
+_UPDATES_SHOWN, _STRETCHES_TRIED = 25, 200
+
+
+def draw(analysis: Analysis, folder: Path) -> list[Path]:
+    paths = [_ages(analysis, folder / "ages.png")]
+    if analysis.fit is not None and (link := analysis.fit.link).gaps is not None:
+        gaps, sizes = new_axes(1, 2, (8.0, 3.2))
+        plots.distribution(link.gaps, "gap", gaps)
+        plots.distribution(link.sizes, "size", sizes)
+        paths.append(plots.save(sizes, folder / "distributions.png"))
+    return paths
+
+
+def _ages(analysis: Analysis, path: Path) -> Path:
+    """The verdict's sender beside each usual one, where it differs most from the first of those."""
+    trace, replays = analysis.trace, analysis.replays
+    chosen = analysis.verdict.sender if analysis.verdict else "keep_latest"
+    usual = ("keep_latest", "fifo", "always_switch", "buffered_hindsight")
+    rivals = [name for name in usual if name != chosen]
+    length = min(
+        int(_UPDATES_SHOWN * np.median(np.diff(replays[chosen].fresh[:, 0], append=trace.slots)))
+        + 1,
+        trace.slots,
+    )
+    starts = np.minimum(trace.arrivals[:: len(trace) // _STRETCHES_TRIED + 1], trace.slots - length)
+    slots = (starts[:, None] + np.linspace(0, length - 1, 200).astype(int)).ravel()
+    apart = np.log(replays[chosen].ages(slots) / replays[rivals[0]].ages(slots))
+    start = int(starts[np.abs(apart).reshape(len(starts), -1).sum(axis=1).argmax()])
+    peak = int(replays[chosen].ages(np.arange(start, start + length, length // 200 + 1)).max())
+    if 6 * peak > length:  # an outage: show how it begins and ends
+        length = min(6 * peak, 20 * length, trace.slots)
+        start = min(max(start - length // 3, 0), trace.slots - length)
+
+    panels = new_axes(len(rivals), 1, (8.0, 0.4 + 1.9 * len(rivals)))
+    for name, ax in zip(rivals, panels, strict=True):
+        plots.trace_ages({in_text(key): replays[key] for key in (chosen, name)}, start, length, ax)
+    first, last, whole = np.array([start, start + length, trace.slots]) * (trace.slot_seconds or 1)
+    panels[0].figure.suptitle(
+        f"From {first:.5g} s to {last:.5g} s of {whole:.5g} s, where the top two differ most",
+        fontsize="medium",
+    )
+    return plots.save(panels, path)

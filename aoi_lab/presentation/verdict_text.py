@@ -1,0 +1,105 @@
+"""A trace's verdict in plain words and milliseconds."""
+
+from typing import Any
+
+from aoi_gym.traces import Analysis, Trace
+from aoi_gym.traces.exporting import settings_of
+from aoi_gym.traces.senders import Queue
+from aoi_lab.presentation.output import Output
+
+_NAMES = {"optimal": "fitted rule", "buffered_optimal": "fitted rule with a buffer"}
+_ADVICE = {
+    "fifo": "Keep a plain FIFO queue; nothing else clearly gains here",
+    "keep_latest": "Keep the latest; preempting gains nothing clear here",
+    "always_skip": "Drop what arrives while the link is busy; preempting gains nothing clear here",
+    "best_throttle": "Throttle the source: {}",
+    "always_switch": "Always drop the update in service for a new one",
+    "best_timeout": "Use a timeout: {}",
+    "shortest_remaining": "Switch to an arrival that would be done no later, and drop the others",
+    "buffered_shortest_remaining": "Keep the latest, but switch if that is done no later",
+    "best_byte_rule": "Keep the latest, but {}",
+    "optimal": "Use the fitted rule, with no buffer",
+    "buffered_optimal": "Keep the latest, and preempt by the fitted rule",
+}
+
+
+def in_text(name: str) -> str:
+    return _NAMES.get(name, name)
+
+
+def milliseconds(slots: float, trace: Trace) -> str:
+    value = 1000 * slots * (trace.slot_seconds or 1)
+    if abs(value) >= 1000:
+        return f"{value:z,.0f}"
+    return f"{value:z.2f}" if (trace.slot_seconds or 1) >= 1e-4 else f"{value:z.4g}"
+
+
+def setting_in_words(analysis: Analysis, name: str) -> str:
+    sender, trace = analysis.senders[name], analysis.trace
+    if isinstance(sender, Queue):
+        spacing = milliseconds(sender.spacing, trace)
+        return f"queue an update only if {spacing} ms have passed since the last"
+    if name == "best_timeout":
+        rest = "keep the latest" if sender.buffer else "drop the arrival"
+        timeout = milliseconds(sender.timeout, trace)
+        return f"switch once the update in service is {timeout} ms old, else {rest}"
+    a_millisecond = sender.credit / 8000 / (trace.slot_seconds or 1)
+    credit = f", plus {a_millisecond:.3g} bytes for each ms of age in service" * (a_millisecond > 0)
+    return f"switch if the arrival is at most {sender.ratio:g} times the bytes left{credit}"
+
+
+def show_verdict(
+    analysis: Analysis, deadline: float | None, output: Output
+) -> dict[str, Any] | None:
+    """`deadline` is in slots."""
+    verdict, trace = analysis.verdict, analysis.trace
+    if verdict is None:
+        output.say("\nNo verdict: the trace is too short to hold a half out.")
+        return None
+    name, run, slot = verdict.sender, analysis.holdout[verdict.sender], trace.slot_seconds or 1
+    late = None if deadline is None else run.exceeds(deadline)
+    advice = _ADVICE[name].format(
+        setting_in_words(analysis, name) if name.startswith("best_") else ""
+    )
+    lines = [
+        f"{advice} ({name})." if name == in_text(name) else f"{advice}.",
+        f"Held out, its mean age is {milliseconds(run.average_age, trace)} ms, and 95% of the time "
+        f"it is within {milliseconds(run.quantile(0.95), trace)} ms.",
+    ]
+    if late is not None:
+        lines.append(f"It is past the deadline {late:.2%} of the time.")
+
+    def amount(cost: float) -> str:
+        return f"{milliseconds(cost, trace)} ms" if analysis.goal.costs_age else f"{cost:z.4g}"
+
+    for rival, saving in verdict.savings.items():
+        if rival != name and name != "fifo":
+            low, high = map(amount, saving.interval)
+            words = "FIFO" if rival == "fifo" else "keep latest"
+            lines.append(
+                f"It saves {amount(saving.mean)} over {words} (95% interval: {low} to {high})."
+            )
+    if (lead := run.average_cost - analysis.holdout[verdict.lowest].average_cost) > 0:
+        lines.append(f"{in_text(verdict.lowest)} was {amount(lead)} lower, which could be chance.")
+    if not verdict.reliable:
+        lines.append("So few updates say little: take a longer capture before you rely on this.")
+    output.say("\nVerdict: " + "\n  ".join(lines))
+    in_ms = 1000 * slot
+    return {
+        "sender": name,
+        "text": " ".join(lines),
+        "reliable": verdict.reliable,
+        "settings": settings_of(analysis.senders[name]) if name in analysis.senders else {},
+        "mean_ms": run.average_age * in_ms,
+        "p95_ms": run.quantile(0.95) * in_ms,
+        "exceeds_deadline": late,
+        "average_cost": run.average_cost,
+        "savings": {
+            rival: {
+                "ms": (analysis.holdout[rival].average_age - run.average_age) * in_ms,
+                "cost": saving.mean,
+                "cost_interval": saving.interval,
+            }
+            for rival, saving in verdict.savings.items()
+        },
+    }

@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import dpkt
 import numpy as np
 
 
@@ -36,6 +37,18 @@ def write_synthetic_trace(path: Path, rows: int) -> None:
     )
 
 
+def write_synthetic_pcap(path: Path, packets: int) -> None:
+    """UDP over Ethernet, with the headers alone captured."""
+    rng = np.random.default_rng(0)
+    records = np.zeros(packets, [("header", "<u4", 4), ("frame", "S42")])
+    microseconds = np.arange(packets) * 33_333 + rng.integers(0, 10_000, packets)
+    sizes = rng.lognormal(7.3, 0.4, packets)
+    records["header"] = np.column_stack((*divmod(microseconds, 10**6), [42] * packets, sizes))
+    udp = dpkt.ip.IP(p=17, data=dpkt.udp.UDP(sport=5004, dport=5004, sum=1))
+    records["frame"] = bytes(dpkt.ethernet.Ethernet(data=udp))
+    path.write_bytes(bytes(dpkt.pcap.LEFileHdr()) + records.tobytes())
+
+
 def main(folder: Path) -> None:
     for line in ("solve", "trace example --rate 1Mbps", "paper", "train --steps 1e4"):
         run("", line, folder)
@@ -44,6 +57,8 @@ def main(folder: Path) -> None:
     for rows in (100_000, 1_000_000):
         write_synthetic_trace(folder / "trace.csv", rows)
         run(f"trace, {rows:,} rows", "trace trace.csv --slot 5ms --rate 500kbit/s --out .", folder)
+    write_synthetic_pcap(folder / "trace.pcap", 1_000_000)
+    run("trace, 1,000,000 packets", "trace trace.pcap --slot 5ms --rate 500kbit/s", folder)
     run(
         "sweep, 1,000 exact cells",
         "sweep --p 0.01..0.9:125 --sizes 10 5,8 --workers 2 --out a",

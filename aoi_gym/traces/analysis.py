@@ -94,20 +94,16 @@ def analyse(
         order = dict.fromkeys([*_FIRST, *own, "hindsight", *BUILT_IN])
         return {name: theirs.get(name) or runs[name] for name in order if name in runs | theirs}
 
+    parts, without_pauses = _between_pauses(trace), dict[str, float]()
+    for part in parts:
+        share = part.slots / sum(other.slots for other in parts)
+        for name, run in with_own(part, replays(part, rules)).items():
+            without_pauses[name] = without_pauses.get(name, 0.0) + share * run.average_age
+
     holdout, verdict = {}, None
     if second is not None:
         built_in = replays(second, _rules(None if varying else fit(first), goal))
         holdout, verdict = with_own(second, built_in), judge(built_in, goal)
-    between = [with_own(part, replays(part, rules)) for part in _between_pauses(trace)]
-    without_pauses = {
-        name: float(
-            np.average(
-                [runs[name].average_age for runs in between],
-                weights=[runs[name].trace.slots for runs in between],
-            )
-        )
-        for name in (between[0] if between else ())
-    }
     solution = rules["optimal"].solution if rules else None
     whole = with_own(trace, replays(trace, rules))
     return Analysis(

@@ -66,8 +66,14 @@ class Replay:
     def quantile(self, level: float) -> int:
         """The least age that a share `level` of slots does not exceed."""
         allowed = (1 - probability("the quantile's level", level)) * (1 + 1e-12)
-        ages = range(int(self.fresh[:, 1].max()) + self.trace.slots)
-        return bisect.bisect_left(ages, True, key=lambda age: self.exceeds(age) <= allowed)
+        slots = np.diff(self.fresh[:, 0], append=self.trace.slots)
+        oldest = self.fresh[:, 1] + slots - 1
+
+        def is_enough(age: int) -> bool:
+            past = oldest > age
+            return np.minimum(oldest[past] - age, slots[past]).sum() / self.trace.slots <= allowed
+
+        return bisect.bisect_left(range(int(oldest.max())), True, key=is_enough)
 
 
 def sender_of(keywords: dict[str, Any], link: Any = None) -> Link:

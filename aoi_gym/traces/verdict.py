@@ -80,7 +80,8 @@ def judge(holdout: Mapping[str, Replay], goal: Link) -> Verdict:
 def _batch_costs(run: Replay, goal: Link, count: int) -> Array:
     """Each stretch's cost over the mean length of one. The price is spread evenly."""
     edges = np.arange(count + 1) * run.trace.slots // count
-    starts = np.union1d(run.fresh[:, 0], edges)
+    starts = np.insert(run.fresh[:, 0], np.searchsorted(run.fresh[:, 0], edges, "right"), edges)
+    starts = starts[np.append(np.diff(starts) > 0, True)]
     totals = Penalty.of(goal.penalty).total(run.ages(starts[:-1]), np.diff(starts))
     sums = np.bincount(np.searchsorted(edges, starts[:-1], "right") - 1, totals, count)
     return sums * count / run.trace.slots + goal.price * run.airtime

@@ -40,7 +40,9 @@ class Flows:
         self._verdicts: dict[tuple[str, ...], bool] = {}
 
     def keeps(self, cells: list[str]) -> bool:
-        flow = tuple(cells[column] if column < len(cells) else "" for column in self.columns)
+        if not self.columns:
+            return True
+        flow = tuple([cells[column] if column < len(cells) else "" for column in self.columns])
         if (kept := self._verdicts.get(flow)) is None:
             values = zip(flow, self._wanted.values(), strict=False)
             kept = all(_comparable(cell) in wanted for cell, wanted in values)

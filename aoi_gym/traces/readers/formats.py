@@ -44,7 +44,7 @@ def _sheet_of(name: str, scratch: Path, encoding: str | None, delimiter: str | N
         return open_xlsx(path, scratch)
     encoding = checked_encoding(path, encoding)
     lines = (line.strip() for _, line in islice(all_lines(path, encoding), 100))
-    first = next(filter(None, lines), "")
+    first = next((line for line in lines if line and not line.startswith(("#", "//"))), "")
     if _JSON.match(first):
         from aoi_gym.traces.readers.json_records import open_json
 

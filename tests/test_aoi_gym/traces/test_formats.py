@@ -96,6 +96,7 @@ BINARY = {
 FORMS = BINARY | {
     "json lines": lines('{{"time": {s}.{f}, "size": {size}}}').encode(),
     "nested json lines": lines('{{"frame": {{"time_epoch": {s}.{f}, "len": {size}}}}}').encode(),
+    "json lines after a comment": lines('{{"time": {s}.{f}, "size": {size}}}', "// log\n").encode(),
     "ffprobe": json.dumps(FFPROBE, indent=2).encode(),
     "json columns": json.dumps({"time_ms": MILLISECONDS, "size": SIZES}).encode(),
 }

@@ -57,6 +57,14 @@ def test_replay_equals_the_environment_and_never_beats_hindsight(trace, sender, 
     assert traces.replay(wobbly, trace, **sender).average_cost >= least
 
 
+@given(small_traces, st.sampled_from([0.01, 0.5, 0.95, 1.0]))
+def test_quantiles_are_those_of_the_slots(trace, level):
+    run = traces.replay(agents.AlwaysSkip(), trace)
+    ages = run.ages(np.arange(trace.slots))
+    assert run.quantile(level) == np.quantile(ages, level, method="inverted_cdf")
+    assert run.exceeds(4.5) == np.mean(ages > 4.5)
+
+
 def test_the_last_update_of_a_slot_wins():
     trace = Trace([5, 5, 7], [9, 2, 3])
     assert (trace.arrivals.tolist(), trace.sizes.tolist(), trace.superseded, trace.slots) == (
@@ -86,6 +94,9 @@ def test_one_long_pause_is_left_out_of_the_fit_but_not_the_replay():
     paused = Trace(trace.arrivals + 10**10 * (np.arange(len(trace)) > 700), trace.sizes)
     plain, analysis = traces.analyse(trace), traces.analyse(paused)
     assert len(analysis.fit.pauses) == 1
+    assert analysis.without_pauses["optimal"] == pytest.approx(
+        plain.replays["optimal"].average_age, rel=5e-3
+    )
     assert analysis.solution.average_age == pytest.approx(plain.solution.average_age, rel=1e-3)
     assert analysis.replays["optimal"].average_age == pytest.approx(5e9, rel=1e-5)
 

@@ -28,6 +28,7 @@ from aoi_gym.support.errors import ConvergenceError, LimitError
 
 _SAME = 1e-11  # relative
 _MOST_PRICES = 200
+_ROUNDING = 1 + 1e-12  # an airtime this far above a budget is within it
 _NEAR, _BESIDE = (2e-3, 0.05), (1e-11, 1e-9, 1e-7)  # relative changes of a price
 
 
@@ -56,7 +57,7 @@ class _Corners:
         """The optimum, then corners at rising prices until one is within `airtime`."""
         corners = [self.at(0.0)]
         price = max(corners[0].cost, 1e-6)
-        while corners[-1].airtime > airtime * (1 + 1e-12) and price < math.inf:
+        while corners[-1].airtime > airtime * _ROUNDING and price < math.inf:
             try:
                 corners.append(self.at(price))
             except LimitError as error:
@@ -87,7 +88,7 @@ class _Corners:
         """Corners on both sides of `budget`, from prices as near to `price` as will do."""
         for width in widths if 0 < price < 1e12 else ():
             more, less = self.at(price * (1 - width)), self.at(price * (1 + width))
-            if more.airtime > budget >= less.airtime * (1 - 1e-12):
+            if more.airtime > budget * _ROUNDING >= less.airtime:
                 return more, less
         return None
 
@@ -117,7 +118,7 @@ def _checked_share(name: str, value: float) -> float:
 def solve_within(link: Link, budget: float) -> Solution:
     budget, corners = _checked_share("budget", budget), _Corners(link)
     free = corners.at(0.0)
-    if free.airtime <= budget * (1 + 1e-12):
+    if free.airtime <= budget * _ROUNDING:
         return dataclasses.replace(free.solution, budget=budget)
     if free.cost == math.inf:
         raise ValueError(f"every policy's cost on {link} is infinite; use a milder penalty")
@@ -127,7 +128,7 @@ def solve_within(link: Link, budget: float) -> Solution:
         corner, is_new = corners.between(more, less)
         if not is_new:
             break
-        more, less = (corner, less) if corner.airtime > budget else (more, corner)
+        more, less = (corner, less) if corner.airtime > budget * _ROUNDING else (more, corner)
 
     policy, figures = _mixture(corners, more, less, budget)
     if figures.average_cost > (corner.solution.bounds[1] - corner.price * budget) * (1 + 1e-10):

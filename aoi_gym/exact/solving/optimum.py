@@ -45,7 +45,8 @@ def find_optimum(chain: Chain, thrifty: bool = True) -> Optimum:
     horizon = ages
     if not complete and values.plain:
         # Decisions just below a cut horizon are bent by the cut, so the rule's pass starts higher.
-        horizon += min((ages - link.min_size) // 2, math.ceil(2 * values.old.slots[0]))
+        further = (ages - link.min_size) // 2
+        horizon += further if link.gaps else min(further, math.ceil(2 * values.old.slots[0]))
     elif not complete:  # where it is cheap, decide far older ages than the cost needs
         ages = horizon = max(
             ages, min(_CHEAP_RULE_WORK // values.work_per_age, values.model.oldest)

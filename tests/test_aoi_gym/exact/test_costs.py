@@ -128,6 +128,7 @@ def test_reference_budgets(link, budget, least):
     st.sampled_from([0.3, 0.45, 0.6]),
 )
 @example(Link(0.2, [1, 2, 3], buffer=True, penalty="deadline:3"), 0.2)
+@example(Link(gaps=1, sizes=3, price=1), 0.3)  # just on a corner
 def test_a_budget_equals_a_linear_program(link, budget):
     best = solve(link, budget=budget)
     assert best.average_cost == pytest.approx(linear_program(to_mdp(link, 60), budget), 1e-6, 1e-8)

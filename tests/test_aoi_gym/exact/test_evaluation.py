@@ -88,9 +88,9 @@ def test_every_figure_for_an_irregular_randomised_rule(link):
     [
         Link(0.3, [1, 4], loss=0.2),
         Link(gaps=[1, 2, 9], sizes=[3, 5], loss=0.3),
-        Link(0.3, [1, 4], loss=0.2, buffer=True, penalty="power:1.5"),
+        Link(0.3, [1, 3], loss=0.2, buffer=True, penalty="power:1.5"),
         Link(0.4, [2, 4], loss=0.2, buffer=True, hidden=True, penalty="exp:0.03", price=3),
-        Link(gaps=[1, 2, 6], sizes=[3, 5], loss=0.3, buffer=True, penalty="log", price=1),
+        Link(gaps=[1, 4], sizes=[2, 3], loss=0.3, buffer=True, penalty="log", price=1),
         Link(gaps=[1, 4], sizes=[2, 5], hidden=True, penalty="deadline:40"),
     ],
     ids=str,

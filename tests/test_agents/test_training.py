@@ -150,6 +150,7 @@ def test_training_keeps_the_callers_random_state_and_the_agent_pickles(algo):
 def test_it_learns_to_wait_with_a_buffer_hidden_sizes_and_a_price(algo, tmp_path):
     link = Link(0.5, {2: 0.8, 8: 0.2}, buffer=True, hidden=True, penalty="power:1.5", price=40)
     settings = SMALL | ({"batch_size": 512} if algo in ("ppo", "dqn") else {})
+    settings |= {"gae_lambda": 0.8, "n_steps": 8} if algo == "a2c" else {}  # as the docs advise
     agents.train(link, algo, steps=300_000, hyperparameters=settings, out=tmp_path)
     agent = agents.load(tmp_path)
     result = evaluate(agent, link)

@@ -28,6 +28,14 @@ def register_environments() -> None:
             order_enforce=False,
             disable_env_checker=True,
         )
+    gym.register(
+        "AoIMultiSource-v0",
+        entry_point="aoi_gym.sources.envs:MultiSourceEnv",
+        vector_entry_point="aoi_gym.sources.envs:MultiSourceVectorEnv",
+        max_episode_steps=EPISODE_SLOTS,
+        order_enforce=False,
+        disable_env_checker=True,
+    )
 
 
 class StorableSpec:

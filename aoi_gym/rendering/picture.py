@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.rendering import style
@@ -53,7 +52,4 @@ def render_frame(history: Sequence[SlotRecord]) -> Array:
     first = history[0].slot if history else 0
     ax.set_xlim(first, first + WINDOW)
     ax.set_ylim(0, 20 * (max((record.age for record in history), default=0) // 20 + 1))
-    ax.figure.set_dpi(80)
-    canvas = FigureCanvasAgg(ax.figure)  # type: ignore[arg-type]
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+    return style.to_pixels(ax)

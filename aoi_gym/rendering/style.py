@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import PathLike, write_atomically
 
 BLACK, ORANGE, SKY, GREEN = "#000000", "#E69F00", "#56B4E9", "#009E73"
@@ -93,6 +95,13 @@ def to_bytes(axes: Any, kind: str = "png", dpi: int = 160) -> bytes:
     with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
         np.ravel(axes)[0].figure.savefig(content, format=kind, dpi=dpi)
     return content.getvalue()
+
+
+def to_pixels(ax: Axes) -> Array:
+    ax.figure.set_dpi(80)
+    canvas = FigureCanvasAgg(ax.figure)  # type: ignore[arg-type]
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
 def save(axes: Any, path: PathLike) -> Path:

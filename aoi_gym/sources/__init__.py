@@ -1,0 +1,1 @@
+"""Several sources that share one link, built on the parts for a single one."""

@@ -1,0 +1,52 @@
+"""Who is served when, and each source's age. A history is the infos from a reset on."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.support.arrays import Array
+
+History = Sequence[dict[str, Any]]
+_MOST_NAMED = 8
+
+
+def render_text(history: History) -> str:
+    """A line a source: `=` for a slot that it sent in, and `#` where that delivered."""
+    return "".join(
+        f"source {source:<4}age {age:<6}"
+        + "".join("=#"[s["delivered"]] if s["sender"] == source else "." for s in history[1:])
+        + "\n"
+        for source, age in enumerate(history[-1]["ages"])
+    )
+
+
+def draw(history: History, axes: Any) -> Any:
+    """On two axes, one above the other."""
+    from aoi_gym.rendering import style
+
+    top, bottom = style.styled(axes[0], "", "age (slots)"), axes[1]
+    style.styled(bottom, "time (slots)", "source served", grid=False).sharex(top)
+    ages = np.array([slot["ages"] for slot in history]).T
+    senders, ends = (
+        np.array([s[key] for s in history[1:]], int) for key in ("sender", "delivered")
+    )
+    colours = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, style.SKY, style.RED, style.GREY)
+    for source, (own, colour) in enumerate(zip(ages, cycle((*colours, style.BLACK)))):
+        top.plot(own, color=colour, linewidth=1.2, label=f"source {source}")
+        sent = np.flatnonzero(senders == source)
+        bottom.broken_barh([(slot, 1) for slot in sent], (source - 0.35, 0.7), facecolor=colour)
+    done = np.flatnonzero(ends)
+    marks = bottom.plot(done + 1, senders[done], "|", color=style.BLACK, label="delivered")
+    named = top.get_lines() if len(ages) <= _MOST_NAMED else []
+    style.legend_above(top, 5, handles=[*named, *marks])
+    top.set_ylim(bottom=0)
+    bottom.set(ylim=(len(ages) - 0.5, -0.5), yticks=range(0, len(ages), len(ages) // 10 + 1))
+    return axes
+
+
+def render_frame(history: History) -> Array:
+    from aoi_gym.rendering import style
+
+    return style.to_pixels(draw(history, style.new_axes(2, 1, (8, 4)))[0])

@@ -1,0 +1,217 @@
+"""`AoIMultiSource-v0`, scalar and vector."""
+
+import warnings
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.rendering.history import WINDOW
+from aoi_gym.sources.batch import Batch
+from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
+from aoi_gym.sources.slots import seed_streams
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of, whole_number
+
+
+class MultiSourceEnv(gym.Env[Array, Any]):
+    """Several sources share a link that sends one update at a time. One step is one slot.
+
+    ## Observation
+    float32, one row a source: `(age, remaining, size, arrival)`, as in `PreemptionEnv`.
+
+    ## Action
+    0 carries on. i + 1 starts source i's arrival and drops the update in service, whoever's it is;
+    with no such arrival it acts as 0. All other arrivals are dropped.
+
+    ## Reward
+    Minus the weighted sum of the sources' penalties at the start of the slot.
+
+    ## Start and end
+    Each source has its smallest size as age, and the link is idle. The task never terminates.
+
+    ## Info
+    The `ages`, unclipped; the `sender` of the slot, or -1; whether it `delivered` or `preempted`.
+
+    Args:
+        link: A `MultiSourceLink`.
+        render_mode: "ansi" or "rgb_array": who was served in the last slots, and the ages.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    spec = StorableSpec()
+
+    def __init__(self, link: MultiSourceLink | None = None, render_mode: str | None = None) -> None:
+        if render_mode is not None:
+            one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self._batch, self.render_mode = Batch(_chosen(link), 1), render_mode
+        self.observation_space, self.action_space = self._batch.spaces()
+        self._seeded_by: np.random.Generator | None = None
+        self._history: deque[dict[str, Any]] = deque(maxlen=WINDOW if render_mode else 0)
+
+    @property
+    def link(self) -> MultiSourceLink:
+        return self._batch.link
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        _warn_of(options or {})
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        if self._seeded_by is not self.np_random:
+            seed_streams(self._batch.states[0], self.np_random)
+            self._seeded_by = self.np_random
+        self._batch.restart(self._batch.all)
+        self._history.clear()
+        return self._batch.observations()[0], self._noted(self._batch.info())
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._seeded_by is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        if self._seeded_by is not self.np_random:
+            self._batch.reseed(0, self.np_random)
+            self._seeded_by = self.np_random
+        costs, info = self._batch.step(action, self._batch.all)
+        return self._batch.observations()[0], -float(costs[0]), False, False, self._noted(info)
+
+    def _noted(self, info: dict[str, Array]) -> dict[str, Any]:
+        own = {key: value[0] if key == "ages" else value.item() for key, value in info.items()}
+        self._history.append(own | {"ages": info["ages"][0].copy()})
+        return own
+
+    def action_masks(self) -> Array:
+        """Which actions are worth telling apart: a start needs an arrival."""
+        return self._batch.masks()[0]
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
+            return None
+        from aoi_gym.sources import drawing
+
+        render = drawing.render_text if self.render_mode == "ansi" else drawing.render_frame
+        return render(list(self._history) or [self._noted(self._batch.info())])
+
+
+class MultiSourceVectorEnv(VectorEnv):
+    """`num_envs` copies of `MultiSourceEnv`, with the trajectories that `SyncVectorEnv` gives.
+
+    Args:
+        num_envs: How many.
+        link: The link that they share.
+        max_episode_steps: Slots until truncation; -1 or None for never.
+        autoreset_mode: One of Gymnasium's `AutoresetMode`.
+    """
+
+    spec = StorableSpec()
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        link: MultiSourceLink | None = None,
+        *,
+        max_episode_steps: int | None = EPISODE_SLOTS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode is not None:
+            raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")
+        if not isinstance(autoreset_mode, AutoresetMode):
+            one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
+        self.num_envs = whole_number("num_envs", num_envs)
+        endless = max_episode_steps is None or max_episode_steps == -1
+        self._limit = 2**62 if endless else whole_number("max_episode_steps", max_episode_steps)
+        self._batch = Batch(_chosen(link), self.num_envs)
+        self.single_observation_space, self.single_action_space = self._batch.spaces()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._elapsed = np.zeros(self.num_envs, np.int64)
+        self._seeded_by: np.random.Generator | None = None
+
+    @property
+    def link(self) -> MultiSourceLink:
+        return self._batch.link
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        """Environment i gets `seed + i`. The one option is `reset_mask`."""
+        count, options = self.num_envs, dict(options or {})
+        chosen = np.array(options.pop("reset_mask", self._batch.all), bool)
+        _warn_of(options)
+        first = int(seed) if isinstance(seed, int | np.integer) else None
+        seeds: Any = seed if first is None else range(first, first + count)
+        if chosen.shape != (count,) or (seeds is not None and len(seeds) != count):
+            raise ValueError(f"need {count} seeds or reset flags, got {seeds} and {chosen}")
+        chosen |= self._seeded_by is None
+        self._follow_generator()
+        super().reset(seed=first)
+        self._seeded_by = self.np_random
+        for env, own in enumerate(() if seeds is None else seeds):
+            if own is not None and chosen[env]:
+                seed_streams(self._batch.states[env], gym.utils.seeding.np_random(int(own))[0])
+        self._restart(chosen)
+        return self._batch.observations(), _masked(self._batch.info(), chosen)
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        batch, mode, due = (
+            self._batch,
+            self.metadata["autoreset_mode"],
+            self._elapsed >= self._limit,
+        )
+        if self._seeded_by is None or (mode is AutoresetMode.DISABLED and due.any()):
+            raise gym.error.ResetNeeded("call reset() before step(), and after a truncation")
+        self._follow_generator()
+        costs, info = batch.step(actions, ~due)
+        self._elapsed += ~due
+        truncated, final = (self._elapsed >= self._limit) & ~due, {}
+        if mode is AutoresetMode.SAME_STEP and truncated.any():
+            due, last = truncated, np.full(self.num_envs, None, object)
+            for env, observation in zip(
+                np.flatnonzero(due), batch.observations()[due], strict=True
+            ):
+                last[env] = observation
+            final = {"final_obs": last, "final_info": _masked(info, due)}
+            final |= {f"_{key}": due.copy() for key in final}
+        if due.any():
+            self._restart(due)
+            for key, values in batch.info().items():
+                info[key][due] = values[due]
+        return batch.observations(), -costs, ~batch.all, truncated, _masked(info, batch.all) | final
+
+    def action_masks(self) -> Array:
+        """`MultiSourceEnv.action_masks`, one row an environment."""
+        return self._batch.masks()
+
+    def _restart(self, chosen: Array) -> None:
+        self._batch.restart(chosen)
+        self._elapsed[chosen] = 0
+
+    def _follow_generator(self) -> None:
+        for env in range(self.num_envs if self._seeded_by is not self.np_random else 0):
+            self._batch.reseed(env, self.np_random)
+        self._seeded_by = self.np_random
+
+
+def _chosen(link: Any) -> MultiSourceLink:
+    link = DEFAULT if link is None else link
+    return MultiSourceLink.from_dict(link) if isinstance(link, Mapping) else require_sources(link)
+
+
+def _warn_of(options: dict[str, Any]) -> None:
+    if options:
+        warnings.warn(f"the reset options {list(options)} are unknown and ignored", stacklevel=3)
+
+
+def _masked(info: dict[str, Array], present: Array) -> dict[str, Any]:
+    values = {key: (value.T * present).T for key, value in info.items()}
+    return values | {f"_{key}": present.copy() for key in info}

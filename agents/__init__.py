@@ -17,16 +17,23 @@ if TYPE_CHECKING:
     from agents.structured_vi import StructuredVIAgent
     from agents.trained import TrainedAgent, load
     from agents.training import resume, train
+    from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
+    from aoi_gym.sources.relaxation import IndexPolicy
 
 __all__ = [
     "AlwaysSkip",
     "AlwaysSwitch",
     "ExactAgeCallback",
+    "IndexPolicy",
+    "MaxAgeFirst",
+    "RandomSource",
     "RandomSwitch",
+    "RoundRobin",
     "ShortestRemaining",
     "StructuredVIAgent",
     "Timeout",
     "TrainedAgent",
+    "WhittleIndex",
     "load",
     "load_sb3_zip",
     "resume",
@@ -36,6 +43,11 @@ __getattr__ = lazy_names(
     __name__,
     {
         "ExactAgeCallback": "deep.callback",
+        "IndexPolicy": "aoi_gym.sources.relaxation",
+        "MaxAgeFirst": "aoi_gym.sources.ranking",
+        "RandomSource": "aoi_gym.sources.ranking",
+        "RoundRobin": "aoi_gym.sources.ranking",
+        "WhittleIndex": "aoi_gym.sources.ranking",
         "StructuredVIAgent": "structured_vi",
         "TrainedAgent": "trained",
         "load": "trained",

@@ -7,13 +7,14 @@ from typing import Any
 
 
 def lazy_names(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
-    """A module `__getattr__` that finds each name in the submodule that `homes` gives."""
+    """A module `__getattr__`. Each name's home is a submodule, or a full name in `aoi_gym`."""
 
     def load(name: str) -> Any:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{package}.{homes[name]}")
-        value = module if homes[name] == name else getattr(module, name)
+        home = homes[name]
+        module = importlib.import_module(home if "aoi_gym." in home else f"{package}.{home}")
+        value = module if home == name else getattr(module, name)
         setattr(sys.modules[package], name, value)
         return value
 

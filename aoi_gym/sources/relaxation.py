@@ -1,0 +1,125 @@
+"""Each source alone, paying a price for the link: a lower bound, and the index policy.
+
+The bound is the maximum over the price λ of  g(λ) = Σ weight * optimum(λ / weight) - λ.  g is
+concave, and its slope is the sources' total airtime less 1. So two tangents whose slopes have
+opposite signs meet above the maximum, and solving there narrows them.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.exact.optimal import optimum_of, solution_of
+from aoi_gym.link import Link, link_over
+from aoi_gym.policies.layout import Layout, rows_before
+from aoi_gym.sources.link import MultiSourceLink, require_sources
+from aoi_gym.sources.ranking import GAINS, RankedPolicy
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import ConvergenceError, LimitError
+
+_TOLERANCE, _MOST_PRICES = 1e-10, 200
+_MAX_GAINS = 50_000_000
+_LAST_RESORT = 1e-9  # scales the gains of a source that is not worth its price
+
+
+class _Tangent(NamedTuple):
+    price: float
+    value: float
+    slope: float
+
+
+def lower_bound(link: MultiSourceLink) -> float:
+    """A cost that no policy beats, for any number of sources.
+
+    It lets sources send at once, if their airtimes add up to at most 1. So it is loose: often 10
+    to 25% below the optimum.
+
+    Args:
+        link: The problem.
+
+    Returns:
+        The bound; `inf` if every policy's cost is.
+
+    Raises:
+        LimitError: A source is too large to solve alone.
+    """
+    return _best_tangent(require_sources(link)).value
+
+
+def _priced(source: Link, price: float) -> Link:
+    return link_over(source.to_dict(), {"price": price})
+
+
+@lru_cache(maxsize=16)
+def _best_tangent(link: MultiSourceLink) -> _Tangent:
+    def at(price: float) -> _Tangent:
+        value, slope = -price, -1.0
+        for (source, weight), count in link.kinds().items():
+            best = solution_of(_priced(source, price / weight))
+            value, slope = value + count * weight * best.average_cost, slope + count * best.airtime
+        return _Tangent(price, value, slope)
+
+    rising = at(0.0)
+    if rising.slope <= 0 or rising.value == math.inf:
+        return rising
+    falling = at(max(rising.value, 1e-6 * min(link.weights)))
+    while falling.slope > 0:
+        rising, falling = falling, at(4 * falling.price)
+    for _ in range(_MOST_PRICES):
+        between = falling.value - rising.value - falling.slope * (falling.price - rising.price)
+        step = between / (rising.slope - falling.slope)
+        best = max(rising, falling, key=lambda tangent: tangent.value)
+        if rising.value + step * rising.slope - best.value <= _TOLERANCE * (
+            best.value + best.price
+        ):
+            return best
+        new = at(rising.price + step)
+        rising, falling = (new, falling) if new.slope > 0 else (rising, new)
+    raise ConvergenceError(f"the lower bound of {link} did not settle")
+
+
+class IndexPolicy(RankedPolicy):
+    """Near the optimum at any number of sources.
+
+    At the price of the lower bound, a source's own values say what it gains by being in service
+    over being idle. This carries on or starts an arrival, whichever gains most; idling gains 0.
+
+    Raises:
+        ValueError: Every policy's cost is infinite.
+        LimitError: A source is too large to solve alone.
+    """
+
+    def __init__(self, link: MultiSourceLink) -> None:
+        super().__init__(link, GAINS)
+        price, bound, _ = _best_tangent(link)
+        if bound == math.inf:
+            raise ValueError(f"every policy's cost on {link} is infinite; use a milder penalty")
+        gains, starts, places = np.empty(0), np.empty(0, np.int64), {}
+        for source, weight in link.kinds():
+            table, sizes = weight * _gains(source, price / weight), source.sizes.support
+            places[source, weight] = (len(gains), len(table) - 1, table.shape[1], len(starts))
+            own = np.zeros(source.max_size + 1, np.int64)
+            own[sizes] = rows_before(sizes)
+            gains, starts = np.append(gains, table), np.append(starts, own)
+        listed = [places[kind] for kind in zip(link.sources, link.weights, strict=True)]
+        self.ranking = self.ranking._replace(
+            places=np.array(listed, self.ranking.places.dtype), gains=gains, starts=starts
+        )
+
+
+def _gains(source: Link, price: float) -> Array:
+    """[age, row], with this slot's price aside. Row 0 is the idle link."""
+    values, scale = optimum_of(_priced(source, price)).values, 1.0
+    if values is None:
+        values, price, scale = optimum_of(source).values, 0.0, _LAST_RESORT
+    rows, horizon = Layout.of(source).row_count, values.horizon if values else 1
+    if values is None:
+        return np.full((2, rows), _LAST_RESORT)
+    # Values near a horizon are bent by it, so the pass begins well above the ages that are kept.
+    kept = horizon + 2 * source.max_size
+    if kept * rows > _MAX_GAINS:
+        raise LimitError(f"the index of {source} needs {kept * rows:,} values; use longer slots")
+    after = values.by_age(max(min(2 * kept, values.model.oldest), horizon))[: kept + 1, :rows]
+    return scale * (after[:, :1] - after + price)

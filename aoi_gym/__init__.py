@@ -9,6 +9,7 @@ from aoi_gym.policies.base import Policy
 from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
+from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError
 from aoi_gym.support.lazy import lazy_names
 
@@ -18,10 +19,11 @@ if TYPE_CHECKING:
     from aoi_gym.envs.vector import PreemptionVectorEnv
     from aoi_gym.exact.budget import Frontier, frontier
     from aoi_gym.exact.chain.mdp import to_mdp
-    from aoi_gym.exact.evaluation import Evaluation, evaluate
+    from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
-    from aoi_gym.exact.solver import solve
-    from aoi_gym.simulation.simulator import Simulation, simulate
+    from aoi_gym.simulation.simulator import Simulation
+    from aoi_gym.sources.relaxation import lower_bound
+    from aoi_gym.verbs import evaluate, simulate, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "Frontier",
     "LimitError",
     "Link",
+    "MultiSourceLink",
     "Policy",
     "PreemptionEnv",
     "PreemptionVecEnv",
@@ -42,6 +45,7 @@ __all__ = [
     "evaluate",
     "frontier",
     "load_rule",
+    "lower_bound",
     "plots",
     "save_rule",
     "simulate",
@@ -59,11 +63,12 @@ __getattr__ = lazy_names(
         "PreemptionVectorEnv": "envs.vector",
         "Simulation": "simulation.simulator",
         "Solution": "exact.solution",
-        "evaluate": "exact.evaluation",
+        "evaluate": "verbs",
         "frontier": "exact.budget",
+        "lower_bound": "sources.relaxation",
         "plots": "plots",
-        "simulate": "simulation.simulator",
-        "solve": "exact.solver",
+        "simulate": "verbs",
+        "solve": "verbs",
         "to_mdp": "exact.chain.mdp",
         "traces": "traces",
         "wrappers": "wrappers",

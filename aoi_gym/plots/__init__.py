@@ -3,6 +3,7 @@
 from aoi_gym.plots.curves import age_curves, learning_curve
 from aoi_gym.plots.paths import sample_path
 from aoi_gym.plots.policies import policy_comparison, policy_map
+from aoi_gym.plots.schedules import schedule
 from aoi_gym.plots.traces import distribution, trace_ages
 from aoi_gym.plots.tradeoff import frontier
 from aoi_gym.rendering.style import save
@@ -16,5 +17,6 @@ __all__ = [
     "policy_map",
     "sample_path",
     "save",
+    "schedule",
     "trace_ages",
 ]

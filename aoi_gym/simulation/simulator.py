@@ -81,7 +81,7 @@ class Simulation:
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return Difference(mean, _interval(mean, differences, self.confidence))
+        return Difference(mean, batch_interval(mean, differences, self.confidence))
 
 
 @overload
@@ -140,18 +140,14 @@ def simulate(
         AccuracyWarning: There were too few deliveries for the interval to be trusted.
     """
     layout = Layout.of(require_link(link))
-    slots, seed = whole_number("slots", slots), whole_number("seed", seed, least=0)
-    if slots > MAX_SLOTS:
-        raise LimitError(f"slots may be at most {MAX_SLOTS:,}, got {slots}; use evaluate")
-    if not 0 < real_number("confidence", confidence) < 1:
-        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, got {confidence}")
+    edges, seed = batch_edges(slots, confidence), whole_number("seed", seed, least=0)
+    slots = int(edges[-1])
     named = policy if isinstance(policy, Mapping) else {"the policy": policy}
     for rule in named.values():
         warn_if_trained_elsewhere(rule, link)
     players = [
         new_player(rule, layout, slots, seed, deterministic, in_order) for rule in named.values()
     ]
-    edges = np.unique(np.arange(_BATCHES + 1) * slots // _BATCHES)
     sums = _play_batches(players, link, edges, seed)
 
     results = {}
@@ -172,11 +168,19 @@ def simulate(
                 stacklevel=2,
             )
         results[name] = Simulation(
-            link, float(ages.sum()) / slots, _interval(mean, means, confidence), slots, seed,
+            link, float(ages.sum()) / slots, batch_interval(mean, means, confidence), slots, seed,
             confidence, int(delivered.sum()), int(preempted.sum()), means,
             np.column_stack((delivered, preempted)), mean, float(sent.sum()) / slots,
         )  # fmt: skip
     return results if isinstance(policy, Mapping) else results["the policy"]
+
+
+def batch_edges(slots: int, confidence: float) -> Array:
+    if (slots := whole_number("slots", slots)) > MAX_SLOTS:
+        raise LimitError(f"slots may be at most {MAX_SLOTS:,}, got {slots}; use evaluate")
+    if not 0 < real_number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, got {confidence}")
+    return np.unique(np.arange(_BATCHES + 1) * slots // _BATCHES)
 
 
 def _rests_on_few_slots(penalties: Array) -> bool:
@@ -248,7 +252,7 @@ def _draw_arrivals(
     return count, wait
 
 
-def _interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:
+def batch_interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:
     count = len(batch_means)
     if count < 2 or not abs(mean) < 1e150:
         return -math.inf, math.inf

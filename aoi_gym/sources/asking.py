@@ -1,0 +1,114 @@
+"""A user's policy, asked about observations of several sources."""
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.policies.training_env import sight_of
+from aoi_gym.sources.batch import as_actions
+from aoi_gym.sources.joint import Joint, shape_of
+from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import AccuracyWarning, LimitError
+
+MAX_QUERIES = 400_000_000
+_CHUNK, _ASKED_AGAIN = 2**16, 512
+
+
+class Asker:
+    """`policy` has `predict`, or is a function of a batch of observations.
+
+    A function gives one action for each, or a row with the probability of every action.
+    """
+
+    def __init__(self, policy: Any, link: MultiSourceLink) -> None:
+        if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
+            raise TypeError(
+                "a policy for several sources has a predict method, or is a function of a batch "
+                f"of observations; got {policy!r}"
+            )
+        self._policy, self._actions, self.memory = policy, len(link) + 1, None
+        if (made_for := getattr(policy, "link", link)) != link:
+            warnings.warn(f"this policy is for {made_for}, and runs on {link}", stacklevel=4)
+        sight = sight_of(policy)
+        if sight.unknown or (sight.seen and sight.stages):
+            warnings.warn(
+                "the model was trained behind wrappers that change what it sees or does, and for "
+                "several sources none is applied; pass a function that applies them",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
+    def chances(self, observations: Array) -> Array:
+        """[observation, action]."""
+        policy, count = self._policy, len(observations)
+        if hasattr(policy, "action_probabilities"):
+            answer = policy.action_probabilities(observations)
+        elif hasattr(policy, "predict"):
+            memory: dict[str, Any] = {} if self.memory is None else {"state": self.memory}
+            answer, self.memory = policy.predict(observations, deterministic=True, **memory)
+        else:
+            answer = policy(observations)
+        if np.shape(answer) != (count, self._actions):
+            return as_actions(answer, count, self._actions - 1)[:, None] == np.arange(self._actions)
+        chances = np.asarray(answer, float)
+        totals = chances.sum(axis=1, keepdims=True)
+        if (bad := ~((chances >= 0) & (np.abs(totals - 1) < 1e-5)).all(axis=1)).any():
+            raise ValueError(f"action probabilities must add up to 1, got {chances[bad][0]}")
+        return chances / totals
+
+    def fixed_chances(self, observations: Array) -> Array:
+        """It asks about some again, to find a policy that keeps state or draws its own actions."""
+        chances = self.chances(observations.copy())
+        again = slice(None, None, -(len(observations) // _ASKED_AGAIN + 1))
+        if self.memory is None:
+            differs = np.abs(self.chances(observations[again].copy()) - 1.0 * chances[again]) > 1e-5
+            if differs.any(axis=1).sum() <= hasattr(self._policy, "policy"):  # a network's near tie
+                return chances
+        raise ValueError(
+            "the policy has memory or draws its own actions, so it has no exact score; return "
+            "probabilities, or use simulate"
+        )
+
+
+def option_chances(asker: Asker, link: MultiSourceLink, caps: Sequence[int], joint: Joint) -> Array:
+    """[ages, row]: the chance of starting each option, and last of carrying on."""
+    count, least = len(joint.size), [source.min_size for source in link.sources]
+    draws = [
+        [(count, 1 - 1 / source.mean_gap)] * (source.p != 1)
+        + [(option, joint.chance[option]) for option in np.flatnonzero(joint.owner == index)]
+        for index, source in enumerate(link.sources)
+    ]
+    if (
+        queries := len(joint.cost) * joint.rows * np.prod([*map(len, draws)], dtype=float)
+    ) > MAX_QUERIES:
+        raise LimitError(
+            f"scoring a policy on {link} needs {queries:.2g} observations, and the limit is "
+            f"{MAX_QUERIES:.0g}; use simulate and lower_bound, or raise the tolerance"
+        )
+    service = np.zeros((joint.rows, len(link), 2))
+    for source, size, start in zip(joint.owner, joint.size, joint.start, strict=True):
+        service[start - size + 1 : start + 1, source] = [(n + 1, size) for n in range(size)]
+    ages = np.indices(shape_of(link, caps)).reshape(len(link), -1).T + least
+    # No decision meets an update just begun, or an age below what its service implies.
+    met = np.ones((len(ages), joint.rows), bool)
+    for row, source in enumerate(np.repeat(joint.owner, joint.size), 1):
+        remaining, size = service[row, source]
+        youngest = min(least[source] + size - remaining, caps[source])
+        met[:, row] = (remaining < size) & (ages[:, source] >= youngest)
+    table, states = np.zeros((met.size, count + 1)), np.flatnonzero(met)
+    for first in range(0, len(states), _CHUNK):
+        own = states[first : first + _CHUNK]
+        seen = np.empty((len(own), len(link), 4), np.float32)
+        seen[..., 0], seen[..., 1:3] = ages[own // joint.rows], service[own % joint.rows]
+        sums = np.zeros((count + 1, len(own)))
+        for draw in itertools.product(*draws):
+            options, shares = zip(*draw, strict=True)
+            seen[..., 3] = np.append(joint.size, 0)[list(options)]
+            for option, chance in zip((count, *options), asker.fixed_chances(seen).T, strict=True):
+                sums[option] += np.prod(shares) * chance
+        table[own] = sums.T
+    return table.reshape(*met.shape, -1)

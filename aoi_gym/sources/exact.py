@@ -1,0 +1,164 @@
+"""`solve` and `evaluate` for a few sources."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.penalty import Penalty
+from aoi_gym.sources.asking import Asker, option_chances
+from aoi_gym.sources.caps import first_caps, past_cap, raised, require_small
+from aoi_gym.sources.joint import Joint
+from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.sources.occupancy import age_shares
+from aoi_gym.sources.optimum import JointPolicy, find_optimum
+from aoi_gym.sources.ranking import MaxAgeFirst
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import LimitError
+
+TOLERANCE = 1e-9
+_PATIENCE = 500  # slots
+_ROUGH = 1e-4  # is enough at caps that only serve to learn the tails
+
+
+@dataclass(frozen=True)
+class JointSolution:
+    """The optimum of a link with several sources.
+
+    Attributes:
+        average_cost: The least long-run average of the weighted penalties.
+        bounds: The low one is certain. The high one adds twice `cap_cost`, which is an estimate.
+        source_ages: Each source's average age. NaN where a bounded penalty leaves that open.
+        caps: The age at which each source's state stops.
+        cap_cost: What the ages past those would add.
+        iterations: Passes over the ages.
+    """
+
+    link: MultiSourceLink
+    average_cost: float
+    bounds: tuple[float, float]
+    policy: JointPolicy
+    source_ages: tuple[float, ...]
+    caps: tuple[int, ...]
+    cap_cost: float
+    iterations: int
+
+
+@dataclass(frozen=True)
+class JointEvaluation:
+    """A policy's long-run figures on a link with several sources, from the reset state.
+
+    Attributes:
+        source_ages: Each source's average age.
+        caps: The policy is not asked about older ages.
+        cap_cost: An estimate of how much those can change `average_cost`.
+    """
+
+    link: MultiSourceLink
+    average_cost: float
+    source_ages: tuple[float, ...]
+    caps: tuple[int, ...]
+    cap_cost: float
+    tolerance: float
+
+    @property
+    def optimal_cost(self) -> float:
+        return _optimal_cost(self.link, self.tolerance)
+
+    @property
+    def gap(self) -> float:
+        """The cost over the optimum, less 1."""
+        best = self.optimal_cost
+        return self.average_cost / best - 1 if best else math.inf if self.average_cost else 0.0
+
+    @property
+    def score(self) -> float | None:
+        """0 at `MaxAgeFirst` and 1 at the optimum; None if those are one."""
+        base, best = _base_cost(self.link, self.tolerance), self.optimal_cost
+        apart = base - best > 100 * self.tolerance * base
+        return (base - self.average_cost) / (base - best) if apart else None
+
+
+def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSolution:
+    caps, passes, accuracy = first_caps(link, tolerance, True), 0, max(_ROUGH, tolerance)
+    known = None
+    while True:
+        joint = Joint.of(link, caps)
+        best = find_optimum(link, caps, joint, accuracy, known)
+        found = _measured(link, caps, joint, best.chances, accuracy, tolerance, True)
+        passes += best.passes
+        if found.caps == caps and accuracy <= tolerance:
+            bounds = max(best.cost - best.error, 0.0), best.cost + best.error + 2 * found.doubt
+            return JointSolution(
+                link, best.cost, bounds, best.policy, found.ages, tuple(caps), found.doubt, passes
+            )
+        caps, accuracy, known = found.caps, tolerance, (best.cost, best.idle)
+        del best, joint
+
+
+def evaluate(
+    policy: Any, link: MultiSourceLink, *, tolerance: float = TOLERANCE
+) -> JointEvaluation:
+    asker, caps = Asker(policy, link), first_caps(link, tolerance, False)
+    while True:
+        joint = Joint.of(link, caps)
+        chances = option_chances(asker, link, caps, joint)
+        found = _measured(link, caps, joint, chances, tolerance, tolerance, False)
+        if found.caps == caps:
+            return JointEvaluation(link, found.cost, found.ages, (*caps,), found.doubt, tolerance)
+        caps = found.caps
+        del chances, joint
+
+
+class _Measured(NamedTuple):
+    cost: float
+    ages: tuple[float, ...]
+    doubt: float
+    caps: list[int]  # the same, if they were high enough
+
+
+def _measured(
+    link: MultiSourceLink,
+    caps: list[int],
+    joint: Joint,
+    chances: Array,
+    accuracy: float,
+    tolerance: float,
+    is_optimum: bool,
+) -> _Measured:
+    shares = age_shares(link, caps, joint, chances, accuracy / 30)
+    cost, ages, doubts, age = 0.0, [], [], Penalty.of("age")
+    penalties = [Penalty.of(source.penalty) for source in link.sources]
+    for own, penalty, weight, cap in zip(shares, penalties, link.weights, caps, strict=True):
+        values = np.arange(cap - len(own) + 1, cap + 1)
+        cost += weight * float(own @ penalty.at(values))
+        mean, older = float(own @ values), past_cap(age, own, cap)
+        ages.append(mean if older <= 1000 * tolerance * mean else math.nan)
+        # Another policy may act otherwise past the cap, even where the penalty has settled.
+        unasked = 0.0 if is_optimum else older * float(penalty.at(cap)) / cap
+        doubts.append(weight * max(past_cap(penalty, own, cap), unasked))
+    allowed = tolerance * cost / len(link) + 1e-300
+    higher = [
+        raised(cap, own, penalty, doubt / allowed)
+        for cap, own, penalty, doubt in zip(caps, shares, penalties, doubts, strict=True)
+    ]
+    for source, (cap, doubt) in enumerate(zip(caps, doubts, strict=True)):
+        if doubt == math.inf and cap > _PATIENCE + 100 * link.sources[source].mean_gap:
+            raise LimitError(
+                f"source {source} is seldom or never served before age {cap:,}, so the cost may be "
+                "infinite; use simulate"
+            )
+    require_small(link, higher)
+    return _Measured(cost, tuple(ages), sum(doubts), higher)
+
+
+@lru_cache(maxsize=64)
+def _optimal_cost(link: MultiSourceLink, tolerance: float) -> float:
+    return solve(link, tolerance=tolerance).average_cost
+
+
+@lru_cache(maxsize=64)
+def _base_cost(link: MultiSourceLink, tolerance: float) -> float:
+    return evaluate(MaxAgeFirst(link), link, tolerance=tolerance).average_cost

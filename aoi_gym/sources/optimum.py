@@ -1,0 +1,125 @@
+"""The optimum of the joint chain at given caps, and its policy."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoi_gym.sources.joint import Joint, backward_pass, shape_of
+from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.sources.ranking import checked_observations
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import ConvergenceError
+
+_MOST_WORK = 20_000_000_000
+_REMEMBERED = 12  # rounds, for Anderson acceleration
+
+
+class JointPolicy:
+    """Takes the action of least value. It treats an age past its cap as the cap."""
+
+    def __init__(
+        self, link: MultiSourceLink, caps: Sequence[int], joint: Joint, values: Array
+    ) -> None:
+        self.link, self.caps, self._values = link, tuple(caps), values
+        self._before = np.zeros((len(link), joint.size.max() + 1), np.int64)
+        self._before[joint.owner, joint.size] = joint.start - joint.size
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, None]:
+        seen, lone = checked_observations(observation, self.link)
+        age, remaining, size, arrival = seen.transpose(2, 0, 1)
+        offsets = (age - [source.min_size for source in self.link.sources]).T
+        ages = np.ravel_multi_index(tuple(offsets), shape_of(self.link, self.caps), mode="clip")
+        each = np.arange(len(self.link))
+        row = ((self._before[each, size] + remaining) * (remaining > 0)).max(axis=1)
+        rows = np.where(arrival > 0, self._before[each, arrival] + arrival, row[:, None])
+        actions = self._values[ages[:, None], np.column_stack((row, rows))].argmin(axis=1)
+        return actions[0] if lone else actions, None
+
+
+Start = tuple[float, Array]  # an `Optimum`'s `cost` and `idle`, at lower caps
+
+
+class Optimum(NamedTuple):
+    cost: float
+    error: float
+    policy: JointPolicy
+    chances: Array
+    passes: int
+    idle: Array  # the values of an idle link, with an axis for each source
+
+
+def find_optimum(
+    link: MultiSourceLink, caps: Sequence[int], joint: Joint, tolerance: float, known: Start | None
+) -> Optimum:
+    """Newton's step in the average cost, and damped value iteration in the epochs' first values."""
+    before, entry = np.zeros((len(joint.cost), joint.rows, 2)), np.zeros(len(joint.cost))
+    entries, shape = np.unique(joint.delivered), shape_of(link, caps)
+    weights = np.append(
+        1 / (1 + joint.cost[entries] / joint.cost.mean()) ** 8, np.zeros(joint.rows)
+    )
+
+    def residuals(trial: Array, decided: Array, chances: Array) -> tuple[Array, Array]:
+        entry[entries], before[-1, :, 0] = trial[1 : -joint.rows], trial[-joint.rows :]
+        before[-1, :, 1] = 0.0
+        backward_pass(joint, trial[0], entry, before, decided, chances)
+        value, slots = np.vstack((before[entries, 0], before[-1])).T
+        return value - trial[1:], slots
+
+    trial: Array = np.zeros(1 + len(weights))
+    nothing = (np.empty((0, 0)), np.empty((0, 0, 0)))
+    if known is not None:
+        more = [(0, new - old) for new, old in zip(shape, known[1].shape, strict=True)]
+        guess = np.pad(known[1], more, "reflect", reflect_type="odd").ravel()
+        trial[0], trial[1 : -joint.rows], trial[-joint.rows :] = known[0], guess[entries], guess[-1]
+    floor = 1e-3 * float(joint.cost[joint.cost > 0].min(initial=1.0))
+    accelerator = _Anderson()
+    for passes in range(1, min(300 + _MOST_WORK // (10 * before.size), 50_000)):  # noqa: B007
+        residual, slots = residuals(trial, *nothing)
+        # No epoch is shorter than a slot, so this bounds the error in the average.
+        error = float(np.maximum(np.abs(residual) - 1e-13 * np.abs(trial[1:]), 0).max())
+        if error <= tolerance * max(trial[0], floor):
+            break
+        change = weights @ residual / (weights @ slots)
+        trial = accelerator.next(trial, np.append(change, 0.9 * (residual - change * slots)))
+    else:
+        raise ConvergenceError(f"the solver did not settle on {link}; use IndexPolicy")
+    decided = np.empty(before.shape[:2])
+    chances = np.empty((*decided.shape, len(joint.size) + 1))
+    residuals(trial, decided, chances)
+    policy = JointPolicy(link, caps, joint, decided)
+    idle = before[:, 0, 0].reshape(shape).copy()
+    return Optimum(max(float(trial[0]), 0.0), error, policy, chances, passes, idle)
+
+
+class _Anderson:
+    """Goes to the mixture of recent results whose step is least; back, if that went wrong."""
+
+    def __init__(self) -> None:
+        self._steps: list[Array] = []
+        self._results: list[Array] = []
+        self._least, self._plain, self._setbacks = math.inf, 1, 0
+
+    def next(self, trial: Array, step: Array) -> Array:
+        size = float(np.linalg.norm(step))
+        if len(self._steps) > 1 and not size < 3 * self._least:
+            back, self._setbacks = self._results[-1], self._setbacks + 1
+            self._steps, self._results, self._plain = [], [], 2**self._setbacks
+            return back
+        if self._plain:
+            self._plain, self._least = self._plain - 1, size
+            return trial + step
+        self._least = min(self._least, size)
+        self._steps = [*self._steps[-_REMEMBERED:], step]
+        self._results = [*self._results[-_REMEMBERED:], trial + step]
+        if len(self._steps) == 1:
+            return trial + step
+        mixture = np.linalg.lstsq(np.diff(self._steps, axis=0).T, step, rcond=1e-10)[0]
+        return trial + step - mixture @ np.diff(self._results, axis=0)

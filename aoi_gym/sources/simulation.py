@@ -1,0 +1,120 @@
+"""`simulate` for any number of sources."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.simulation.simulator import Simulation, batch_edges, batch_interval
+from aoi_gym.sources.asking import Asker
+from aoi_gym.sources.batch import Batch
+from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
+from aoi_gym.sources.slots import Tables, coin_of, play_slot, seed_streams
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
+from aoi_gym.support.compiled import in_place
+from aoi_gym.support.errors import AccuracyWarning
+
+_FEWEST_DELIVERIES = 5  # of each source in each batch
+_CHUNK = 2**24  # slots times sources in one call, so that Ctrl-C is heard
+_COST, _SENT, _PREEMPTED = range(3)
+
+
+@dataclass(frozen=True)
+class JointSimulation(Simulation):
+    """`Simulation` with each source's own average age. `average_age` is their plain mean."""
+
+    source_ages: tuple[float, ...]
+
+
+def simulate(
+    policy: Any, link: MultiSourceLink, slots: int = 10**6, seed: int = 0, confidence: float = 0.95
+) -> JointSimulation | dict[str, JointSimulation]:
+    if not isinstance(policy, Mapping):
+        return _run("the policy", policy, link, slots, seed, confidence)
+    return {name: _run(name, own, link, slots, seed, confidence) for name, own in policy.items()}
+
+
+def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple[float, Any]]:
+    """Each call plays a slot, and returns its cost and info. The policy may have memory."""
+    batch, asker, rng = _started(link, seed), Asker(policy, link), np.random.default_rng([seed, 1])
+
+    def step() -> tuple[float, dict[str, Any]]:
+        chances = np.cumsum(asker.chances(batch.observations())[0])
+        costs, info = batch.step((chances <= rng.random() * chances[-1]).sum(), batch.all)
+        return costs[0], {key: value[0] for key, value in info.items()}
+
+    return step
+
+
+def _started(link: MultiSourceLink, seed: int) -> Batch:
+    batch = Batch(link, 1)
+    seed_streams(batch.states[0], np.random.default_rng(whole_number("seed", seed, least=0)))
+    batch.restart(batch.all)
+    return batch
+
+
+def _run(
+    name: str, policy: Any, link: MultiSourceLink, slots: int, seed: int, confidence: float
+) -> JointSimulation:
+    lengths, batch = np.diff(batch_edges(slots, confidence)), _started(link, seed)
+    sums, deliveries = np.zeros((len(lengths), 3)), np.zeros((len(lengths), len(link)), np.int64)
+    ages, last = np.zeros(len(link)), -1
+    if getattr(type(policy), "predict", None) is RankedPolicy.predict and policy.link == link:
+        for length, own, counts in zip(lengths, sums, deliveries, strict=True):
+            for first in range(0, length, chunk := _CHUNK // len(link)):
+                left = min(chunk, length - first)
+                last = _play(
+                    batch.tables, policy.ranking, batch.states[0], last, left, own, counts, ages
+                )
+    else:
+        step, now = stepper(policy, link, seed), batch.states["age"][0]
+        for part in np.repeat(np.arange(len(lengths)), lengths):
+            cost, info = step()
+            ages, now = ages + now, info["ages"]
+            sums[part] += (cost, info["sender"] >= 0, info["preempted"])
+            deliveries[part, info["sender"]] += info["delivered"]
+    if (fewest := deliveries.min(axis=0)).min() < _FEWEST_DELIVERIES:
+        warnings.warn(
+            f"under {name}, source {fewest.argmin()} delivered only {fewest.min()} updates in one "
+            "of the batches, so the interval cannot be trusted; simulate more slots",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+    slots, means = int(lengths.sum()), sums[:, _COST] / lengths
+    cost, airtime, _ = (sums.sum(axis=0) / slots).tolist()
+    events = np.column_stack((deliveries.sum(axis=1), sums[:, _PREEMPTED]))
+    return JointSimulation(
+        link, float(ages.mean()) / slots, batch_interval(cost, means, confidence), slots, seed,  # type: ignore[arg-type]
+        confidence, int(deliveries.sum()), int(events[:, 1].sum()), means, events, cost, airtime,
+        tuple((ages / slots).tolist()),
+    )  # fmt: skip
+
+
+@in_place
+def _play(
+    tables: Tables,
+    rule: Ranking,
+    state: Array,
+    last: int,
+    slots: int,
+    sums: Array,
+    deliveries: Array,
+    ages: Array,
+) -> int:
+    """Returns the source that was served last."""
+    for _ in range(slots):
+        for source in range(len(state)):
+            ages[source] += state[source].age
+        action = choose(rule, state, last, coin_of(state))
+        cost, sender, delivered, preempted = play_slot(tables, state, action)
+        sums[_COST] += cost
+        sums[_PREEMPTED] += preempted
+        if sender >= 0:
+            last = sender
+            sums[_SENT] += 1
+            deliveries[sender] += delivered
+    return last

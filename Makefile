@@ -28,6 +28,7 @@ bench: .venv/.dev
 	$(BIN)/python benchmarks/released.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/costs.py
+	$(BIN)/python benchmarks/sources.py
 	$(BIN)/python benchmarks/commands.py
 
 # Long. Run it again to continue where it stopped.

@@ -11,16 +11,17 @@ from aoi_gym.exact.departures import Departure
 from aoi_gym.support.checks import whole_number
 from aoi_lab import flags
 from aoi_lab.flags import count, option, positional
-from aoi_lab.options import LinkOptions, policy_files, trust_switch
+from aoi_lab.options import policy_files, trust_switch
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number
+from aoi_lab.source_files import SourceOptions
 from aoi_lab.user_policies import load_policies, own_link
 
 _LEVELS = (0.5, 0.9, 0.99)
 
 
 @dataclass(kw_only=True)
-class Options(LinkOptions):
+class Options(SourceOptions):
     """Score policies exactly, beside the optimum and the baselines."""
 
     runs: Sequence[Path] = positional(
@@ -41,6 +42,13 @@ class Options(LinkOptions):
 
 def run(options: Options, output: Output) -> dict[str, Any]:
     whole_number("--top", options.top, least=0)
+    if sources := options.several(deadline=options.deadline is not None):
+        from aoi_lab.presentation.sources_report import BUILT_IN, show_comparison
+
+        if single := [path for path in options.runs if path.suffix.lower() != ".zip"]:
+            raise ValueError(f"{single[0]} is for one source; give --policy file.py:name or a .zip")
+        own = load_policies(options.runs, options.policy, options.trust_pickle, BUILT_IN)
+        return show_comparison(sources, own, options.tolerance, output)
     policies = load_policies(options.runs, options.policy, options.trust_pickle)
     link = _choose_link(options, policies)
     results = compare(link, policies, output)

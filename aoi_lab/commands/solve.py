@@ -13,15 +13,16 @@ from aoi_gym.link import link_over
 from aoi_gym.policies.export import COLUMNS, threshold_rows
 from aoi_gym.policies.layout import Layout
 from aoi_lab.flags import choice, number, option
-from aoi_lab.options import LinkOptions, check_exports, exports
+from aoi_lab.options import check_exports, exports
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.rule_text import show_rule
+from aoi_lab.source_files import SourceOptions
 
 _CHEAP_STATES = 5_000_000  # cells times ages, for what is only a remark
 
 
 @dataclass(kw_only=True)
-class Options(LinkOptions):
+class Options(SourceOptions):
     """Find a link's optimal rule and its average age or cost."""
 
     budget: float | None = option("SHARE", "the most slots that may send, such as 0.4", number)
@@ -32,6 +33,11 @@ class Options(LinkOptions):
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
+    single = {"budget": options.budget is not None, "method": options.method != "backward"}
+    if sources := options.several(export=options.export, **single):
+        from aoi_lab.presentation.sources_report import show_optimum
+
+        return show_optimum(sources, options.tolerance, output)
     check_exports(options.export)
     link = options.link()
     best = solve(link, options.method, budget=options.budget)

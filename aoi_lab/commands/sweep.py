@@ -13,8 +13,9 @@ from aoi_lab.options import CommonOptions
 from aoi_lab.presentation.output import Output, number, progress_bar, tell
 from aoi_lab.studies.local import usable_cores
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
-from aoi_lab.studies.study import AXES, Study, make_study, read_definition
+from aoi_lab.studies.study import AXES, Study, make_study
 from aoi_lab.studies.sweep import run_sweep
+from aoi_lab.toml_files import read_toml
 
 _MOST_LISTED = 10
 
@@ -114,7 +115,7 @@ def _study(options: Options) -> Study:
         )
     if options.study.suffix.lower() == ".json":
         return stored_study(options.study)
-    definition = read_definition(options.study)
+    definition = read_toml(options.study, "study")
     if not definition:
         raise ValueError(f"{options.study} is empty; give it a [[links]] table, such as p = 0.14")
     try:

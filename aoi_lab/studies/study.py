@@ -4,7 +4,6 @@ import itertools
 import math
 import re
 import tokenize
-import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -67,22 +66,6 @@ class Study:
             "policies": [{"name": name, **policy} for name, policy in self.policies.items()],
             "seeds": self.seeds,
         }
-
-
-def read_definition(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise FileNotFoundError(f"there is no study file {path}; check the name")
-    content = path.read_bytes()
-    try:
-        return tomllib.loads(
-            content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
-    except UnicodeDecodeError as error:
-        raise ValueError(
-            f"{path} is not UTF-8 ({error.reason} at byte {error.start}); save it as UTF-8"
-        ) from None
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
 
 
 def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:

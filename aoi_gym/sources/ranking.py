@@ -121,7 +121,7 @@ class MaxAgeFirst(RankedPolicy):
 
 
 class WhittleIndex(RankedPolicy):
-    """Starts the arrival of greatest weight * (age² / 2 - age / 2 + age / p) (Hsu, ISIT 2018).
+    """Starts the arrival of greatest weight * (age² / 2 - age / 2 + age / p).
 
     Raises:
         ValueError: A source has a size other than 1, a loss or a penalty.

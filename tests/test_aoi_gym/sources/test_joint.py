@@ -97,6 +97,13 @@ def test_round_robin_and_whittle_at_will():
         agents.WhittleIndex(DEFAULT)
 
 
+@pytest.mark.parametrize("age", [1, 2, 7])
+def test_whittles_index_is_the_price_at_which_a_lone_source_stops_sending(age):
+    index = agents.WhittleIndex(MultiSourceLink([Link(0.4, 1)])).ranking.factors[0] @ (age, age**2)
+    rules = (solve(Link(0.4, 1, price=index + step)).policy for step in (-1e-6, 1e-6))
+    assert [rule.predict([age, 0, 0, 1])[0] for rule in rules] == [1, 0]
+
+
 def test_the_index_policy_on_many_sources():
     link = MultiSourceLink([Link(0.3, [2, 5])] * 8 + [MIXED] * 8, [1] * 8 + [2] * 8)
     index, usual = (

@@ -37,10 +37,17 @@ from aoi_gym.envs.vector_kernels import (
     WAIT,
     WHOLE_WAIT,
 )
+from aoi_gym.envs.vector_protocol import (
+    checked_mode,
+    episode_limit,
+    final_info,
+    spread_seed,
+    with_masks,
+)
 from aoi_gym.link import Link
 from aoi_gym.penalty import Penalty
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.support.checks import whole_number
 from aoi_gym.support.errors import LimitError
 
 MAX_ENVS = 2**22
@@ -84,13 +91,10 @@ class PreemptionVectorEnv(VectorEnv):
         self.num_envs = whole_number("num_envs", num_envs)
         if self.num_envs > MAX_ENVS:
             raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {num_envs}")
-        if not isinstance(autoreset_mode, AutoresetMode):
-            one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.autoreset_mode = checked_mode(autoreset_mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self._link = self._next_link = choose_link(link, defaults, link_keywords)
-        endless = max_episode_steps is None or max_episode_steps == -1
-        self._limit = 2**62 if endless else whole_number("max_episode_steps", max_episode_steps)
+        self._limit = episode_limit(max_episode_steps)
         self.single_observation_space = observation_space(self._link)
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -124,17 +128,14 @@ class PreemptionVectorEnv(VectorEnv):
         """Environment i gets `seed + i`. The options are `reset_mask`, and `state` for them all."""
         count, start = self.num_envs, start_state(options, self._next_link, also=("reset_mask",))
         chosen = np.array((options or {}).get("reset_mask", np.ones(count)), bool)
-        first_seed = int(seed) if isinstance(seed, int | np.integer) else None
-        seeds: Any = seed if first_seed is None else range(first_seed, first_seed + count)
-        if chosen.shape != (count,) or (seeds is not None and len(seeds) != count):
-            raise ValueError(f"need {count} seeds or reset flags, got {seeds} and {chosen}")
+        first_seed, seeds = spread_seed(seed, chosen, count)
         chosen |= self._seeded_by is None
         if self._seeded_by is not self.np_random:
             self._redraw_future()
         super().reset(seed=first_seed)
         self._seeded_by = self.np_random
         counters = self._state[COUNTER].view(np.uint64)
-        for env, own_seed in enumerate(seeds if seeds is not None else ()):
+        for env, own_seed in enumerate(seeds):
             if own_seed is not None and chosen[env]:
                 counters[env] = new_counter(gym.utils.seeding.np_random(int(own_seed))[0])
         self._restart(chosen)
@@ -175,13 +176,9 @@ class PreemptionVectorEnv(VectorEnv):
             step = play(self._state, self._link, self._source, actions, *settings)
         if self._some_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, _, _, ended, info = step
-            last = np.full(self.num_envs, None, object)
-            for env in np.flatnonzero(ended):
-                last[env] = observations[env].copy()
-            own = {key: value for key, value in info.items() if not key.startswith("_")}
-            final = {"final_obs": last, "final_info": with_masks(own, ended)}
+            final = final_info(observations, info, ended)
             self._reset_within(step, ended)
-            info |= final | {f"_{key}": ended.copy() for key in final}
+            info |= final
         return step
 
     def _step_with_care(self, play: Callable[..., Step], actions: Array, *settings: int) -> Step:
@@ -314,9 +311,3 @@ class PreemptionVectorEnv(VectorEnv):
 
 def _first_bad(actions: Array) -> ValueError:
     return bad_action(actions[(actions != 0) & (actions != 1)].tolist()[0])
-
-
-def with_masks(info: dict[str, Array], present: Array) -> dict[str, Array]:
-    """Gymnasium's form of an info that only some environments have."""
-    values = {key: value * present for key, value in info.items()}
-    return values | {f"_{key}": present.copy() for key in info}

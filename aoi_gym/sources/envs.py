@@ -11,6 +11,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.envs.vector_protocol import (
+    checked_mode,
+    episode_limit,
+    final_info,
+    spread_seed,
+    with_masks,
+)
 from aoi_gym.rendering.history import WINDOW
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
@@ -121,12 +128,9 @@ class MultiSourceVectorEnv(VectorEnv):
     ) -> None:
         if render_mode is not None:
             raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")
-        if not isinstance(autoreset_mode, AutoresetMode):
-            one_of("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
-        self.metadata = {"autoreset_mode": AutoresetMode(autoreset_mode), "render_modes": []}
+        self.metadata = {"autoreset_mode": checked_mode(autoreset_mode), "render_modes": []}
         self.num_envs = whole_number("num_envs", num_envs)
-        endless = max_episode_steps is None or max_episode_steps == -1
-        self._limit = 2**62 if endless else whole_number("max_episode_steps", max_episode_steps)
+        self._limit = episode_limit(max_episode_steps)
         self._batch = Batch(_chosen(link), self.num_envs)
         self.single_observation_space, self.single_action_space = self._batch.spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -148,26 +152,20 @@ class MultiSourceVectorEnv(VectorEnv):
         count, options = self.num_envs, dict(options or {})
         chosen = np.array(options.pop("reset_mask", self._batch.all), bool)
         _warn_of(options)
-        first = int(seed) if isinstance(seed, int | np.integer) else None
-        seeds: Any = seed if first is None else range(first, first + count)
-        if chosen.shape != (count,) or (seeds is not None and len(seeds) != count):
-            raise ValueError(f"need {count} seeds or reset flags, got {seeds} and {chosen}")
+        first, seeds = spread_seed(seed, chosen, count)
         chosen |= self._seeded_by is None
         self._follow_generator()
         super().reset(seed=first)
         self._seeded_by = self.np_random
-        for env, own in enumerate(() if seeds is None else seeds):
+        for env, own in enumerate(seeds):
             if own is not None and chosen[env]:
                 seed_streams(self._batch.states[env], gym.utils.seeding.np_random(int(own))[0])
         self._restart(chosen)
-        return self._batch.observations(), _masked(self._batch.info(), chosen)
+        return self._batch.observations(), with_masks(self._batch.info(), chosen)
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        batch, mode, due = (
-            self._batch,
-            self.metadata["autoreset_mode"],
-            self._elapsed >= self._limit,
-        )
+        batch, mode = self._batch, self.metadata["autoreset_mode"]
+        due = self._elapsed >= self._limit
         if self._seeded_by is None or (mode is AutoresetMode.DISABLED and due.any()):
             raise gym.error.ResetNeeded("call reset() before step(), and after a truncation")
         self._follow_generator()
@@ -175,18 +173,18 @@ class MultiSourceVectorEnv(VectorEnv):
         self._elapsed += ~due
         truncated, final = (self._elapsed >= self._limit) & ~due, {}
         if mode is AutoresetMode.SAME_STEP and truncated.any():
-            due, last = truncated, np.full(self.num_envs, None, object)
-            for env, observation in zip(
-                np.flatnonzero(due), batch.observations()[due], strict=True
-            ):
-                last[env] = observation
-            final = {"final_obs": last, "final_info": _masked(info, due)}
-            final |= {f"_{key}": due.copy() for key in final}
+            due, final = truncated, final_info(batch.observations(), info, truncated)
         if due.any():
             self._restart(due)
             for key, values in batch.info().items():
                 info[key][due] = values[due]
-        return batch.observations(), -costs, ~batch.all, truncated, _masked(info, batch.all) | final
+        return (
+            batch.observations(),
+            -costs,
+            ~batch.all,
+            truncated,
+            with_masks(info, batch.all) | final,
+        )
 
     def action_masks(self) -> Array:
         """`MultiSourceEnv.action_masks`, one row an environment."""
@@ -210,8 +208,3 @@ def _chosen(link: Any) -> MultiSourceLink:
 def _warn_of(options: dict[str, Any]) -> None:
     if options:
         warnings.warn(f"the reset options {list(options)} are unknown and ignored", stacklevel=3)
-
-
-def _masked(info: dict[str, Array], present: Array) -> dict[str, Any]:
-    values = {key: (value.T * present).T for key, value in info.items()}
-    return values | {f"_{key}": present.copy() for key in info}

@@ -7,7 +7,8 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from aoi_gym.envs.arguments import as_switch
-from aoi_gym.envs.vector import PreemptionVectorEnv, Step, with_masks
+from aoi_gym.envs.vector import PreemptionVectorEnv, Step
+from aoi_gym.envs.vector_protocol import with_masks
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 

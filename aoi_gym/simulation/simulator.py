@@ -24,7 +24,7 @@ from aoi_gym.support.errors import AccuracyWarning, LimitError
 MAX_SLOTS = 10**12
 _BATCHES = 32
 _CHUNK = 2**18
-_FEWEST_DELIVERIES = 5  # in every batch, for the batches to count as independent
+FEWEST_DELIVERIES = 5  # in every batch, for the batches to count as independent
 
 
 class Difference(NamedTuple):
@@ -153,7 +153,7 @@ def simulate(
     results = {}
     for name, (ages, cost, sent, delivered, preempted) in zip(named, sums, strict=True):
         mean, means = float(cost.sum()) / slots, cost / np.diff(edges)
-        if (fewest := int(delivered.min())) < _FEWEST_DELIVERIES:
+        if (fewest := int(delivered.min())) < FEWEST_DELIVERIES:
             warnings.warn(
                 f"{name} delivered only {fewest} updates in one of the {len(means)} batches, so "
                 "its interval cannot be trusted; simulate more slots, or use evaluate",

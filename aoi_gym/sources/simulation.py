@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.simulation.simulator import Simulation, batch_edges, batch_interval
+from aoi_gym.simulation.simulator import FEWEST_DELIVERIES, Simulation, batch_edges, batch_interval
 from aoi_gym.sources.asking import Asker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
@@ -18,7 +18,6 @@ from aoi_gym.support.checks import whole_number
 from aoi_gym.support.compiled import in_place
 from aoi_gym.support.errors import AccuracyWarning
 
-_FEWEST_DELIVERIES = 5  # of each source in each batch
 _CHUNK = 2**24  # slots times sources in one call, so that Ctrl-C is heard
 _COST, _SENT, _PREEMPTED = range(3)
 
@@ -77,7 +76,7 @@ def _run(
             ages, now = ages + now, info["ages"]
             sums[part] += (cost, info["sender"] >= 0, info["preempted"])
             deliveries[part, info["sender"]] += info["delivered"]
-    if (fewest := deliveries.min(axis=0)).min() < _FEWEST_DELIVERIES:
+    if (fewest := deliveries.min(axis=0)).min() < FEWEST_DELIVERIES:
         warnings.warn(
             f"under {name}, source {fewest.argmin()} delivered only {fewest.min()} updates in one "
             "of the batches, so the interval cannot be trusted; simulate more slots",

@@ -17,21 +17,23 @@ from aoi_gym.traces.readers.sheet import Sheet
 from aoi_gym.traces.readers.text import open_text
 
 
+class _NoTable(ValueError):
+    """The file is sound, but holds nothing to read."""
+
+
 def open_xlsx(path: Path, scratch: Path) -> Sheet:
     try:
         with zipfile.ZipFile(path) as archive:
             parts = archive.infolist()
         if not any(part.filename.startswith("xl/") for part in parts):
-            raise LookupError("it is a zip archive, which is not read; instead use: unzip FILE")
+            raise _NoTable("it is a zip archive, which is not read; instead use: unzip FILE")
         if (size := sum(part.file_size for part in parts)) > sheet.MAX_BYTES:
             raise LimitError(f"it unpacks to {size:,} bytes; the limit is {sheet.MAX_BYTES:,}")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             titles = _write_first_table(path, scratch / "sheet.tsv")
+    except (LimitError, _NoTable):
+        raise
     except Exception as error:  # zipfile, zlib, the XML parser and openpyxl each have their own
-        if isinstance(error, LimitError) or type(error) is LookupError:
-            raise (LimitError if isinstance(error, LimitError) else ValueError)(
-                str(error)
-            ) from None
         raise ValueError(f"the workbook is damaged ({error!r}); save it again") from None
     if len(titles) > 1:
         warnings.warn(f"of the sheets {titles} with numbers, only the first is read", stacklevel=1)
@@ -57,7 +59,7 @@ def _write_first_table(path: Path, target: Path) -> list[str]:
                             raise LimitError(f"it has over {sheet.MAX_ROWS:,} rows; split it")
                         writer.writerow(map(_text, row))
     if not titles:
-        raise LookupError(
+        raise _NoTable(
             "none of its sheets has rows of numbers; if they are formulas, save it in Excel"
         )
     return titles

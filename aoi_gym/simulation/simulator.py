@@ -160,13 +160,8 @@ def simulate(
                 AccuracyWarning,
                 stacklevel=2,
             )
-        elif link.penalty != "age" and _rests_on_few_slots(cost - link.price * sent):
-            warnings.warn(
-                f"the penalties of {name} come from a few rare stretches, if any, so its interval "
-                "cannot be trusted; simulate more slots, or use evaluate",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        elif link.penalty != "age":
+            warn_of_rare_penalties(name, cost - link.price * sent, stacklevel=3)
         results[name] = Simulation(
             link, float(ages.sum()) / slots, batch_interval(mean, means, confidence), slots, seed,
             confidence, int(delivered.sum()), int(preempted.sum()), means,
@@ -183,11 +178,16 @@ def batch_edges(slots: int, confidence: float) -> Array:
     return np.unique(np.arange(_BATCHES + 1) * slots // _BATCHES)
 
 
-def _rests_on_few_slots(penalties: Array) -> bool:
-    """Whether the batches' sums are far from the bell shape that the interval assumes."""
-    return not (
-        penalties.min() > 1e-9 * penalties.max() and penalties.max() < 4 * np.median(penalties)
-    )
+def warn_of_rare_penalties(name: str, penalties: Array, stacklevel: int) -> None:
+    """If the batches' sums are far from the bell shape that the interval assumes."""
+    most = penalties.max()
+    if not (penalties.min() > 1e-9 * most and most < 4 * np.median(penalties)):
+        warnings.warn(
+            f"the penalties of {name} come from a few rare stretches, if any, so its interval "
+            "cannot be trusted; simulate more slots, or use evaluate",
+            AccuracyWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def _play_batches(

@@ -7,7 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.simulation.simulator import FEWEST_DELIVERIES, Simulation, batch_edges, batch_interval
+from aoi_gym.simulation.simulator import (
+    FEWEST_DELIVERIES,
+    Simulation,
+    batch_edges,
+    batch_interval,
+    warn_of_rare_penalties,
+)
 from aoi_gym.sources.asking import Asker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
@@ -83,6 +89,8 @@ def _run(
             AccuracyWarning,
             stacklevel=4,
         )
+    elif any(source.penalty != "age" for source in link.sources):
+        warn_of_rare_penalties(name, sums[:, _COST], stacklevel=5)
     slots, means = int(lengths.sum()), sums[:, _COST] / lengths
     cost, airtime, _ = (sums.sum(axis=0) / slots).tolist()
     events = np.column_stack((deliveries.sum(axis=1), sums[:, _PREEMPTED]))

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 import agents
-from aoi_gym import Link, MultiSourceLink, PreemptionEnv, plots, simulate
+from aoi_gym import AccuracyWarning, Link, MultiSourceLink, PreemptionEnv, plots, simulate
 
 ID = "AoIMultiSource-v0"
 LOSSY = MultiSourceLink([Link(0.5, [1, 4], loss=0.3), Link(0.4, 2, penalty=(0, 1, 5))], [1, 2])
@@ -94,3 +94,13 @@ def test_the_picture_shows_the_simulated_run():
     run = simulate(policy, LOSSY, 80, seed=2)
     assert [line.get_ydata()[:80].mean() for line in ages.lines] == list(run.source_ages)
     assert len(served.lines[0].get_xdata()) == run.deliveries
+
+
+def test_a_rarely_missed_deadline_gets_a_warning():
+    def run(deadline):
+        link = MultiSourceLink([Link(0.3, 2, penalty=f"deadline:{deadline}")] * 2)
+        return simulate(agents.MaxAgeFirst(link), link, 100_000)
+
+    assert run(8).average_cost > 0.1
+    with pytest.warns(AccuracyWarning, match="few rare stretches"):
+        run(38)

@@ -37,23 +37,69 @@ def predicted_actions(model: Any, inputs: Array, **keywords: Any) -> tuple[Array
 
 def sampled_chance(model: Any, inputs: Array) -> Array:
     """The chance that Stable-Baselines3's `predict(deterministic=False)` switches."""
+    if (logits := model_logits(model, inputs)) is not None:
+        return _from_scores(logits, False)
+    greedy, rate = predicted_actions(model, inputs, deterministic=True)[0], _random_share(model)
+    return (1 - rate) * greedy + rate / 2
+
+
+def model_logits(model: Any, inputs: Array) -> Array | None:
+    """None for a model of action values."""
     network = getattr(model, "policy", model)
     if hasattr(network, "get_distribution"):
         with _inference(network):
             distribution = network.get_distribution(network.obs_to_tensor(inputs)[0])
-        return _from_scores(_as_array(distribution.distribution.logits), False)
+        return _as_array(distribution.distribution.logits)
     if hasattr(network, "q_net") or hasattr(network, "quantile_net"):
-        greedy = predicted_actions(model, inputs, deterministic=True)[0]
-        rate = getattr(model, "exploration_rate", 0.0)
-        return (1 - rate) * greedy + rate / 2
+        return None
     raise TypeError(
         f"deterministic=False needs action probabilities, and {type(model).__name__} gives only "
         "actions; pass a function that returns the probabilities to aoi_gym.as_policy"
     )
 
 
+def _random_share(model: Any) -> float:
+    return getattr(model, "exploration_rate", 0.0)
+
+
 def called_chance(function: Any, inputs: Any, deterministic: bool) -> Array:
     """One number a row is an action or a probability. Two are scores for skip and switch."""
+    values = _called(function, inputs)
+    if values.shape == (len(inputs), 2):
+        return _from_scores(values, deterministic)
+    return values[:, 0] if values.shape == (len(inputs), 1) else values
+
+
+def choices_among_many(actor: Any, inputs: Any, deterministic: bool) -> Array:
+    """For several sources: an action for each input, or a row with every action's probability."""
+    if not hasattr(actor, "predict"):
+        scores = _called(actor, inputs)
+    elif deterministic or (logits := model_logits(actor, inputs)) is None:
+        actions = _as_array(actor.predict(inputs, deterministic=True)[0])
+        if deterministic:
+            return actions
+        count, rate = actor.action_space.n, _random_share(actor)
+        return (1 - rate) * np.eye(count)[actions] + rate / count
+    else:
+        scores = logits
+    if scores.ndim != 2 or scores.shape[1] == 1:
+        return scores
+    if np.isnan(scores).any():
+        raise ValueError(
+            f"the policy returned the scores {scores[np.isnan(scores).any(axis=1)][0]}"
+        )
+    return scores.argmax(axis=1) if deterministic else as_chances(scores)
+
+
+def as_chances(scores: Array) -> Array:
+    """Rows of probabilities stay as they are, and logits become them."""
+    scores = scores.astype(np.float64)
+    if not ((scores >= 0).all() and (np.abs(scores.sum(axis=1) - 1) < 1e-5).all()):
+        scores = np.exp(scores - scores.max(axis=1, keepdims=True))
+    return scores / scores.sum(axis=1, keepdims=True)
+
+
+def _called(function: Any, inputs: Any) -> Array:
     if is_module(function):
         like = next(function.parameters(), None)
         tensor = sys.modules["torch"].as_tensor(inputs)
@@ -68,12 +114,9 @@ def called_chance(function: Any, inputs: Any, deterministic: bool) -> Array:
         )
     if hasattr(answer, "probs"):  # a torch distribution
         answer = _as_array(answer.probs)
-        if answer.shape[1:] != (2,):
+        if answer.shape[1:] in ((), (1,)):
             answer = np.column_stack((1 - answer, answer))
-    values = _as_array(answer)
-    if values.shape == (len(inputs), 2):
-        return _from_scores(values, deterministic)
-    return values[:, 0] if values.shape == (len(inputs), 1) else values
+    return _as_array(answer)
 
 
 def _from_scores(scores: Array, deterministic: bool) -> Array:

@@ -67,6 +67,13 @@ class Policy(ABC):
         """The policy as it acts when it samples its actions. A rule is the same either way."""
         return self
 
+    def for_several_sources(self) -> Any:
+        """What acts in its place on a `MultiSourceLink`."""
+        raise TypeError(
+            f"{self!r} is for one source; use agents.IndexPolicy, agents.MaxAgeFirst or a "
+            "function of a batch of observations"
+        )
+
     def predict(
         self,
         observation: Any,

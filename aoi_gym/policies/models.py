@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.actors import called_chance, is_module, predicted_actions, sampled_chance
+from aoi_gym.policies.actors import (
+    called_chance,
+    choices_among_many,
+    is_module,
+    predicted_actions,
+    sampled_chance,
+)
 from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.features import as_observations, is_scaled
 from aoi_gym.policies.training_env import Frames, Gate, Sight, Stage, sight_of
@@ -33,7 +39,8 @@ def as_policy(
         actor: A function of a float32 array of shape (n, 4), a `torch.nn.Module`, or a model with
             Stable-Baselines3's `predict`. A function or module returns, for each row, an action
             or a probability of switching; or two scores for skip and switch (logits, values or
-            probabilities); or a torch distribution.
+            probabilities); or a torch distribution. For several sources the array has the shape
+            (n, sources, 4), and there is a score for each action.
         preprocess: Turns that array into the actor's input. For a model it replaces all the
             observation wrappers that the model was trained behind.
         takes_idle_arrivals: True if an idle link takes the arrival whatever the actor says, as
@@ -114,6 +121,14 @@ class ModelPolicy(Policy):
         sampling = copy.copy(self)
         sampling._deterministic = False
         return sampling
+
+    def for_several_sources(self) -> Callable[[Array], Array]:
+        if self.has_memory or self.takes_idle_arrivals:
+            raise ValueError(
+                "for several sources as_policy takes no model with memory, and no "
+                "takes_idle_arrivals; pass the model itself, or leave that out"
+            )
+        return lambda seen: choices_among_many(self.model, self._inputs(seen), self._deterministic)
 
     def episode(self) -> Callable[[Array], Any]:
         """A fresh memory: call the result with each slot's observation, as a batch of one."""

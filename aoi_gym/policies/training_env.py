@@ -23,7 +23,8 @@ _HARMLESS = {
     "PassiveEnvChecker", "Autoreset", "Monitor", "VecMonitor", "VecCheckNan",
     "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder", "RenderCollection",
     "HumanRendering", "RewardWrapper", "VectorRewardWrapper", "TransformReward", "ClipReward",
-    "NormalizeReward", "RelativeReward", "VectorRelativeReward",
+    "NormalizeReward", "RelativeReward", "VectorRelativeReward", "MultiSourceEnv",
+    "MultiSourceVectorEnv", "Metered", "VectorMetered",
 }  # fmt: skip
 _ALTERING_METHODS = {
     "step", "step_async", "step_wait", "reset", "observation", "observations", "normalize_obs",
@@ -142,7 +143,7 @@ def _remote_layers(envs: Any) -> Iterator[_Layer]:
     call = envs.env_method if hasattr(envs, "env_method") else envs.call
     for name in re.findall(r"<(\w+)", call("__str__")[0]):
         yield _Layer(name, name, lambda key: envs.get_attr(key)[0])
-        if name == "PreemptionEnv":
+        if name in ("PreemptionEnv", "MultiSourceEnv"):
             return
 
 
@@ -164,6 +165,7 @@ def _guess_from_inputs(model: Any) -> Sight:
     last = getattr(model, "_last_obs", None)
     frames = int((space.high == AGE_LIMIT).sum())
     bare = space.high.size == 4 * frames
+    frames //= max(int(getattr(getattr(model, "action_space", None), "n", 2)) - 1, 1)  # sources
     if lost := lost_normaliser(model):
         sight.unknown += lost
     elif not bare:

@@ -7,40 +7,49 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.policies.actors import is_module
+from aoi_gym.policies.base import Policy
+from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.training_env import sight_of
 from aoi_gym.sources.batch import as_actions
 from aoi_gym.sources.joint import Joint, shape_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import AccuracyWarning, LimitError
+from aoi_gym.support.errors import LimitError
 
-MAX_QUERIES = 400_000_000
 _CHUNK, _ASKED_AGAIN = 2**16, 512
 
 
-class Asker:
-    """`policy` has `predict`, or is a function of a batch of observations.
+def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> Any:
+    """`policy` as something with `predict`, or as a function of a batch of bare observations."""
+    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
+        raise TypeError(
+            "a policy for several sources has a predict method, or is a function of a batch "
+            f"of observations; got {policy!r}"
+        )
+    if (made_for := getattr(policy, "link", link)) != link:
+        warnings.warn(f"this policy is for {made_for}, and runs on {link}", stacklevel=4)
+    if is_module(policy) or hasattr(policy, "get_env"):
+        if not (wrapped := as_policy(policy)).has_memory:
+            policy = wrapped
+        elif sight_of(policy).stages:
+            raise ValueError(
+                "for several sources the wrappers of a model with memory are not applied; pass "
+                "an object whose predict applies them"
+            )
+    if not deterministic and hasattr(policy, "with_sampling"):
+        policy = policy.with_sampling()
+    return policy.for_several_sources() if isinstance(policy, Policy) else policy
 
-    A function gives one action for each, or a row with the probability of every action.
+
+class Asker:
+    """Asks what `acting` returned.
+
+    A function gives one action for each observation, or a row with every action's probability.
     """
 
     def __init__(self, policy: Any, link: MultiSourceLink) -> None:
-        if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-            raise TypeError(
-                "a policy for several sources has a predict method, or is a function of a batch "
-                f"of observations; got {policy!r}"
-            )
         self._policy, self._actions, self.memory = policy, len(link) + 1, None
-        if (made_for := getattr(policy, "link", link)) != link:
-            warnings.warn(f"this policy is for {made_for}, and runs on {link}", stacklevel=4)
-        sight = sight_of(policy)
-        if sight.unknown or (sight.seen and sight.stages):
-            warnings.warn(
-                "the model was trained behind wrappers that change what it sees or does, and for "
-                "several sources none is applied; pass a function that applies them",
-                AccuracyWarning,
-                stacklevel=4,
-            )
 
     def chances(self, observations: Array) -> Array:
         """[observation, action]."""
@@ -60,13 +69,18 @@ class Asker:
             raise ValueError(f"action probabilities must add up to 1, got {chances[bad][0]}")
         return chances / totals
 
+    def drawn(self, observations: Array, rng: np.random.Generator) -> Array:
+        """An action for each."""
+        chances = np.cumsum(self.chances(observations), axis=1)
+        return (chances <= rng.random((len(chances), 1)) * chances[:, -1:]).sum(axis=1)
+
     def fixed_chances(self, observations: Array) -> Array:
         """It asks about some again, to find a policy that keeps state or draws its own actions."""
         chances = self.chances(observations.copy())
         again = slice(None, None, -(len(observations) // _ASKED_AGAIN + 1))
         if self.memory is None:
             differs = np.abs(self.chances(observations[again].copy()) - 1.0 * chances[again]) > 1e-5
-            if differs.any(axis=1).sum() <= hasattr(self._policy, "policy"):  # a network's near tie
+            if differs.any(axis=1).sum() <= 1:  # a network's near tie can depend on the batch
                 return chances
         raise ValueError(
             "the policy has memory or draws its own actions, so it has no exact score; return "
@@ -74,7 +88,9 @@ class Asker:
         )
 
 
-def option_chances(asker: Asker, link: MultiSourceLink, caps: Sequence[int], joint: Joint) -> Array:
+def option_chances(
+    asker: Asker, link: MultiSourceLink, caps: Sequence[int], joint: Joint, most_queries: int
+) -> Array:
     """[ages, row]: the chance of starting each option, and last of carrying on."""
     count, least = len(joint.size), [source.min_size for source in link.sources]
     draws = [
@@ -82,12 +98,11 @@ def option_chances(asker: Asker, link: MultiSourceLink, caps: Sequence[int], joi
         + [(option, joint.chance[option]) for option in np.flatnonzero(joint.owner == index)]
         for index, source in enumerate(link.sources)
     ]
-    if (
-        queries := len(joint.cost) * joint.rows * np.prod([*map(len, draws)], dtype=float)
-    ) > MAX_QUERIES:
+    queries = len(joint.cost) * joint.rows * np.prod([*map(len, draws)], dtype=float)
+    if queries > most_queries:
         raise LimitError(
             f"scoring a policy on {link} needs {queries:.2g} observations, and the limit is "
-            f"{MAX_QUERIES:.0g}; use simulate and lower_bound, or raise the tolerance"
+            f"{most_queries:.0g}; use simulate and lower_bound, or raise the tolerance"
         )
     service = np.zeros((joint.rows, len(link), 2))
     for source, size, start in zip(joint.owner, joint.size, joint.start, strict=True):

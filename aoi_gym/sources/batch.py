@@ -9,6 +9,7 @@ from aoi_gym.link import AGE_LIMIT
 from aoi_gym.sources import slots
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import whole_number
 from aoi_gym.support.errors import LimitError
 
 MAX_CELLS = 2**24
@@ -24,6 +25,14 @@ class Batch:
         self.link, self.tables = link, slots.Tables.of(link)
         self.states = np.zeros((count, len(link)), slots.STATE)
         self.all = np.ones(count, bool)
+
+    @classmethod
+    def started(cls, link: MultiSourceLink, count: int, seed: int) -> "Batch":
+        batch, rng = cls(link, count), np.random.default_rng(whole_number("seed", seed, least=0))
+        for state in batch.states:
+            slots.seed_streams(state, rng)
+        batch.restart(batch.all)
+        return batch
 
     def reseed(self, env: int, rng: np.random.Generator) -> None:
         """All that is yet to be seen comes from `rng`, the fate of updates under way too."""

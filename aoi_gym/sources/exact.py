@@ -1,14 +1,17 @@
 """`solve` and `evaluate` for a few sources."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym.link import Link
 from aoi_gym.penalty import Penalty
-from aoi_gym.sources.asking import Asker, option_chances
+from aoi_gym.sources.asking import Asker, acting, option_chances
+from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.caps import first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
@@ -19,6 +22,7 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 
 TOLERANCE = 1e-9
+MAX_QUERIES = 400_000_000
 _PATIENCE = 500  # slots
 _ROUGH = 1e-4  # is enough at caps that only serve to learn the tails
 
@@ -76,7 +80,7 @@ class JointEvaluation:
     @property
     def score(self) -> float | None:
         """0 at `MaxAgeFirst` and 1 at the optimum; None if those are one."""
-        base, best = _base_cost(self.link, self.tolerance), self.optimal_cost
+        base, best = usual_rule(self.link, self.tolerance).average_cost, self.optimal_cost
         apart = base - best > 100 * self.tolerance * base
         return (base - self.average_cost) / (base - best) if apart else None
 
@@ -94,22 +98,57 @@ def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSoluti
             return JointSolution(
                 link, best.cost, bounds, best.policy, found.ages, tuple(caps), found.doubt, passes
             )
+        require_small(link, found.caps)
         caps, accuracy, known = found.caps, tolerance, (best.cost, best.idle)
         del best, joint
 
 
 def evaluate(
-    policy: Any, link: MultiSourceLink, *, tolerance: float = TOLERANCE
+    policy: Any,
+    link: MultiSourceLink,
+    *,
+    tolerance: float = TOLERANCE,
+    deterministic: bool = True,
+    most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
-    asker, caps = Asker(policy, link), first_caps(link, tolerance, False)
+    asker = Asker(acting(policy, link, deterministic), link)
+    caps, was_played = first_caps(link, tolerance, False), False
     while True:
         joint = Joint.of(link, caps)
-        chances = option_chances(asker, link, caps, joint)
+        chances = option_chances(asker, link, caps, joint, most_queries)
         found = _measured(link, caps, joint, chances, tolerance, tolerance, False)
         if found.caps == caps:
             return JointEvaluation(link, found.cost, found.ages, (*caps,), found.doubt, tolerance)
-        caps = found.caps
+        if found.doubt == math.inf and not was_played:
+            _require_all_served(asker, link)
+            was_played = True
+        require_small(link, caps := found.caps)
         del chances, joint
+
+
+class Starved(LimitError):
+    """A policy seldom or never serves one of the sources."""
+
+    @classmethod
+    def check(cls, link: MultiSourceLink, ages: Sequence[int]) -> None:
+        for index, (source, age) in enumerate(zip(link.sources, ages, strict=True)):
+            if age > _patience(source):
+                raise cls(
+                    f"source {index} is seldom or never served before age {age:,}, so the cost "
+                    "may be infinite; use simulate"
+                )
+
+
+def _patience(source: Link) -> int:
+    return _PATIENCE + 10 * source.max_size + int(100 * source.mean_gap / (1 - source.loss))
+
+
+def _require_all_served(asker: Asker, link: MultiSourceLink) -> None:
+    """A short run finds what doubling the caps would take minutes to."""
+    batch, rng = Batch.started(link, 16, 0), np.random.default_rng(0)
+    for _ in range(min(2 * max(map(_patience, link.sources)), 10_000)):
+        batch.step(asker.drawn(batch.observations(), rng), batch.all)
+    Starved.check(link, batch.states["age"].max(axis=0).tolist())
 
 
 class _Measured(NamedTuple):
@@ -144,13 +183,9 @@ def _measured(
         raised(cap, own, penalty, doubt / allowed)
         for cap, own, penalty, doubt in zip(caps, shares, penalties, doubts, strict=True)
     ]
-    for source, (cap, doubt) in enumerate(zip(caps, doubts, strict=True)):
-        if doubt == math.inf and cap > _PATIENCE + 100 * link.sources[source].mean_gap:
-            raise LimitError(
-                f"source {source} is seldom or never served before age {cap:,}, so the cost may be "
-                "infinite; use simulate"
-            )
-    require_small(link, higher)
+    Starved.check(
+        link, [cap * (doubt == math.inf) for cap, doubt in zip(caps, doubts, strict=True)]
+    )
     return _Measured(cost, tuple(ages), sum(doubts), higher)
 
 
@@ -160,5 +195,6 @@ def _optimal_cost(link: MultiSourceLink, tolerance: float) -> float:
 
 
 @lru_cache(maxsize=64)
-def _base_cost(link: MultiSourceLink, tolerance: float) -> float:
-    return evaluate(MaxAgeFirst(link), link, tolerance=tolerance).average_cost
+def usual_rule(link: MultiSourceLink, tolerance: float) -> JointEvaluation:
+    """The figures of `MaxAgeFirst`, at which the score is 0."""
+    return evaluate(MaxAgeFirst(link), link, tolerance=tolerance)

@@ -14,13 +14,12 @@ from aoi_gym.simulation.simulator import (
     batch_interval,
     warn_of_rare_penalties,
 )
-from aoi_gym.sources.asking import Asker
+from aoi_gym.sources.asking import Asker, acting
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
-from aoi_gym.sources.slots import Tables, coin_of, play_slot, seed_streams
+from aoi_gym.sources.slots import Tables, coin_of, play_slot
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import whole_number
 from aoi_gym.support.compiled import in_place
 from aoi_gym.support.errors import AccuracyWarning
 
@@ -36,36 +35,37 @@ class JointSimulation(Simulation):
 
 
 def simulate(
-    policy: Any, link: MultiSourceLink, slots: int = 10**6, seed: int = 0, confidence: float = 0.95
+    policy: Any,
+    link: MultiSourceLink,
+    slots: int = 10**6,
+    seed: int = 0,
+    confidence: float = 0.95,
+    *,
+    deterministic: bool = True,
+    in_order: bool = False,  # a policy that is not compiled is always asked in order
 ) -> JointSimulation | dict[str, JointSimulation]:
-    if not isinstance(policy, Mapping):
-        return _run("the policy", policy, link, slots, seed, confidence)
-    return {name: _run(name, own, link, slots, seed, confidence) for name, own in policy.items()}
+    runs = {}
+    for name, own in policy.items() if isinstance(policy, Mapping) else [("the policy", policy)]:
+        runs[name] = _run(name, acting(own, link, deterministic), link, slots, seed, confidence)
+    return runs if isinstance(policy, Mapping) else runs["the policy"]
 
 
 def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple[float, Any]]:
-    """Each call plays a slot, and returns its cost and info. The policy may have memory."""
-    batch, asker, rng = _started(link, seed), Asker(policy, link), np.random.default_rng([seed, 1])
+    """Each call plays a slot of what `acting` returned, and gives its cost and info."""
+    batch, asker = Batch.started(link, 1, seed), Asker(policy, link)
+    rng = np.random.default_rng([seed, 1])
 
     def step() -> tuple[float, dict[str, Any]]:
-        chances = np.cumsum(asker.chances(batch.observations())[0])
-        costs, info = batch.step((chances <= rng.random() * chances[-1]).sum(), batch.all)
+        costs, info = batch.step(asker.drawn(batch.observations(), rng), batch.all)
         return costs[0], {key: value[0] for key, value in info.items()}
 
     return step
 
 
-def _started(link: MultiSourceLink, seed: int) -> Batch:
-    batch = Batch(link, 1)
-    seed_streams(batch.states[0], np.random.default_rng(whole_number("seed", seed, least=0)))
-    batch.restart(batch.all)
-    return batch
-
-
 def _run(
     name: str, policy: Any, link: MultiSourceLink, slots: int, seed: int, confidence: float
 ) -> JointSimulation:
-    lengths, batch = np.diff(batch_edges(slots, confidence)), _started(link, seed)
+    lengths, batch = np.diff(batch_edges(slots, confidence)), Batch.started(link, 1, seed)
     sums, deliveries = np.zeros((len(lengths), 3)), np.zeros((len(lengths), len(link)), np.int64)
     ages, last = np.zeros(len(link)), -1
     if getattr(type(policy), "predict", None) is RankedPolicy.predict and policy.link == link:

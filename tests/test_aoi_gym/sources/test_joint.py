@@ -5,7 +5,16 @@ from hypothesis import strategies as st
 from support.joint_oracle import joint_matrices, joint_value_iteration
 
 import agents
-from aoi_gym import LimitError, Link, MultiSourceLink, evaluate, lower_bound, simulate, solve
+from aoi_gym import (
+    LimitError,
+    Link,
+    MultiSourceLink,
+    as_policy,
+    evaluate,
+    lower_bound,
+    simulate,
+    solve,
+)
 
 DEFAULT = MultiSourceLink([Link(0.3, [2, 5]), Link(0.4, 3)], [1, 2])
 MIXED = Link(0.14, [5, 8])
@@ -134,3 +143,41 @@ def test_what_sources_cannot_have(extra):
 def test_bad_weights(weights):
     with pytest.raises(ValueError, match="weight"):
         MultiSourceLink([MIXED] * 2, weights)
+
+
+def test_networks_and_models_are_scored_as_they_act():
+    import gymnasium as gym
+    import torch
+    from stable_baselines3 import PPO
+
+    link = MultiSourceLink([Link(0.6, 1), Link(0.7, 1)], [1, 2])
+
+    def scores(seen):
+        return np.column_stack(
+            (np.full(len(seen), 0.5), seen[..., 0] * (seen[..., 3] > 0) * [1, 2])
+        )
+
+    def sampled(seen):
+        chances = np.exp(scores(seen) - scores(seen).max(axis=1, keepdims=True))
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    network = as_policy(torch.nn.Identity(), scores)
+    assert evaluate(network, link).score == 0
+    assert evaluate(network, link, deterministic=False).average_cost == pytest.approx(
+        evaluate(sampled, link).average_cost
+    )
+    flat = gym.wrappers.FlattenObservation(gym.make("AoIMultiSource-v0", link=link))
+    model = PPO("MlpPolicy", flat, seed=0)
+    torch.nn.init.zeros_(model.policy.action_net.weight)
+    uniform = evaluate(model, link, deterministic=False)
+    assert uniform.source_ages == pytest.approx([3 / 0.6, 3 / 0.7], 1e-6)
+
+
+def test_a_rule_for_one_source_is_refused_and_a_starving_one_found_by_playing():
+    link = MultiSourceLink([Link(0.7, 1)] * 3)
+    with pytest.raises(TypeError, match="is for one source"):
+        evaluate(agents.AlwaysSkip(), link)
+    asked = []
+    with pytest.raises(LimitError, match="source 0 is seldom or never served"):
+        evaluate(lambda seen: asked.append(len(seen)) or np.zeros(len(seen)), link)
+    assert sum(asked) < 100_000

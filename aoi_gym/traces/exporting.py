@@ -13,7 +13,7 @@ from aoi_gym.policies.threshold import as_thresholds
 from aoi_gym.support.files import to_csv, to_json, write_atomically
 from aoi_gym.traces.analysis import Analysis
 from aoi_gym.traces.candidates import Sender
-from aoi_gym.traces.coarsening import FittedRule, listed_rule, small_rule
+from aoi_gym.traces.fitted_rules import FittedRule, listed_rule, small_rule
 from aoi_gym.traces.senders import Preempter, Queue
 from aoi_gym.traces.trace import VaryingTrace
 

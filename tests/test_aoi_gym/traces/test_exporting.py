@@ -6,8 +6,8 @@ from support import FIXTURES
 from support.c_compiler import answers_in_c, needs_c
 
 from aoi_gym import load_rule, traces
-from aoi_gym.traces.coarsening import small_rule
 from aoi_gym.traces.exporting import export_sender
+from aoi_gym.traces.fitted_rules import small_rule
 
 
 @pytest.fixture(scope="module")

@@ -17,10 +17,12 @@ if TYPE_CHECKING:
     from agents.structured_vi import StructuredVIAgent
     from agents.trained import TrainedAgent, load
     from agents.training import resume, train
+    from aoi_gym.adaptive.sender import AdaptiveSender
     from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
     from aoi_gym.sources.relaxation import IndexPolicy
 
 __all__ = [
+    "AdaptiveSender",
     "AlwaysSkip",
     "AlwaysSwitch",
     "ExactAgeCallback",
@@ -42,6 +44,7 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "AdaptiveSender": "aoi_gym.adaptive.sender",
         "ExactAgeCallback": "deep.callback",
         "IndexPolicy": "aoi_gym.sources.relaxation",
         "MaxAgeFirst": "aoi_gym.sources.ranking",

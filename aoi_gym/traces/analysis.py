@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.adaptive.sender import AdaptiveSender
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders
-from aoi_gym.traces.coarsening import FittedRule, fitted_rule
+from aoi_gym.traces.fitted_rules import FittedRule, fitted_rule
 from aoi_gym.traces.fitting import Fit, are_pauses, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
 from aoi_gym.traces.replaying import Replay, replay, sender_of
 from aoi_gym.traces.trace import Trace, VaryingTrace, require_trace
 from aoi_gym.traces.verdict import Verdict, judge
 
-BUILT_IN = (*BY_SIMPLICITY, "hindsight", "buffered_hindsight")
+BUILT_IN = (*BY_SIMPLICITY, "adaptive", "hindsight", "buffered_hindsight")
 _FIRST = ("optimal", *BASELINES)
 _FEWEST_FOR_HOLDOUT = 4
 _MOST_PAUSES = 10
@@ -27,6 +28,8 @@ _MOST_PAUSES = 10
 @dataclass(frozen=True)
 class Analysis:
     """Replays by name. `optimal` is the fitted link's rule, and `hindsight` a bound.
+
+    `adaptive` has a buffer, begins knowing nothing, and learns as it goes. It is never the verdict.
 
     Attributes:
         fit, solution: The fitted link and its optimum; None on a varying link. If the link is too
@@ -59,6 +62,7 @@ def analyse(
     *,
     penalty: Any = "age",
     price: float = 0.0,
+    memory: int | None = None,
 ) -> Analysis:
     """Compare the senders that an engineer can choose from, and say which to use.
 
@@ -66,6 +70,7 @@ def analyse(
         trace: The updates, on a link whose rate is constant or varies.
         policies: Your own, by name, to replay beside the built-in ones.
         penalty, price: The goal, as for `Link`.
+        memory: The adaptive sender's, in slots.
 
     Returns:
         Every sender's replays, and the verdict.
@@ -81,10 +86,16 @@ def analyse(
     first, second = trace.halves() if len(trace) >= _FEWEST_FOR_HOLDOUT else (trace, None)
     senders, rules = simple_senders(first, goal), _rules(fitted, goal)
 
-    def replays(part: Trace, tables: dict[str, FittedRule]) -> dict[str, Replay]:
+    def learner() -> AdaptiveSender:
+        return AdaptiveSender(buffer=True, penalty=penalty, price=price, memory=memory)
+
+    def replays(
+        part: Trace, tables: dict[str, FittedRule], own: AdaptiveSender
+    ) -> dict[str, Replay]:
         runs = {name: sender.replayed(part, goal) for name, sender in senders.items()}
         runs |= {name: rule.replayed(part) for name, rule in tables.items()}
         if not varying:
+            runs["adaptive"] = replay(own, part)
             runs["hindsight"] = hindsight(part, penalty=penalty, price=price)
         runs["buffered_hindsight"] = hindsight(part, buffer=True, penalty=penalty, price=price)
         return runs
@@ -95,17 +106,21 @@ def analyse(
         return {name: theirs.get(name) or runs[name] for name in order if name in runs | theirs}
 
     parts, without_pauses = _between_pauses(trace), dict[str, float]()
+    across_pauses = learner()
     for part in parts:
         share = part.slots / sum(other.slots for other in parts)
-        for name, run in with_own(part, replays(part, rules)).items():
+        for name, run in with_own(part, replays(part, rules, across_pauses)).items():
             without_pauses[name] = without_pauses.get(name, 0.0) + share * run.average_age
 
     holdout, verdict = {}, None
     if second is not None:
-        built_in = replays(second, _rules(None if varying else fit(first), goal))
+        taught = learner()
+        if not varying:
+            replay(taught, first)
+        built_in = replays(second, _rules(None if varying else fit(first), goal), taught)
         holdout, verdict = with_own(second, built_in), judge(built_in, goal)
     solution = rules["optimal"].solution if rules else None
-    whole = with_own(trace, replays(trace, rules))
+    whole = with_own(trace, replays(trace, rules, learner()))
     return Analysis(
         trace, fitted, solution, whole, holdout, verdict, senders, rules, without_pauses, goal
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.adaptive.sender import AdaptiveSender
 from aoi_gym.link import SENDER_KEYS, Link, link_over
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
@@ -14,6 +15,7 @@ from aoi_gym.simulation.ordered import new_player
 from aoi_gym.simulation.player import Arrivals, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, probability, whole_number
+from aoi_gym.traces.online import play_online
 from aoi_gym.traces.trace import Trace, require_trace
 
 
@@ -87,7 +89,7 @@ def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
     """Run `policy` over `trace`.
 
     Args:
-        policy: As for `aoi_gym.simulate`.
+        policy: As for `aoi_gym.simulate`; or an `AdaptiveSender`, which learns as it goes.
         trace: The updates.
         seed: Matters only for a randomised policy.
         sender: Any of `Link`'s `buffer`, `hidden`, `penalty` and `price`. A rule or an agent that
@@ -99,6 +101,10 @@ def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
     Raises:
         ValueError: A keyword is unknown, or the policy keeps state.
     """
+    if isinstance(policy, AdaptiveSender):
+        if sender:
+            raise ValueError(f"an AdaptiveSender has its own settings; leave out {sender}")
+        return Replay.of(trace, play_online(policy, require_trace(trace)), sender_of(policy.kind))
     own, sizes = sender_of(sender, getattr(policy, "link", None)), require_trace(trace).sizes
     shown = np.full(len(sizes), max(sizes.max(), own.max_size)) if own.hidden else sizes
     arrivals, columns = np.unique(shown, return_inverse=True)

@@ -1,5 +1,6 @@
 """`aoi-gym trace`."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,6 +45,9 @@ class Options(GoalOptions):
     deadline: str | None = option(
         "TIME", "also give the share of time past this age, such as 200ms"
     )
+    memory: str | None = option(
+        "TIME", "the adaptive sender forgets over this time (default: never)"
+    )
     where: Sequence[str] = repeated("COLUMN=VALUE", "keep only such rows, as in source=192.0.2.1")
     start: str | None = option("TIME", "begin this long after the first row")
     stop: str | None = option("TIME", "end this long after the first row")
@@ -79,6 +83,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     sender_of(goal)
     slot = None if options.slot is None else parse_duration("--slot", options.slot)
     deadline = None if options.deadline is None else parse_duration("--deadline", options.deadline)
+    memory = None if options.memory is None else parse_duration("--memory", options.memory)
     rate: Fraction | Capacity
     if options.capacity is None:
         rate = mean_rate = parse_rate("--rate", options.rate or "")
@@ -96,7 +101,9 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         output.say(f"No --slot was given; using the suggested --slot {format_duration(slot)}.")
     trace = _in_slots(capture, slot, rate)
     trace_report.show_slots(trace, output)
-    analysis = traces.analyse(trace, policies, **goal)
+    analysis = traces.analyse(
+        trace, policies, memory=math.ceil(memory / slot) if memory else None, **goal
+    )
     for name, policy in policies.items():
         if (link := own_link(policy)) and link not in [r.link for r in analysis.rules.values()]:
             warnings.warn(
@@ -130,6 +137,8 @@ def _check(options: Options, file: Path) -> None:
             "rules and policies need to know an update's time, which --capacity leaves open; "
             "use --rate with them, or --export-verdict with --capacity"
         )
+    if options.capacity and options.memory:
+        raise ValueError("--memory is the adaptive sender's, which needs --rate; leave it out")
     if both := {p.resolve() for p in options.export} & {
         p.resolve() for p in options.export_verdict
     }:

@@ -107,6 +107,11 @@ def show_analysis(analysis: Analysis, deadline: float | None, output: Output) ->
     for name in analysis.senders:
         if name.startswith("best_"):
             output.say(f"{in_text(name)}: {setting_in_words(analysis, name)}.")
+    if "adaptive" in analysis.replays:
+        output.say(
+            "adaptive: has a buffer, starts knowing nothing and learns as it goes. It needs the "
+            "solver at the sender, so it is never the verdict."
+        )
     output.say("Hindsight knows the future: it is a bound, and not a sender.")
 
 

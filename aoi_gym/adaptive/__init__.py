@@ -1,0 +1,1 @@
+"""A sender that estimates its link while it uses it."""

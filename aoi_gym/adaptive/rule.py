@@ -1,0 +1,106 @@
+"""The optimum of an estimated link, acting on the true one, one decision at a time."""
+
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from contextlib import suppress
+from itertools import pairwise
+
+import numpy as np
+
+from aoi_gym.exact.coarsening import coarse_solutions, work_of
+from aoi_gym.exact.solver import solve
+from aoi_gym.link import AGE_LIMIT, Link
+from aoi_gym.policies.base import Policy, vetted
+from aoi_gym.policies.coarse import reach
+from aoi_gym.policies.layout import Layout
+from aoi_gym.policies.threshold import ThresholdPolicy
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import ConvergenceError, LimitError
+
+Flips = list[int]  # the ages at which the answer changes; below the first it is to skip
+_ALWAYS: Flips = [0]
+_NEVER: Flips = []
+_MOST_WORK, _MOST_CELLS, _SIZE_CLASSES = 2_000_000, 20_000, 16
+
+
+def rule_for(estimate: Link) -> "EstimatedRule":
+    """It must be ready between two arrivals, so a large link is solved in longer slots."""
+
+    def is_quick(link: Link) -> bool:
+        return work_of(link) <= _MOST_WORK and Layout.of(link).cell_count <= _MOST_CELLS
+
+    if is_quick(estimate):
+        with suppress(LimitError, ConvergenceError):
+            return EstimatedRule(solve(estimate).policy, 1)
+    solution, step = next(coarse_solutions(estimate, _SIZE_CLASSES, is_quick))
+    return EstimatedRule(solution.policy, step)
+
+
+class EstimatedRule(Policy):
+    """Rounds a state to the nearest in `table`, whose slots are `step` of its own.
+
+    Sizes well above the table's fall back to shortest remaining. A hidden update that outlasts
+    them all is dropped.
+    """
+
+    query_cost = 50
+
+    def __init__(self, table: ThresholdPolicy, step: int) -> None:
+        self._step, self._hidden, layout = step, table.link.hidden, table.layout
+        sizes, heights = layout.blocks()
+        self._sizes, self._arrivals = sizes.tolist(), layout.arrivals.tolist()
+        self._most_left = dict(zip(self._sizes, (heights - 1).tolist(), strict=True))
+        self._reach = reach(sizes, step), reach(layout.arrivals, step)
+        self._size_edges, self._arrival_edges = (
+            [step * (a + b) / 2 for a, b in pairwise(own)] for own in (self._sizes, self._arrivals)
+        )
+        skips: dict[tuple[int, ...], Flips] = defaultdict(list)
+        for *cell, first, last in table.exceptions.tolist():
+            skips[*cell] += [self._age(first), self._age(last + 1)]
+        self._cells = {
+            (*cell,): [0, *skips.get((*cell,), ()), self._age(last + 1)] if last else _NEVER
+            for *cell, last in table.rows().tolist()
+        }
+
+    def _age(self, steps: int) -> int:
+        if steps > AGE_LIMIT:
+            return AGE_LIMIT + 1
+        return steps * self._step - self._step // 2 if steps > 1 else 0
+
+    def _flips(self, remaining: int, size: int, arrival: int) -> Flips:
+        step = self._step
+        if self._hidden:  # only the slots sent and waited mean anything
+            shift = self._arrivals[0] * step - arrival
+            if remaining and remaining + shift <= 0:
+                return _ALWAYS
+            remaining, size, arrival = (
+                remaining and remaining + shift,
+                size + shift,
+                arrival + shift,
+            )
+        column = self._arrivals[bisect_left(self._arrival_edges, arrival)]
+        if not remaining:
+            return self._cells.get((0, 0, column), _ALWAYS)
+        shortest = _ALWAYS if arrival <= remaining else _NEVER
+        if not self._hidden and (size > self._reach[0] or arrival > self._reach[1]):
+            return shortest
+        block = self._sizes[bisect_left(self._size_edges, size)]
+        left = min(max((2 * remaining + step) // (2 * step), 1), self._most_left[block])
+        return self._cells.get((left, block, column), shortest)
+
+    def switches(self, age: int, remaining: int, size: int, arrival: int) -> bool:
+        return bisect_right(self._flips(remaining, size, arrival), min(age, AGE_LIMIT)) % 2 == 1
+
+    @vetted
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        columns = (column.tolist() for column in (age, remaining, size, arrival))
+        return np.fromiter(map(self.switches, *columns), bool, len(age))
+
+    @vetted
+    def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
+        flips = map(self._flips, remaining.tolist(), size.tolist(), arrival.tolist())
+        points = [(at, age) for at, own in enumerate(flips) for age in own if 1 < age <= AGE_LIMIT]
+        positions, ages = np.array(points, np.int64).reshape(-1, 2).T.copy()
+        return positions, ages

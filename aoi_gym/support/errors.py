@@ -11,3 +11,7 @@ class ConvergenceError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A number rests on an assumption that may not hold."""
+
+
+class BudgetSpent(LimitError):
+    """A metered environment was asked for more slots than are left. It played none of them."""

@@ -68,18 +68,20 @@ class VectorDecisionSteps(VectorWrapper):
     """`DecisionSteps`, compiled. It goes directly around the native vector environment."""
 
     def __init__(self, env: VectorEnv, patience: int = PATIENCE) -> None:
-        if not isinstance(env, PreemptionVectorEnv):
+        if not (
+            isinstance(env.unwrapped, PreemptionVectorEnv) and hasattr(env, "step_to_decisions")
+        ):
             raise TypeError(
                 f"VectorDecisionSteps needs gym.make_vec's native environment, got {env}; "
                 "apply it first, or wrap each single environment in DecisionSteps"
             )
         super().__init__(env)
-        self._native = env
+        self._native: Any = env
         self.patience = whole_number("patience", patience)
 
     @property
     def takes_idle_arrivals(self) -> bool:
-        return not self._native.link.price
+        return not self._native.unwrapped.link.price
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None

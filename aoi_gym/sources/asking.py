@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.policies.actors import is_module
-from aoi_gym.policies.base import Policy
+from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.training_env import sight_of
 from aoi_gym.sources.batch import as_actions
@@ -78,14 +78,15 @@ class Asker:
         """It asks about some again, to find a policy that keeps state or draws its own actions."""
         chances = self.chances(observations.copy())
         again = slice(None, None, -(len(observations) // _ASKED_AGAIN + 1))
-        if self.memory is None:
-            differs = np.abs(self.chances(observations[again].copy()) - 1.0 * chances[again]) > 1e-5
-            if differs.any(axis=1).sum() <= 1:  # a network's near tie can depend on the batch
-                return chances
-        raise ValueError(
-            "the policy has memory or draws its own actions, so it has no exact score; return "
-            "probabilities, or use simulate"
-        )
+        if self.memory is not None:
+            raise HasMemory
+        differs = np.abs(self.chances(observations[again].copy()) - 1.0 * chances[again]) > 1e-5
+        if differs.any(axis=1).sum() > 1:  # a network's near tie can depend on the batch
+            raise ValueError(
+                "the policy has memory or draws its own actions, so it has no exact score; return "
+                "probabilities, or use simulate"
+            )
+        return chances
 
 
 def option_chances(

@@ -17,6 +17,7 @@ from aoi_gym.support.checks import real_number
 from aoi_gym.support.errors import LimitError
 
 MAX_NUMBERS = 400_000_000  # held at once, at 8 bytes each
+TOLERANCE = 1e-9
 _MAX_SOURCES = 16
 _ROUGH = 1e-3
 
@@ -43,6 +44,14 @@ def first_caps(link: MultiSourceLink, tolerance: float, for_optimum: bool) -> li
 
     require_small(link, caps(tolerance))
     return caps(max(_ROUGH, tolerance))
+
+
+def is_within_reach(link: MultiSourceLink) -> bool:
+    """Whether `solve` and `evaluate` would begin on it."""
+    try:
+        return bool(first_caps(link, TOLERANCE, False))
+    except LimitError:
+        return False
 
 
 def require_small(link: MultiSourceLink, caps: Sequence[int]) -> None:

@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.envs.vector import PreemptionVectorEnv
 from aoi_gym.envs.vector_protocol import (
     checked_mode,
     episode_limit,
@@ -20,7 +21,7 @@ from aoi_gym.envs.vector_protocol import (
 )
 from aoi_gym.rendering.history import WINDOW
 from aoi_gym.sources.batch import Batch
-from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
+from aoi_gym.sources.link import DEFAULT, AnyLink, MultiSourceLink, require_sources
 from aoi_gym.sources.slots import seed_streams
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, whole_number
@@ -190,6 +191,16 @@ class MultiSourceVectorEnv(VectorEnv):
         """`MultiSourceEnv.action_masks`, one row an environment."""
         return self._batch.masks()
 
+    def snapshot(self) -> Array:
+        """The whole state, random streams included, for `restore`."""
+        states = self._batch.states.view(np.int64).reshape(self.num_envs, -1)
+        return np.column_stack((self._elapsed, states))
+
+    def restore(self, snapshot: Array) -> None:
+        """Go back to a `snapshot`."""
+        self._batch.states.view(np.int64).reshape(self.num_envs, -1)[:] = snapshot[:, 1:]
+        self._elapsed[:], self._seeded_by = snapshot[:, 0], self.np_random
+
     def _restart(self, chosen: Array) -> None:
         self._batch.restart(chosen)
         self._elapsed[chosen] = 0
@@ -208,3 +219,10 @@ def _chosen(link: Any) -> MultiSourceLink:
 def _warn_of(options: dict[str, Any]) -> None:
     if options:
         warnings.warn(f"the reset options {list(options)} are unknown and ignored", stacklevel=3)
+
+
+def vector_env(link: AnyLink, count: int, **keywords: Any) -> Any:
+    """The native vector environment of either kind of link."""
+    if isinstance(link, MultiSourceLink):
+        return MultiSourceVectorEnv(count, link, **keywords)
+    return PreemptionVectorEnv(count, link, **keywords)

@@ -12,7 +12,7 @@ from aoi_gym.link import Link
 from aoi_gym.penalty import Penalty
 from aoi_gym.sources.asking import Asker, acting, option_chances
 from aoi_gym.sources.batch import Batch
-from aoi_gym.sources.caps import first_caps, past_cap, raised, require_small
+from aoi_gym.sources.caps import TOLERANCE, first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.occupancy import age_shares
@@ -21,7 +21,6 @@ from aoi_gym.sources.ranking import MaxAgeFirst
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 
-TOLERANCE = 1e-9
 MAX_QUERIES = 400_000_000
 _PATIENCE = 500  # slots
 _ROUGH = 1e-4  # is enough at caps that only serve to learn the tails
@@ -66,6 +65,11 @@ class JointEvaluation:
     caps: tuple[int, ...]
     cap_cost: float
     tolerance: float
+
+    @property
+    def average_age(self) -> float:
+        """The plain mean of `source_ages`."""
+        return sum(self.source_ages) / len(self.source_ages)
 
     @property
     def optimal_cost(self) -> float:

@@ -13,14 +13,13 @@ import numpy as np
 
 from aoi_gym.exact.optimal import optimum_of, solution_of
 from aoi_gym.link import Link, link_over
-from aoi_gym.policies.layout import Layout, rows_before
+from aoi_gym.policies.layout import Layout
 from aoi_gym.sources.link import MultiSourceLink, require_sources
-from aoi_gym.sources.ranking import GAINS, RankedPolicy
+from aoi_gym.sources.scores import MAX_GAINS, GainPolicy
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import ConvergenceError, LimitError
 
 _TOLERANCE, _MOST_PRICES = 1e-10, 200
-_MAX_GAINS = 50_000_000
 _LAST_RESORT = 1e-9  # scales the gains of a source that is not worth its price
 
 
@@ -80,7 +79,7 @@ def _best_tangent(link: MultiSourceLink) -> _Tangent:
     raise ConvergenceError(f"the lower bound of {link} did not settle")
 
 
-class IndexPolicy(RankedPolicy):
+class IndexPolicy(GainPolicy):
     """Near the optimum at any number of sources.
 
     At the price of the lower bound, a source's own values say what it gains by being in service
@@ -92,21 +91,16 @@ class IndexPolicy(RankedPolicy):
     """
 
     def __init__(self, link: MultiSourceLink) -> None:
-        super().__init__(link, GAINS)
-        price, bound, _ = _best_tangent(link)
+        price, bound, _ = _best_tangent(require_sources(link))
         if bound == math.inf:
             raise ValueError(f"every policy's cost on {link} is infinite; use a milder penalty")
-        gains, starts, places = np.empty(0), np.empty(0, np.int64), {}
-        for source, weight in link.kinds():
-            table, sizes = weight * _gains(source, price / weight), source.sizes.support
-            places[source, weight] = (len(gains), len(table) - 1, table.shape[1], len(starts))
-            own = np.zeros(source.max_size + 1, np.int64)
-            own[sizes] = rows_before(sizes)
-            gains, starts = np.append(gains, table), np.append(starts, own)
-        listed = [places[kind] for kind in zip(link.sources, link.weights, strict=True)]
-        self.ranking = self.ranking._replace(
-            places=np.array(listed, self.ranking.places.dtype), gains=gains, starts=starts
-        )
+        kinds = list(zip(link.sources, link.weights, strict=True))
+
+        def table_of(index: int) -> Array:
+            source, weight = kinds[index]
+            return weight * _gains(source, price / weight)
+
+        super().__init__(link, kinds, table_of)
 
 
 def _gains(source: Link, price: float) -> Array:
@@ -119,7 +113,7 @@ def _gains(source: Link, price: float) -> Array:
         return np.full((2, rows), _LAST_RESORT)
     # Values near a horizon are bent by it, so the pass begins well above the ages that are kept.
     kept = horizon + 2 * source.max_size
-    if kept * rows > _MAX_GAINS:
+    if kept * rows > MAX_GAINS:
         raise LimitError(f"the index of {source} needs {kept * rows:,} values; use longer slots")
     after = values.by_age(max(min(2 * kept, values.model.oldest), horizon))[: kept + 1, :rows]
     return scale * (after[:, :1] - after + price)

@@ -62,13 +62,17 @@ def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple
     return step
 
 
+def runs_compiled(policy: Any, link: MultiSourceLink) -> bool:
+    return getattr(type(policy), "predict", None) is RankedPolicy.predict and policy.link == link
+
+
 def _run(
     name: str, policy: Any, link: MultiSourceLink, slots: int, seed: int, confidence: float
 ) -> JointSimulation:
     lengths, batch = np.diff(batch_edges(slots, confidence)), Batch.started(link, 1, seed)
     sums, deliveries = np.zeros((len(lengths), 3)), np.zeros((len(lengths), len(link)), np.int64)
     ages, last = np.zeros(len(link)), -1
-    if getattr(type(policy), "predict", None) is RankedPolicy.predict and policy.link == link:
+    if runs_compiled(policy, link):
         for length, own, counts in zip(lengths, sums, deliveries, strict=True):
             for first in range(0, length, chunk := _CHUNK // len(link)):
                 left = min(chunk, length - first)

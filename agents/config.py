@@ -3,37 +3,48 @@
 import math
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib.resources import files
 from typing import Any
 
 from aoi_gym import LimitError
 from aoi_gym.support.checks import one_of, probability, real_number, whole_number
 
-ALGORITHMS = ("ppo", "dqn", "a2c", "tabular")
+DEEP = ("ppo", "dqn", "a2c")
+ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive")
 RECIPES = tomllib.loads(files(__package__).joinpath("recipes.toml").read_text())
+FOR_SEVERAL_SOURCES = tuple(RECIPES["sources"])
 
 _FRACTIONS = {"gamma", "gae_lambda", "exploration", "exploration_fraction", "exploration_final_eps"}
-_MAY_BE_ZERO = {"ent_coef", "learning_starts"}
+_MAY_BE_ZERO = {"ent_coef", "learning_starts", "memory"}
 _LARGEST = {"n_envs": 2**16, "batch_size": 2**20, "buffer_size": 2**24, "net_arch": 2048}
 _LARGEST_ROLLOUT = 2**24
 _MOST_LAYERS = 8
+_SHRINKING = ("n_envs", "batch_size", "learning_starts", "target_update_interval")
 
 
 @dataclass(frozen=True)
 class RunConfig:
-    """Everything but the link that decides a run's result."""
+    """Everything but the link that decides a run's result.
+
+    With a budget in `slots`, `steps` is the same number, which the steps cannot pass.
+    """
 
     algo: str
     seed: int
     steps: int
     plain: bool
     hyperparameters: dict[str, Any]
+    slots: int | None = None
 
     @property
     def rollout(self) -> int:
         """The steps between two updates."""
         return self.hyperparameters.get("n_envs", 1) * self.hyperparameters.get("n_steps", 1)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Without `slots` if there are none: stored cells are matched by a digest of this."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
 
 def make_config(
@@ -42,31 +53,60 @@ def make_config(
     steps: int | None = None,
     plain: bool = False,
     hyperparameters: Mapping[str, Any] | None = None,
+    slots: int | None = None,
+    several_sources: bool = False,
 ) -> RunConfig:
     """The algorithm's recipe with the given values checked and put in."""
-    recipe = dict(RECIPES[one_of("algo", algo, ALGORITHMS)])
-    default_steps = recipe.pop("steps")
-    if plain and algo == "tabular":
-        raise ValueError(
-            "plain needs a Stable-Baselines3 algorithm, got 'tabular'; use ppo, dqn or a2c"
-        )
+    recipe = _recipe(one_of("algo", algo, ALGORITHMS), plain, several_sources)
     seed = whole_number("seed", seed, least=0)
     if seed >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
-    if plain:
-        default_steps = RECIPES["plain"]["steps"]
-        recipe.pop("reward_scale", None)
+    if None not in (steps, slots) and steps != slots:
+        raise ValueError(f"give one budget, not both steps={steps} and slots={slots}")
+    usual_steps, usual_slots = recipe.pop("steps", None), recipe.pop("slots", None)
+    full_size = recipe.pop("full_size")
+    if slots is None and usual_steps is None:  # this learner's steps are slots
+        slots = usual_slots if steps is None else whole_number("steps", steps)
+    if slots is None:
+        steps = whole_number("steps", usual_steps if steps is None else steps)
+    else:
+        steps = slots = whole_number("slots", slots)
 
-    chosen = {} if plain else dict(recipe)
+    chosen = {} if plain else recipe | _shrunk(recipe, min((slots or math.inf) / full_size, 1))
     for name, value in (hyperparameters or {}).items():
         chosen[name] = _checked(name, value, recipe[one_of(f"{algo} hyperparameter", name, recipe)])
-    steps = whole_number("steps", default_steps if steps is None else steps)
-    config = RunConfig(algo, seed, steps, bool(plain), chosen)
+    config = RunConfig(algo, seed, steps, bool(plain), chosen, slots)
     if config.rollout > _LARGEST_ROLLOUT:
         raise LimitError(
             f"n_envs * n_steps may be at most {_LARGEST_ROLLOUT:,}, got {config.rollout:,}"
         )
     return config
+
+
+def _recipe(algo: str, plain: bool, several_sources: bool) -> dict[str, Any]:
+    if plain and algo not in DEEP:
+        raise ValueError(
+            f"plain needs a Stable-Baselines3 algorithm, got {algo!r}; use ppo, dqn or a2c"
+        )
+    if several_sources and (plain or algo not in FOR_SEVERAL_SOURCES):
+        raise ValueError(
+            f"{'plain ' * plain}{algo} takes one source; for several, use "
+            f"{' or '.join(FOR_SEVERAL_SOURCES)}"
+        )
+    recipe = RECIPES["all"] | RECIPES[algo] | (RECIPES["sources"][algo] if several_sources else {})
+    if plain:
+        recipe.pop("reward_scale", None)
+    return recipe | (RECIPES["plain"] if plain else {})
+
+
+def _shrunk(recipe: dict[str, Any], share: float) -> dict[str, int]:
+    """With a share of the slots that a recipe is made for, keep more of its updates than that."""
+    factor = 2.0 ** round(0.75 * math.log2(share))  # a power of two, so that batches still divide
+    return {
+        name: max(round(recipe[name] * factor), 1 if name == "n_envs" else 16)
+        for name in _SHRINKING
+        if name in recipe
+    }
 
 
 def _checked(name: str, value: Any, like: Any) -> Any:

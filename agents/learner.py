@@ -1,12 +1,17 @@
 """What training needs of an algorithm."""
 
+import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from agents.config import RunConfig
 from aoi_gym import Policy
+from aoi_gym.envs.vector_kernels import ELAPSED
+from aoi_gym.policies.base import vetted
 from aoi_gym.support.arrays import Array
+from aoi_gym.wrappers.metered import Meter
 
 Tensors = dict[str, Array]
 
@@ -14,11 +19,16 @@ Tensors = dict[str, Array]
 class Learner(Protocol):
     """Holds the link only to build its environment, and learns from observations and rewards."""
 
+    meter: Meter
+
     @property
     def steps(self) -> int: ...
 
     def learn(self, pause: Callable[[], None]) -> None:
-        """Train to the budget, calling `pause` wherever `training_state` is complete."""
+        """Train to the budget, calling `pause` wherever `training_state` is complete.
+
+        It may end with the meter's `BudgetSpent`.
+        """
 
     def reseed(self, seed: int) -> None:
         """Restart the learner's own random draws, so that a checkpoint need not hold them."""
@@ -32,6 +42,52 @@ class Learner(Protocol):
     def restore(self, steps: int, weights: Tensors, training_state: Tensors) -> None: ...
 
     def policy(self) -> Policy: ...
+
+    def in_use(self) -> dict[Policy, float]:
+        """What it plays from now on, exploration included, each with its share of the slots."""
+
+
+class Exploring(Policy):
+    """`greedy`, but with the chance `rate` either action at random."""
+
+    def __init__(self, greedy: Policy, rate: float, takes_idle_arrivals: bool) -> None:
+        self._greedy, self._rate, self._takes_idle = greedy, rate, takes_idle_arrivals
+        self.query_cost = greedy.query_cost
+
+    @vetted
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        greedy = self._greedy.switch_probability(age, remaining, size, arrival)
+        chance = (1 - self._rate) * greedy + self._rate / 2
+        return np.where(self._takes_idle & (remaining == 0), 1.0, chance)
+
+
+class SeveralSources(Policy):
+    """A learned policy for a `MultiSourceLink`, where a `Policy` is expected."""
+
+    def __init__(self, actor: Any, sampling: Any = None, model: Any = None) -> None:
+        self._actor, self._sampling, self.model = actor, sampling or actor, model
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        raise ValueError("this agent is for several sources; use it on its own link, agent.link")
+
+    def with_sampling(self) -> Policy:
+        return SeveralSources(self._sampling, model=self.model)
+
+    def for_several_sources(self) -> Any:
+        return self._actor
+
+
+def meter_for(config: RunConfig) -> Meter:
+    return Meter(config.slots or math.inf)
+
+
+def uncounted_slots(config: RunConfig, steps: int, training_state: Tensors) -> int:
+    """Those of a checkpoint from before slots were stored."""
+    return steps if config.plain else int(training_state["environment"][ELAPSED].sum())
 
 
 def derived_seed(*entropy: int) -> int:

@@ -1,25 +1,28 @@
 """From an algorithm's name to its learner and its policy, loaded only when asked for."""
 
-from agents.config import RunConfig
+from importlib import import_module
+from typing import Any
+
+from agents.config import DEEP, RunConfig
 from agents.learner import Learner, Tensors
-from aoi_gym import Link, Policy
+from aoi_gym import Policy
+from aoi_gym.sources.link import AnyLink
+
+# Each module also has `policy_from_weights(link, config, weights)`.
+_HOMES = dict.fromkeys(DEEP, ("deep.learner", "DeepLearner")) | {
+    "tabular": ("tabular", "TabularLearner"),
+    "afterstate": ("afterstate.learner", "AfterstateLearner"),
+    "adaptive": ("adaptive", "AdaptiveLearner"),
+}
 
 
-def make_learner(link: Link, config: RunConfig) -> Learner:
-    if config.algo == "tabular":
-        from agents.tabular import TabularLearner
-
-        return TabularLearner(link, config)
-    from agents.deep.learner import DeepLearner
-
-    return DeepLearner(link, config)
+def _module(config: RunConfig) -> Any:
+    return import_module(f"agents.{_HOMES[config.algo][0]}")
 
 
-def make_policy(link: Link, config: RunConfig, weights: Tensors) -> Policy:
-    if config.algo == "tabular":
-        from agents.tabular import TablePolicy
+def make_learner(link: AnyLink, config: RunConfig) -> Learner:
+    return getattr(_module(config), _HOMES[config.algo][1])(link, config)
 
-        return TablePolicy(weights["keys"], weights["values"], weights["visits"], link.price > 0)
-    from agents.deep.learner import policy_from_weights
 
-    return policy_from_weights(link, config, weights)
+def make_policy(link: AnyLink, config: RunConfig, weights: Tensors) -> Policy:
+    return _module(config).policy_from_weights(link, config, weights)

@@ -10,7 +10,7 @@ import platform
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,8 +22,7 @@ import aoi_gym
 from agents.config import RunConfig, make_config
 from agents.curve import CurvePoint
 from agents.learner import Tensors
-from aoi_gym import Link
-from aoi_gym.link import stored_link
+from aoi_gym.sources.link import AnyLink, MultiSourceLink, stored_any_link
 from aoi_gym.support.checks import whole_number
 from aoi_gym.support.files import (
     locked,
@@ -34,7 +33,7 @@ from aoi_gym.support.files import (
     write_atomically,
 )
 
-FORMAT, VERSION = "aoi-gym-run", 2
+FORMAT, VERSION = "aoi-gym-run", 3
 MANIFEST, CURVE_TABLE, CURVE_PICTURE, POLICY_PICTURE = (
     "run.json",
     "curve.csv",
@@ -57,13 +56,18 @@ def library_versions() -> dict[str, str]:
 class Run:
     """All that a folder stores. `training_state` is empty once the run is finished."""
 
-    link: Link
+    link: AnyLink
     config: RunConfig
     steps: int
     curve: list[CurvePoint]
     weights: Tensors = field(repr=False)
     training_state: Tensors = field(default_factory=dict, repr=False)
     versions: dict[str, str] = field(default_factory=library_versions)
+    slots: int | None = None  # not known of a run in an earlier format
+
+    @property
+    def finished(self) -> bool:
+        return not self.training_state
 
 
 @contextmanager
@@ -89,14 +93,15 @@ def write_run(folder: Path, run: Run) -> None:
         "format": FORMAT,
         "version": VERSION,
         "link": run.link.to_dict(),
-        "config": asdict(run.config),
+        "config": run.config.to_dict(),
         "steps": run.steps,
+        "slots": run.slots,
         "versions": run.versions,
         "weights": {"file": name, "bytes": len(content), "sha256": digest},
         "curve": curve,
     }
     write_atomically(folder / MANIFEST, to_json(manifest))
-    write_atomically(folder / CURVE_TABLE, to_csv((*CurvePoint._fields, "average_cost"), curve))
+    write_atomically(folder / CURVE_TABLE, to_csv((*CurvePoint._fields, *CurvePoint.EXTRAS), curve))
     _remove_own_files(folder, keep=(MANIFEST, CURVE_TABLE, name))
     discard_replacement(folder)
 
@@ -154,9 +159,11 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> Run:
     if hashlib.sha256(content).hexdigest() != stored["sha256"]:
         raise ValueError(f"{stored['file']} does not match its checksum")
     tensors = safetensors.numpy.load(content)
+    link = stored_any_link(manifest["link"])
+    slots = manifest["slots"] if manifest["version"] >= 3 else None
     return Run(
-        stored_link(manifest["link"]),
-        make_config(**manifest["config"]),
+        link,
+        make_config(**manifest["config"], several_sources=isinstance(link, MultiSourceLink)),
         whole_number("steps", manifest["steps"], least=0),
         [
             CurvePoint(int(steps), *(None if value is None else float(value) for value in figures))
@@ -165,4 +172,5 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> Run:
         {name: value for name, value in tensors.items() if not name.startswith(_TRAINING)},
         {k.removeprefix(_TRAINING): v for k, v in tensors.items() if k.startswith(_TRAINING)},
         dict(manifest["versions"]),
+        None if slots is None else whole_number("slots", slots, least=0),
     )

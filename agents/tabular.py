@@ -13,13 +13,14 @@ from collections.abc import Callable
 import numpy as np
 
 from agents.config import RunConfig
-from agents.learner import Tensors, derived_seed
-from aoi_gym import LimitError, Link, Policy, PreemptionVectorEnv
+from agents.learner import Exploring, Tensors, derived_seed, meter_for
+from aoi_gym import LimitError, Link, Policy, PreemptionVectorEnv, as_policy
 from aoi_gym.policies.base import vetted
 from aoi_gym.policies.features import as_observations
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import inlined, kernel
 from aoi_gym.wrappers import VectorDecisionSteps
+from aoi_gym.wrappers.metered import VectorMetered
 
 MAX_STATES = 2**23
 _EMPTY = -1
@@ -52,7 +53,8 @@ class TabularLearner:
     def __init__(self, link: Link, config: RunConfig) -> None:
         self._config, settings = config, config.hyperparameters
         self._native = PreemptionVectorEnv(settings["n_envs"], link, max_episode_steps=None)
-        self._env = VectorDecisionSteps(self._native)
+        self.meter = meter_for(config)
+        self._env = VectorDecisionSteps(VectorMetered(self._native, self.meter))
         self._observations = self._env.reset(seed=derived_seed(config.seed))[0]
         self._rng = np.random.default_rng(config.seed)
         self._average_age = 0.0
@@ -108,6 +110,12 @@ class TabularLearner:
     def policy(self) -> Policy:
         return TablePolicy(**self.weights(), may_wait=not self._env.takes_idle_arrivals)
 
+    def in_use(self) -> dict[Policy, float]:
+        switching = self._table_keys[self._values[:, 1] > self._values[:, 0]]
+        greedy = as_policy(lambda seen: np.isin(_keys(seen), switching))
+        rate = self._config.hyperparameters["exploration"]
+        return {Exploring(greedy, rate, self._env.takes_idle_arrivals): 1.0}
+
     def _rows(self, observations: Array) -> Array:
         rows, added = _find_rows(self._table_keys, _keys(observations))
         self._used += added
@@ -124,6 +132,10 @@ class TabularLearner:
         self._values, self._visits = np.zeros((capacity, 2)), np.zeros((capacity, 2))
         rows, self._used = _find_rows(self._table_keys, keys)
         self._values[rows], self._visits[rows] = values, visits
+
+
+def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:
+    return TablePolicy(weights["keys"], weights["values"], weights["visits"], link.price > 0)
 
 
 @inlined

@@ -17,7 +17,7 @@ from agents.run_folder import (
     read_run,
     write_run,
 )
-from aoi_gym import LimitError, Policy
+from aoi_gym import LimitError, Link, Policy
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import vetted
 from aoi_gym.support.arrays import Array
@@ -30,19 +30,21 @@ class TrainedAgent(Policy):
     Attributes:
         link: The link that it was trained on.
         config: The algorithm, seed, budget and hyperparameters.
-        steps: The steps taken.
+        steps, slots: Those taken and played. `slots` is None for a run from before it was stored.
         finished: False for a checkpoint of a run that has not used its budget.
-        curve: (steps, average_age, gap, score) along the run; each also has `average_cost`.
-        model: The Stable-Baselines3 model, or None for the tabular agent. Unless the run was
-            plain, its inputs are those of `aoi_gym.wrappers.ScaledObservation`.
+        curve: (steps, average_age, gap, score) along the run. Each point also has `average_cost`,
+            `slots` and `regret`.
+        model: The Stable-Baselines3 model, or None for the other learners. On one source, unless
+            the run was plain, its inputs are those of `aoi_gym.wrappers.ScaledObservation`.
     """
 
     def __init__(self, run: Run) -> None:
         self._run = run
         self._policy = make_policy(run.link, run.config, run.weights)
-        self.link = self.trained_on = run.link
-        self.config, self.steps, self.curve = run.config, run.steps, run.curve
-        self.finished = run.steps >= run.config.steps
+        self.link: Any = run.link
+        self.trained_on = self.link
+        self.config, self.steps, self.slots = run.config, run.steps, run.slots
+        self.curve, self.finished = run.curve, run.finished
         self.model: Any = getattr(self._policy, "model", None)
         self.query_cost = self._policy.query_cost
 
@@ -52,13 +54,46 @@ class TrainedAgent(Policy):
     ) -> Array:
         return self._policy.switch_probability(np.minimum(age, AGE_LIMIT), remaining, size, arrival)
 
+    @vetted
+    def change_points(self, remaining: Array, size: Array, arrival: Array) -> Any:
+        return self._policy.change_points(remaining, size, arrival)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, None]:
+        if isinstance(self.link, Link):
+            return super().predict(observation)
+        return self.for_several_sources().predict(observation)
+
     def with_sampling(self) -> Policy:
+        if not isinstance(self.link, Link):
+            return self._policy.with_sampling()
         sampling = copy.copy(self)
         sampling._policy = self._policy.with_sampling()
         return sampling
 
+    def for_several_sources(self) -> Any:
+        if isinstance(self.link, Link):
+            return super().for_several_sources()
+        return self._policy.for_several_sources()
+
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
-        """Write the run as it was trained, with its learning curve and policy map."""
+        """Write the run as it was trained, with its pictures.
+
+        Args:
+            folder: Where to; it is made if need be.
+            overwrite: Replace a run that is there.
+
+        Returns:
+            The folder.
+
+        Raises:
+            FileExistsError: It holds a run, and `overwrite` is not set.
+        """
         with claimed(Path(folder), overwrite):
             write_run(Path(folder), self._run)
             draw_pictures(self, Path(folder))
@@ -69,7 +104,17 @@ class TrainedAgent(Policy):
 
 
 def load(folder: PathLike) -> TrainedAgent:
-    """Read a run folder, finished or not. Nothing in it is unpickled."""
+    """Read a run folder, finished or not. Nothing in it is unpickled.
+
+    Args:
+        folder: The `out` of `train`, or where an agent was saved.
+
+    Returns:
+        The agent.
+
+    Raises:
+        FileNotFoundError, ValueError: The folder is missing, foreign, damaged or too new.
+    """
     run = read_run(Path(folder))
     try:
         return TrainedAgent(run)
@@ -78,17 +123,12 @@ def load(folder: PathLike) -> TrainedAgent:
 
 
 def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
-    from aoi_gym import plots
-    from aoi_gym.plots.policies import comparison_layout
-    from aoi_gym.rendering.style import new_axes
+    from agents.pictures import curve_picture, policy_picture
+    from aoi_gym.plots import save
 
     name = agent.config.algo + " (plain)" * agent.config.plain
     try:
-        steps, ages = np.array([(p.steps, p.average_cost) for p in agent.curve], float).T
-        axes = plots.learning_curve(steps, ages, agent.link, name, new_axes())
-        axes.set_xlabel("training (slots)" if agent.config.plain else "training (decisions)")
-        plots.save(axes, folder / CURVE_PICTURE)
-        axes = new_axes(*comparison_layout(agent.link))
-        plots.save(plots.policy_comparison(agent, agent.link, name, axes), folder / POLICY_PICTURE)
+        save(curve_picture(agent.curve, agent.link, name), folder / CURVE_PICTURE)
+        save(policy_picture(agent, agent.link, name), folder / POLICY_PICTURE)
     except LimitError as error:
         warnings.warn(f"the run is saved without pictures: {error}", stacklevel=3)

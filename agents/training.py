@@ -4,15 +4,15 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 
 from agents.config import RunConfig, make_config
-from agents.curve import CurvePoint, exact_point
-from agents.learner import Learner, derived_seed
+from agents.curve import CurvePoint, exact_point, excess_in_use, regret_at
+from agents.learner import Learner, Tensors, derived_seed, uncounted_slots
 from agents.registry import make_learner
 from agents.run_folder import (
     MANIFEST,
@@ -25,43 +25,49 @@ from agents.run_folder import (
     read_run,
     write_run,
 )
+from agents.schedule import Schedule
 from agents.trained import TrainedAgent, draw_pictures
-from aoi_gym import ConvergenceError, LimitError, Link
+from aoi_gym import BudgetSpent, ConvergenceError, LimitError, MultiSourceLink
 from aoi_gym.link import require_link
+from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.files import PathLike
 
 Progress = Callable[[int, int, CurvePoint], None]
 
-_CURVE_POINTS = 40
 _QUICK_ROLLOUT = 2**20  # up to here, rounding a budget up to one rollout takes only seconds
 _CHECKPOINT_SECONDS = 5.0
-_LONGEST_STRETCH = 250_000  # steps between places where a run can stop
 
 
 def train(
-    link: Link,
+    link: AnyLink,
     algo: str = "ppo",
     seed: int = 0,
     *,
     steps: int | None = None,
+    slots: int | None = None,
     plain: bool = False,
     hyperparameters: Mapping[str, Any] | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    scored: bool = True,
 ) -> TrainedAgent:
     """Train an agent and return its final policy. One seed gives one result on one machine.
 
     Args:
-        link: The link to learn.
+        link: The link to learn. With several sources, `algo` is "ppo" or "afterstate".
+        algo: "ppo", "dqn", "a2c", "tabular", "afterstate" or "adaptive".
         seed: Fixes the result.
-        algo: "ppo", "dqn", "a2c" or "tabular".
-        steps: The budget in decisions (slots if `plain`), rounded up to whole rollouts.
+        steps: The budget in the learner's steps, rounded up to whole rollouts. For the first four
+            on one source those are decisions, unless `plain`; else they are slots.
+        slots: In place of `steps`, the most slots to play, in all environments together. It is
+            never exceeded, and the recipe adapts to it.
         plain: Train the stock algorithm on the bare environment, for comparison.
         hyperparameters: Values to put in place of those in `agents/recipes.toml`.
         out: A folder for checkpoints and the result. Ctrl-C then saves before it raises.
         overwrite: Replace a run in `out`. It is kept until the new one is finished.
-        progress: Called now and then with (steps taken, budget, latest curve point).
+        progress: Called now and then with (budget used, budget, latest curve point).
+        scored: False leaves the curve's figures out. That saves time, and changes nothing else.
 
     Returns:
         The agent, with its curve.
@@ -71,37 +77,52 @@ def train(
         FileExistsError: `out` holds a run, and `overwrite` is not set.
         ConvergenceError: The training diverged.
     """
-    config = make_config(algo, seed, steps, plain, hyperparameters)
+    several = isinstance(link, MultiSourceLink)
+    config = make_config(algo, seed, steps, plain, hyperparameters, slots, several)
     folder = None if out is None else Path(out)
-    require_link(link)
     _require_a_fitting_rollout(config)
+    learner = make_learner(link if several else require_link(link), config)
     with nullcontext() if folder is None else claimed(folder, overwrite):
         replaces = folder is not None and (folder / MANIFEST).exists()
-        learner = make_learner(link, config)
-        return _Training(link, config, learner, [], folder, replaces, progress).run()
+        return _Training(link, config, learner, [], folder, replaces, progress, scored).run()
 
 
 def _require_a_fitting_rollout(config: RunConfig) -> None:
-    if config.rollout > max(config.steps, _QUICK_ROLLOUT):
+    if config.rollout > max(config.steps, 0 if config.slots else _QUICK_ROLLOUT):
         raise LimitError(
             f"one rollout of n_envs * n_steps = {config.rollout:,} steps is more than the whole "
-            f"budget of {config.steps:,}; lower those, or raise steps"
+            f"budget of {config.steps:,}; lower those, or raise the budget"
         )
 
 
 def resume(folder: PathLike, progress: Progress | None = None) -> TrainedAgent:
-    """Finish the run in `folder`. The result is the one it would have had without the break."""
+    """Finish a run. The result is the one that it would have had without the break.
+
+    Args:
+        folder: The `out` of an earlier `train`.
+        progress: As for `train`.
+
+    Returns:
+        The agent, with its whole curve.
+
+    Raises:
+        FileNotFoundError, ValueError: The folder is missing, foreign or damaged.
+    """
     folder = Path(folder)
     read_run(folder)  # fail before the lock leaves a file in a foreign folder
     with claimed(folder, overwrite=True):
         run = read_run(latest_run_in(folder))
-        if run.steps >= run.config.steps:
+        if run.finished:
             agent = TrainedAgent(run)
             draw_pictures(agent, folder)
             return agent
         learner = make_learner(run.link, run.config)
         try:
-            learner.restore(run.steps, run.weights, run.training_state)
+            state = run.training_state
+            learner.meter.used = (
+                uncounted_slots(run.config, run.steps, state) if run.slots is None else run.slots
+            )
+            learner.restore(run.steps, run.weights, state)
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(folder, error) from None
         replaces, curve = latest_run_in(folder) != folder, list(run.curve)
@@ -109,34 +130,43 @@ def resume(folder: PathLike, progress: Progress | None = None) -> TrainedAgent:
 
 
 class _Training:
-    """The run is cut into stretches by step count alone, so any of their ends can be resumed."""
+    """The run is cut into stretches by its budget alone, so any of their ends can be resumed."""
 
     def __init__(
         self,
-        link: Link,
+        link: AnyLink,
         config: RunConfig,
         learner: Learner,
         curve: list[CurvePoint],
         folder: Path | None,
         replaces: bool,
         progress: Progress | None,
+        scored: bool = True,
     ) -> None:
         self._link, self._config, self._learner, self._curve = link, config, learner, curve
-        self._folder, self._progress = folder, progress
+        self._folder, self._progress, self._scored = folder, progress, scored
         self._checkpoints = folder / REPLACEMENT if folder and replaces else folder
-        self._spacing = -(-config.steps // _CURVE_POINTS)
-        self._stretch = min(self._spacing, _LONGEST_STRETCH // (100 if config.plain else 1))
+        self._schedule = Schedule.of(config, isinstance(link, MultiSourceLink))
         self._next_pause = 0
         self._saved_at = -float("inf")
         self._interrupted = False
+
+    @property
+    def _used(self) -> int:
+        return self._learner.meter.used if self._config.slots else self._learner.steps
+
+    def _as_run(self, training_state: Tensors) -> Run:
+        learner = self._learner
+        return Run(
+            self._link, self._config, learner.steps, self._curve, learner.weights(),
+            training_state, slots=learner.meter.used,
+        )  # fmt: skip
 
     def run(self) -> TrainedAgent:
         with self._deferring_interrupts():
             self._learn()
             self._record(quick=False)
-            run = Run(
-                self._link, self._config, self._learner.steps, self._curve, self._learner.weights()
-            )
+            run = self._as_run({})
             if self._folder is not None:
                 write_run(self._folder, run)
         self._report()
@@ -147,7 +177,8 @@ class _Training:
 
     def _learn(self) -> None:
         try:
-            self._learner.learn(self._pause)
+            with suppress(BudgetSpent):
+                self._learner.learn(self._pause)
         except (ValueError, RuntimeError) as error:
             if "logits" in str(error):  # torch refuses to sample from NaN
                 self._give_up()
@@ -167,32 +198,38 @@ class _Training:
         ) from None
 
     def _pause(self) -> None:
-        learner, steps = self._learner, self._learner.steps
-        if steps < self._next_pause:
-            return
-        self._next_pause = (steps // self._stretch + 1) * self._stretch
-        self._require_finite_weights()
-        if not self._curve or steps // self._spacing > self._curve[-1].steps // self._spacing:
+        if not self._curve or self._used >= self._schedule.point_after(self._curve[-1]):
+            self._require_finite_weights()
             self._record(quick=True)
+        if self._used < self._next_pause:
+            return
+        self._next_pause = self._schedule.pause_after(self._used)
+        self._require_finite_weights()
         due = time.monotonic() - self._saved_at >= _CHECKPOINT_SECONDS
         if self._checkpoints is not None and (due or self._interrupted):
-            tensors = (learner.weights(), learner.training_state())
-            run = Run(self._link, self._config, steps, self._curve, *tensors)
-            write_run(self._checkpoints, run)
+            write_run(self._checkpoints, self._as_run(self._learner.training_state()))
             self._saved_at = time.monotonic()
             if self._interrupted:
                 raise KeyboardInterrupt
         self._report()
-        learner.reseed(derived_seed(self._config.seed, 1, steps))
+        self._learner.reseed(derived_seed(self._config.seed, 1, self._learner.steps))
 
     def _record(self, quick: bool) -> None:
-        self._curve.append(
-            exact_point(self._learner.steps, self._learner.policy(), self._link, quick)
-        )
+        learner, link, last = self._learner, self._link, self._curve[-1] if self._curve else None
+        point = CurvePoint(learner.steps, None, None, None)
+        if self._scored:
+            point = exact_point(learner.steps, learner.policy(), link, quick)
+        point.slots = learner.meter.used
+        if self._scored and (last is None or last.regret is not None):
+            point.excess, point.regret = excess_in_use(learner.in_use(), link), 0.0
+            if last is not None:
+                updates = (point.steps - last.steps) / self._schedule.steps_an_update
+                point.regret = regret_at(point, last, updates)
+        self._curve.append(point)
 
     def _report(self) -> None:
         if self._progress is not None:
-            self._progress(self._learner.steps, self._config.steps, self._curve[-1])
+            self._progress(self._used, self._config.steps, self._curve[-1])
 
     @contextmanager
     def _deferring_interrupts(self) -> Iterator[None]:

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +16,12 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
 from agents.config import RunConfig
-from agents.learner import Tensors, derived_seed
-from aoi_gym import Link, Policy, PreemptionVecEnv, PreemptionVectorEnv
+from agents.deep.shared_network import SharedPolicy
+from agents.learner import Exploring, SeveralSources, Tensors, derived_seed, meter_for
+from aoi_gym import Link, MultiSourceLink, Policy, PreemptionVecEnv
+from aoi_gym.sources.envs import vector_env
+from aoi_gym.sources.link import AnyLink
+from aoi_gym.sources.scores import LearnedScores, require_room_for_scores
 from aoi_gym.support.random_state import borrowed_random_state
 from aoi_gym.wrappers import (
     BarePolicy,
@@ -24,6 +29,7 @@ from aoi_gym.wrappers import (
     VectorRelativeReward,
     VectorScaledObservation,
 )
+from aoi_gym.wrappers.metered import VectorMetered
 
 MODELS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
 _FIXED_SETTINGS: dict[str, dict[str, Any]] = {
@@ -35,28 +41,29 @@ _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "do
 
 
 class DeepLearner:
-    def __init__(self, link: Link, config: RunConfig) -> None:
-        self._link, self._config = link, config
+    def __init__(self, link: AnyLink, config: RunConfig) -> None:
+        self._link, self._config, self.meter = link, config, meter_for(config)
         settings = dict(config.hyperparameters)
-        count = settings.pop("n_envs", 1)
         network = {"net_arch": settings.pop("net_arch")} if "net_arch" in settings else {}
-        if config.plain:
-            self._native = PreemptionVectorEnv(count, link)
-            env: Any = self._native
-            self._statistics = np.zeros(0)
-        else:
-            self._native = PreemptionVectorEnv(count, link, max_episode_steps=None)
-            env = VectorRelativeReward(VectorDecisionSteps(self._native))
+        endless = {} if config.plain else {"max_episode_steps": None}
+        self._native = vector_env(link, settings.pop("n_envs", 1), **endless)
+        env: Any = VectorMetered(self._native, self.meter)
+        several = isinstance(link, MultiSourceLink)
+        self._statistics = np.zeros(0)
+        if isinstance(link, MultiSourceLink):
+            require_room_for_scores(link)
+        if not config.plain:
+            env = VectorRelativeReward(env if several else VectorDecisionSteps(env))
             self._statistics = env.running.sums
             if (factor := settings.pop("reward_scale", 1)) != 1:
                 env = TransformReward(env, partial(operator.mul, factor))
-            env = VectorScaledObservation(env)
+            env = env if several else VectorScaledObservation(env)
             network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
             settings |= _FIXED_SETTINGS[config.algo]
         with _isolated():
             self.model = MODELS[config.algo](
-                "MlpPolicy",
+                SharedPolicy if several else "MlpPolicy",
                 PreemptionVecEnv(env, infos=False),
                 policy_kwargs=network,
                 seed=derived_seed(config.seed),
@@ -70,17 +77,24 @@ class DeepLearner:
         return int(self.model.num_timesteps)
 
     def learn(self, pause: Callable[[], None]) -> None:
-        config = self._config
+        config, model = self._config, self.model
+
+        def share_left() -> float:
+            return 1 - (self.meter.used if config.slots else self.steps) / config.steps
+
+        def follow_the_slots(*_: int) -> None:
+            model._current_progress_remaining = share_left()
 
         def before_rollout() -> None:
             pause()
             if "ent_coef" in config.hyperparameters and not config.plain:  # SB3 cannot schedule it
-                left = 1 - self.steps / config.steps
-                self.model.ent_coef = config.hyperparameters["ent_coef"] * left
+                model.ent_coef = config.hyperparameters["ent_coef"] * share_left()
 
+        if config.slots:  # SB3's schedules know only steps
+            model._update_current_progress_remaining = follow_the_slots
         with _isolated():
             callback = _BeforeRollout(before_rollout)
-            self.model.learn(config.steps - self.steps, callback, reset_num_timesteps=False)
+            model.learn(config.steps - self.steps, callback, reset_num_timesteps=False)
 
     def reseed(self, seed: int) -> None:
         set_random_seed(seed)
@@ -138,10 +152,22 @@ class DeepLearner:
             raise ValueError(f"the weights do not fit the config ({error})") from None
 
     def policy(self) -> Policy:
-        return BarePolicy(self.model, self._link)
+        if isinstance(self._link, Link):
+            return BarePolicy(self.model, self._link)
+        with _isolated():
+            scores = LearnedScores(self._link, self.model.policy.mlp_extractor.scores)
+        return SeveralSources(scores, scores.sampled, self.model)
+
+    def in_use(self) -> dict[Policy, float]:
+        policy, model = self.policy(), self.model
+        if not isinstance(model, DQN):
+            return {policy.with_sampling(): 1.0}
+        rate = 1.0 if self.steps < max(model.learning_starts, 1) else model.exploration_rate
+        return {Exploring(policy, rate, getattr(policy, "takes_idle_arrivals", False)): 1.0}
 
 
-def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:
+def policy_from_weights(link: AnyLink, config: RunConfig, weights: Tensors) -> Policy:
+    config = replace(config, slots=None)  # a user may train the model further
     learner = DeepLearner(link, config)
     learner.set_weights(weights)
     return learner.policy()

@@ -1,6 +1,7 @@
 """Pictures in one colour-blind-safe style. Each function takes matplotlib axes and returns them."""
 
 from aoi_gym.plots.curves import age_curves, learning_curve
+from aoi_gym.plots.learning import cost_beside, gap_and_regret
 from aoi_gym.plots.paths import sample_path
 from aoi_gym.plots.policies import policy_comparison, policy_map
 from aoi_gym.plots.schedules import schedule
@@ -10,8 +11,10 @@ from aoi_gym.rendering.style import save
 
 __all__ = [
     "age_curves",
+    "cost_beside",
     "distribution",
     "frontier",
+    "gap_and_regret",
     "learning_curve",
     "policy_comparison",
     "policy_map",

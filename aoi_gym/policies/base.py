@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from aoi_gym.link import Link
 from aoi_gym.support.arrays import Array
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -39,7 +38,7 @@ class Policy(ABC):
     A subclass defines `switch_probability`, and may speed up scoring with `change_points`.
     """
 
-    trained_on: Link | None = None
+    trained_on: Any = None
     """Set by learned policies, so that scoring one on another link can say so."""
 
     query_cost = 1

@@ -89,7 +89,7 @@ def weights(folder):
         (lambda f: (f / "run.json").write_text('{"format": "aoi'), "truncated"),
         (lambda f: (f / "run.json").unlink(), "foreign"),
         (lambda f: (f / "run.json").write_text("[1]"), "foreign"),
-        (lambda f: edit(f, lambda m: m.update(version=3)), "newer format"),
+        (lambda f: edit(f, lambda m: m.update(version=99)), "newer format"),
         (lambda f: edit(f, lambda m: m.pop("link")), "lacks 'link'"),
         (lambda f: edit(f, lambda m: m["weights"].update(file="../other")), "missing"),
         (

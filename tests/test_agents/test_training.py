@@ -58,9 +58,12 @@ def test_one_seed_gives_one_result_and_scores_steer_nothing(monkeypatch):
             for algo in ("ppo", "a2c", "dqn", "tabular")
         ),
         {"algo": "dqn", "plain": True, "steps": 1200},
+        *({"algo": algo, "slots": 30_000} for algo in ("ppo", "dqn", "afterstate", "adaptive")),
         {"algo": "a2c", "plain": True, "steps": 1200},
     ],
-    ids=lambda settings: settings["algo"] + " plain" * ("plain" in settings),
+    ids=lambda settings: (
+        settings["algo"] + " plain" * ("plain" in settings) + " slots" * ("slots" in settings)
+    ),
 )
 def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "draw_pictures", lambda *_: None)
@@ -73,9 +76,11 @@ def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, monk
     with pytest.raises(KeyboardInterrupt):
         agents.train(LINK, out=tmp_path, progress=press_ctrl_c, **settings)
     checkpoint = agents.load(tmp_path)
-    assert not checkpoint.finished and checkpoint.steps > 0.6 * settings["steps"]
+    used = checkpoint.slots if "slots" in settings else checkpoint.steps
+    assert not checkpoint.finished and used > 0.6 * checkpoint.config.steps
     resumed, whole = agents.resume(tmp_path), agents.train(LINK, **settings)
-    assert same_weights(resumed, whole) and resumed.curve == whole.curve
+    assert same_weights(resumed, whole)
+    assert [p.stored() for p in resumed.curve] == [p.stored() for p in whole.curve]
 
 
 def test_plain_is_the_stock_algorithm():
@@ -97,6 +102,9 @@ def test_plain_is_the_stock_algorithm():
         ({"algo": "pop"}, "did you mean 'ppo'"),
         ({"steps": 0}, "got 0"),
         ({"seed": -1}, "got -1"),
+        ({"slots": 0.5}, "got 0.5"),
+        ({"slots": 1000, "steps": 10}, "one budget"),
+        ({"slots": 1000, "hyperparameters": SMALL}, "more than the whole budget"),
         ({"algo": "tabular", "plain": True}, "tabular"),
         ({"hyperparameters": {"gama": 1}}, "'gamma'"),
         ({"hyperparameters": {"gamma": 2}}, "got 2"),

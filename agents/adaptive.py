@@ -1,0 +1,79 @@
+"""`algo="adaptive"`: an `AdaptiveSender` on one environment, told only what it observes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from agents.config import RunConfig
+from agents.learner import Tensors, derived_seed, meter_for
+from aoi_gym import Link, Policy, PreemptionEnv
+from aoi_gym.adaptive.counts import Counts
+from aoi_gym.adaptive.rule import rule_for
+from aoi_gym.adaptive.sender import AdaptiveSender
+from aoi_gym.link import SENDER_KEYS
+from aoi_gym.policies.fixed import AlwaysSkip
+
+_LONGEST_STRETCH = 250_000
+
+
+class AdaptiveLearner:
+    def __init__(self, link: Link, config: RunConfig) -> None:
+        self.meter, self._config = meter_for(config), config
+        self._env, self._link = PreemptionEnv(link), link
+        self._arrival = int(self._env.reset(seed=derived_seed(config.seed))[0][3])
+        self._sender = AdaptiveSender(
+            **_kind(link), memory=config.hyperparameters["memory"] or None
+        )
+
+    @property
+    def steps(self) -> int:
+        return self.meter.used
+
+    def learn(self, pause: Callable[[], None]) -> None:
+        self._play_until(self._config.steps, pause)
+
+    def _play_until(self, end: int, pause: Callable[[], None]) -> None:
+        sender, step = self._sender, self._env.step
+        while (now := self.meter.used) < end:
+            if now >= sender.next_round:
+                sender.begin_round(now)
+            pause()
+            arrival, until = self._arrival, min(sender.next_round, now + _LONGEST_STRETCH, end)
+            for slot in range(now, until):
+                seen, _, _, _, info = step(arrival and sender.on_arrival(slot, int(arrival)))
+                _, remaining, _, arrival = seen.tolist()
+                if not remaining and sender.busy:
+                    sender.on_finish(slot + 1, info["delivered"])
+            self._arrival, self.meter.used = arrival, until
+
+    def reseed(self, seed: int) -> None:
+        """It has no draws of its own."""
+
+    def weights(self) -> Tensors:
+        return self._sender.counts.as_arrays()
+
+    def training_state(self) -> Tensors:
+        return {"slots": np.array([self.steps])}
+
+    def restore(self, steps: int, weights: Tensors, training_state: Tensors) -> None:
+        """The seed fixes the whole run, and a million slots take seconds, so play them again."""
+        self.meter.used = 0
+        self._play_until(steps, lambda: None)
+
+    def policy(self) -> Policy:
+        return policy_from_weights(self._link, self._config, self.weights())
+
+    def in_use(self) -> dict[Policy, float]:
+        share = self._sender.exploring_share
+        return {AlwaysSkip(): share, self._sender.policy: 1 - share}
+
+
+def _kind(link: Link) -> dict[str, Any]:
+    return {key: getattr(link, key) for key in SENDER_KEYS}
+
+
+def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:
+    """Of `link` it uses the kind of sender and the goal alone."""
+    estimate = Counts(weights).link(_kind(link))
+    return rule_for(estimate) if estimate else AlwaysSkip()

@@ -1,0 +1,91 @@
+"""A run against the slots that it played."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, FuncFormatter
+
+from aoi_gym.rendering import style
+
+SLOTS_LABEL, REGRET_LABEL = "slots played", "regret (cost × slots)"
+_LEAST_GAP = 1e-6
+
+
+def gap_and_regret(
+    slots: Any, gaps: Any, regrets: Any, name: str = "agent", axes: Any = None
+) -> Any:
+    """The gap on a log axis, above the regret.
+
+    Args:
+        slots, gaps, regrets: One value for each point of a curve. None leaves a point out.
+        name: For the legend.
+        axes: Two, one above the other; by default new ones.
+
+    Returns:
+        The axes. Triangles on the edges mark gaps that are infinite, or below 0.0001%.
+    """
+    axes = style.shown_axes(2, 1, (6.4, 5.2)) if axes is None else axes
+    slots, gaps, regrets = (np.array(values, float) for values in (slots, gaps, regrets))
+    top = style.styled(axes[0], "", "gap to the optimum")
+    bottom = style.styled(axes[1], SLOTS_LABEL, REGRET_LABEL)
+    bottom.sharex(top)
+    text = style.label(name) + f": {gaps[-1]:.3%} at the end" * bool(np.isfinite(gaps[-1]))
+    shown = np.ma.masked_invalid(np.maximum(gaps, _LEAST_GAP))
+    top.plot(slots, shown, ".-", color=style.BLUE, label=text)
+    log_percent_axis(top, shown)
+    for marked, height, marker, meaning in (
+        (gaps == np.inf, 1, "^", "infinite"),
+        (gaps < _LEAST_GAP, 0, "v", "below 0.0001%"),
+    ):
+        if marked.any():
+            top.plot(
+                slots[marked], np.full(marked.sum(), height), marker, color=style.BLUE,
+                transform=top.get_xaxis_transform(), clip_on=False, label=meaning,
+            )  # fmt: skip
+    style.legend_above(top, 3)
+    bottom.plot(slots, np.ma.masked_invalid(regrets), color=style.RED)
+    if not np.isfinite(regrets[-1]):
+        ending = "infinite" if regrets[-1] == np.inf else "not known"
+        bottom.set_title(f"Past the line's end the regret is {ending}", fontsize="small")
+    bottom.set_ylim(bottom=0)
+    bottom.yaxis.set_major_formatter(EngFormatter(sep=""))
+    bottom.xaxis.set_major_formatter(EngFormatter(sep=""))
+    return axes
+
+
+def log_percent_axis(ax: Axes, shares: Any) -> None:
+    """From the power of ten below the least of `shares` to that above the greatest."""
+    powers = np.log10(np.ma.masked_invalid(shares).compressed().clip(_LEAST_GAP, 1e3))
+    least = np.floor(powers.min()) if len(powers) else -2.0
+    ax.set_ylim(10**least, 10 ** np.ceil(powers.max(initial=least + 1)))
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
+    ax.yaxis.set_minor_formatter("")
+
+
+def cost_beside(
+    slots: Any, costs: Any, levels: Mapping[str, float], name: str = "agent", ax: Axes | None = None
+) -> Axes:
+    """Simulated costs along a run, where there is no optimum to measure a gap from.
+
+    Args:
+        slots, costs: One value for each point of a curve.
+        levels: Costs to draw as level lines, by name.
+        name: For the legend.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes. The view ends at twice the highest of the levels and the final cost.
+    """
+    ax, costs = style.styled(ax, SLOTS_LABEL, "simulated average cost"), np.array(costs, float)
+    ax.plot(slots, costs, ".-", color=style.BLUE, label=f"{style.label(name)} {costs[-1]:.5g}")
+    for (text, level), dashes in zip(levels.items(), cycle(("--", ":", "-."))):
+        ax.axhline(level, color=style.BLACK, linestyle=dashes, label=f"{text} {level:.5g}")
+    ax.set_ylim(top=min(ax.get_ylim()[1], 2 * np.nanmax([costs[-1], *levels.values()])))
+    ax.set_ylim(bottom=0.9 * np.nanmin([*costs, *levels.values()]))
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    style.legend_above(ax, 3)
+    return ax

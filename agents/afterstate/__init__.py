@@ -1,0 +1,1 @@
+"""A model-free learner of the values of states after the decision."""

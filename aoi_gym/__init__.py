@@ -10,11 +10,11 @@ from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.sources.link import MultiSourceLink
-from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError
+from aoi_gym.support.errors import AccuracyWarning, BudgetSpent, ConvergenceError, LimitError
 from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from aoi_gym import plots, traces, wrappers
+    from aoi_gym import plots, suite, traces, wrappers
     from aoi_gym.envs.sb3 import PreemptionVecEnv
     from aoi_gym.envs.vector import PreemptionVectorEnv
     from aoi_gym.exact.budget import Frontier, frontier
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
+    "BudgetSpent",
     "ConvergenceError",
     "Evaluation",
     "Frontier",
@@ -50,6 +51,7 @@ __all__ = [
     "save_rule",
     "simulate",
     "solve",
+    "suite",
     "to_mdp",
     "traces",
     "wrappers",
@@ -69,6 +71,7 @@ __getattr__ = lazy_names(
         "plots": "plots",
         "simulate": "verbs",
         "solve": "verbs",
+        "suite": "suite",
         "to_mdp": "exact.chain.mdp",
         "traces": "traces",
         "wrappers": "wrappers",

@@ -1,0 +1,76 @@
+"""What a learner is given of a task."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.link import SENDER_KEYS, Link
+from aoi_gym.sources.link import AnyLink
+from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.wrappers.metered import Meter, Metered, VectorMetered
+
+_SETTINGS = ("max_episode_steps", "autoreset_mode", "render_mode")
+
+
+class EnvMaker:
+    """Makes environments of one link, which share a budget of slots.
+
+    A step that would overrun the budget raises `aoi_gym.BudgetSpent`, and plays nothing.
+
+    Args:
+        link: The link.
+        slots: The budget.
+        seed: Fixes the arrivals of environments that are reset without a seed of their own.
+
+    Attributes:
+        sources: How many there are; None for a single link, whose observation has no rows.
+        kind: What a learner may know of a single link: `buffer`, `hidden`, `penalty` and `price`.
+
+    Raises:
+        ValueError: `slots` or `seed` is not a whole number in range.
+    """
+
+    def __init__(self, link: AnyLink, slots: int, seed: int = 0) -> None:
+        self._link, self._meter = link, Meter(whole_number("slots", slots))
+        self._rng = np.random.default_rng(whole_number("seed", seed, least=0))
+        self.sources = None if isinstance(link, Link) else len(link)
+        self.kind = {} if self.sources else {key: getattr(link, key) for key in SENDER_KEYS}
+
+    @property
+    def slots_used(self) -> int:
+        """Those played so far, in all of its environments."""
+        return self._meter.used
+
+    @property
+    def slots_left(self) -> int:
+        """What remains of the budget."""
+        return int(self._meter.left)
+
+    def __call__(self, num_envs: int | None = None, **settings: Any) -> Any:
+        """Make an environment, as `gym.make` would.
+
+        Args:
+            num_envs: If given, make the native vector environment, as `gym.make_vec` would.
+            settings: `max_episode_steps` (1,000; -1 for never), `autoreset_mode`, `render_mode`.
+
+        Returns:
+            The environment. `aoi_gym.wrappers` go around it as usual.
+
+        Raises:
+            ValueError: A setting is unknown.
+            TypeError: It is called in another process, where slots could not be counted.
+        """
+        self._meter.require_own_process()
+        for name in settings:
+            one_of("setting", name, _SETTINGS)
+        name = "AoIMultiSource-v0" if self.sources else "AoIPreempt-v0"
+        env: Any
+        if num_envs is None:
+            env = Metered(gym.make(name, link=self._link, **settings), self._meter)
+        else:
+            env = VectorMetered(
+                gym.make_vec(name, num_envs, link=self._link, **settings), self._meter
+            )
+        env.unwrapped.np_random = self._rng.spawn(1)[0]
+        return env

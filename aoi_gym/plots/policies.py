@@ -19,6 +19,7 @@ from aoi_gym.support.checks import whole_number
 
 _SKIP, _SWITCH = "#E4E4E4", style.SKY
 _COLOURS = LinearSegmentedColormap.from_list("switch", [_SKIP, _SWITCH])
+_WHITE = "cannot occur: the age is never this low"
 _MOST_CELLS = 120  # along an axis; larger maps are sampled
 
 
@@ -51,6 +52,22 @@ def policy_map(
     """Switch or skip, by age and remaining time, for one size in service and one arrival.
 
     By default the largest size meets the smallest. Crosses mark where `against` differs.
+
+    A white cell cannot occur: no receiver is that fresh while an update is so far along.
+
+    Args:
+        policy: As for `aoi_gym.evaluate`.
+        link: Gives the sizes and the states that occur.
+        size, arrival: That in service, and that which arrives.
+        max_age: Where the map ends; by default at five times the largest size.
+        against: Another policy.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: A size or age is not a whole number in range.
     """
     size = whole_number("size", size or link.max_size)
     arrival = whole_number("arrival", arrival or int(Layout.of(link).arrivals[0]))
@@ -66,10 +83,13 @@ def policy_map(
             ages[column], remaining[row], "x", color=style.BLACK, markersize=3, markeredgewidth=0.7
         )
     waited = size - link.max_size if link.buffer else 0
-    title = f"size {size}" + f" (held for {waited})" * (waited > 0)
-    ax.set_title(title + f", arrival {arrival}" * (not link.hidden), fontsize="medium")
+    title = f"size {size - max(waited, 0)} in service" + f", held {waited}" * (waited > 0)
+    if link.hidden:
+        title = f"held for {waited} slots" if waited > 0 else "sent on arrival"
+    ax.set_title(title + f", size {arrival} arrives" * (not link.hidden), fontsize="medium")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(lambda slots, _: f"{slots:g}" if slots else "idle")
     return ax
 
 
@@ -81,11 +101,24 @@ def _edges(centres: Array) -> Array:
 def comparison_layout(link: Link) -> tuple[int, int, tuple[float, float]]:
     """The rows, columns and figure size that `policy_comparison` needs."""
     rows = len(_pairs(link))
-    return rows, 2, (8.0, 1.0 + 1.9 * rows)
+    return rows, 2, (6.4, 1.2 + 1.75 * rows)
 
 
 def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any = None) -> Any:
-    """`policy` beside the optimum, for each pairing of the smallest and the largest size."""
+    """`policy` beside the optimum, for each pairing of the smallest and the largest size.
+
+    Args:
+        policy: As for `aoi_gym.evaluate`.
+        link: The link whose optimum to show.
+        name: For the titles.
+        axes: A row of two for each pairing; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        LimitError: The link is too large to solve.
+    """
     axes = style.shown_axes(*comparison_layout(link)) if axes is None else axes
     best = solution_of(link)
     max_age = int(max(3 * min(best.average_age, best.horizon), 3 * link.max_size) + 10)
@@ -95,22 +128,24 @@ def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any =
         policy_map(policy, link, size, arrival, max_age, best.policy, mine)
         policy_map(best.policy, link, size, arrival, max_age, None, optimal)
         for ax, who in ((mine, style.label(name)), (optimal, "optimal")):
-            ax.set_title(f"{who}: {ax.get_title()}", fontsize="medium")
-    mine.figure.suptitle(f"{link}  (remaining 0 is an idle link)", fontsize="medium")
+            ax.set_title(f"{who}\n{ax.get_title()}", fontsize="medium")
+        optimal.set_ylabel("")
+    mine.figure.suptitle(str(link), fontsize="medium")
     add_map_legend(mine, crosses=True)
     return axes
 
 
 def add_map_legend(ax: Axes, crosses: bool = False) -> None:
     handles: list[Any] = [Patch(color=_SWITCH, label="switch"), Patch(color=_SKIP, label="skip")]
-    handles.append(Patch(facecolor="white", edgecolor=style.GREY, label="cannot occur"))
+    handles.append(Patch(facecolor="white", edgecolor=style.GREY, label=_WHITE))
     if crosses:
-        handles.append(
-            Line2D(
-                [], [], marker="x", linestyle="", color=style.BLACK, label="differs from optimal"
-            )
-        )
-    ax.figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
+        cross = {"marker": "x", "linestyle": "", "color": style.BLACK}
+        handles.append(Line2D([], [], label="differs from optimal", **cross))  # type: ignore[arg-type]
+    wide = ax.figure.bbox.width > 5 * ax.figure.dpi
+    ax.figure.legend(
+        handles=handles, loc="outside lower center", frameon=False,
+        ncols=(2 if crosses else 3) if wide else 1, fontsize="large" if crosses else "medium",
+    )  # fmt: skip
 
 
 def _pairs(link: Link) -> list[tuple[int, int]]:

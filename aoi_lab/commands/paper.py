@@ -39,9 +39,15 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
     claims = check_claims()
     write_atomically(folder / "claims.csv", to_csv(Claim._fields, claims))
+    held = sum(claim.holds for claim in claims)
+    output.say(
+        f"These are the paper's own claims, each beside the exact result: {held} hold, and "
+        f"{len(claims) - held} differ.\n"
+        "A difference is a finding about the paper, and not a fault of your install.\n"
+    )
     for claim in claims:
-        output.say(f"{'holds' if claim.holds else 'FAILS'}  {claim.claim}\n         {claim.found}")
-    output.say(f"\n{sum(c.holds for c in claims)} of {len(claims)} claims hold. Figures: {folder}")
+        output.say(f"{'holds' if claim.holds else 'differs':9}{claim.claim}\n{'':11}{claim.found}")
+    output.say(f"\nThe figures, their data and claims.csv are in {folder}.")
     return {
         "out": str(folder),
         "figures": list(FIGURES),

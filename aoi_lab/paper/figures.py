@@ -1,4 +1,4 @@
-"""Each figure, with the table behind it."""
+"""Each figure, with the table behind it. None has a title: a paper gives it a caption."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,7 +34,6 @@ def sample_path() -> Drawing:
     history = next(run for run in runs if wanted <= {update.fate for update in updates_in(run)})
     fates = {update.slot: update.fate for update in updates_in(history)}
     ax = draw_history(history, style.new_axes(size=(6.4, 3.2)))
-    ax.figure.suptitle(f"The optimal policy on {link}", fontsize="medium")
     rows = [(record.slot, record.age, record.arrival, fates.get(record.slot)) for record in history]
     return Drawing(ax, ("slot", "age", "arrival", "fate"), rows)
 
@@ -63,7 +62,6 @@ def uniform_policy() -> Drawing:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
         style.legend_above(ax)
-    ax.figure.suptitle(f"The optimal policy on {UNIFORM}", fontsize="medium")
     rows = np.column_stack((age, elapsed, start, arrives, switch)).tolist()
     return Drawing(axes, ("age", "u", "i", "j", "switch"), rows)
 
@@ -87,6 +85,12 @@ def _overlay(ax: Any, points: list[tuple[float, ...]], look: dict[str, Any]) -> 
     )
 
 
+def _explain_marks(ax: Any, colour: str) -> None:
+    text = "simulated, with 95% intervals"
+    ax.errorbar([], [], [], fmt="o", color=colour, markerfacecolor="none", capsize=2, label=text)
+    style.legend_above(ax, 3)
+
+
 def _age_against_p(like: Link, top: float) -> Drawing:
     curves = {name: ages(name, like) for name in POLICIES}
     ax = plots.age_curves(P_GRID, curves, ax=style.new_axes())
@@ -104,10 +108,7 @@ def _age_against_p(like: Link, top: float) -> Drawing:
         _overlay(ax, points[name], look)
         rows += [(name, "simulated", *point) for point in points[name]]
     ax.set(xlim=(0, 1), ylim=(0, top))
-    ax.figure.suptitle(
-        f"sizes={like.sizes}. Lines: exact. Points: simulated, with 95% intervals",
-        fontsize="medium",
-    )
+    _explain_marks(ax, style.GREY)
     return Drawing(ax, ("policy", "kind", "p", "average_age", "low", "high"), rows)
 
 
@@ -117,14 +118,15 @@ def uniform_gap() -> Drawing:
     ax = style.styled(
         style.new_axes(), "arrival probability p (a slot)", "always skip − optimum (slots)"
     )
-    ax.plot(grid, gaps, color=style.BLACK)
+    ax.plot(grid, gaps, color=style.BLACK, label="exact")
     points = []
-    for seed, p in enumerate(np.round(np.arange(0.01, 0.16, 0.01), 2).tolist()):
+    # From p = 0.12 the two are one policy, so there is no difference to simulate.
+    for seed, p in enumerate(hundredths / 100 for hundredths in range(1, 12)):
         runs = _simulated(Link(p, UNIFORM.sizes), seed, POLICIES[:2])
         mean, interval = runs["always_skip"].minus(runs["optimal"])
         points.append((p, mean, *interval))
     _overlay(ax, points, {"marker": "o", "color": style.BLUE})
-    ax.set_title("sizes=10. Line: exact. Points: simulated, with 95% intervals", fontsize="medium")
+    _explain_marks(ax, style.BLUE)
     rows: list[Any] = [("exact", p, gap, None, None) for p, gap in zip(grid, gaps, strict=True)]
     return Drawing(
         ax, ("kind", "p", "gap_slots", "low", "high"), rows + [("simulated", *x) for x in points]
@@ -141,9 +143,6 @@ def mixed_policy() -> Drawing:
             for y, x in np.argwhere(chance >= 0)
             if y
         ]
-    ax.figure.suptitle(
-        f"The optimal policy on {MIXED}  (remaining 0 is an idle link)", fontsize="medium"
-    )
     add_map_legend(ax)
     return Drawing(axes, ("size", "arrival", "age", "remaining", "switch"), rows)
 
@@ -151,14 +150,13 @@ def mixed_policy() -> Drawing:
 def largest_gap_by_size() -> Drawing:
     p, gap = np.array([largest_gap(size) for size in _SIZES]).T
     absolute, relative = axes = style.new_axes(1, 2, (8.0, 3.4))
-    style.styled(absolute, "size d (slots)", "largest gap over p (slots)").plot(
+    style.styled(absolute, "size d (slots)", "always skip's largest gap (slots)").plot(
         _SIZES, gap, "o-", color=style.BLACK, markersize=4
     )
     style.styled(relative, "size d (slots)", "largest gap / d").plot(
         _SIZES, gap / _SIZES, "o-", color=style.BLUE, markersize=4
     )
     relative.set_ylim(bottom=0)
-    absolute.figure.suptitle("The most that always skip loses to the optimum", fontsize="medium")
     return Drawing(axes, ("size", "p_at_peak", "gap_slots"), list(zip(_SIZES, p, gap, strict=True)))
 
 

@@ -155,6 +155,7 @@ def test_demo_runs_twice(cli):
 
 def test_paper(cli):
     result = cli.json("paper --out figures")
+    assert result["warnings"] == []
     assert [claim["holds"] for claim in result["claims"]] == [False] * 3 + [True] * 10 + [False]
     assert "0.182 slots at p=0.025, and is zero from p=0.1188" in result["claims"][7]["found"]
     assert all(

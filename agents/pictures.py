@@ -9,6 +9,7 @@ import numpy as np
 from agents.curve import CurvePoint
 from aoi_gym import AccuracyWarning, Link, Policy, lower_bound, plots
 from aoi_gym.plots.policies import comparison_layout
+from aoi_gym.plots.schedules import schedule_axes
 from aoi_gym.rendering.style import new_axes
 from aoi_gym.sources.caps import is_within_reach
 from aoi_gym.sources.link import AnyLink
@@ -34,4 +35,4 @@ def curve_picture(curve: Sequence[CurvePoint], link: AnyLink, name: str) -> Any:
 def policy_picture(policy: Policy, link: AnyLink, name: str) -> Any:
     if isinstance(link, Link):
         return plots.policy_comparison(policy, link, name, new_axes(*comparison_layout(link)))
-    return plots.schedule(policy, link, axes=new_axes(2, 1, (8, 4.5)))
+    return plots.schedule(policy, link, axes=schedule_axes())

@@ -27,6 +27,9 @@ from aoi_gym.support.files import PathLike
 class TrainedAgent(Policy):
     """What `train` and `load` return. `predict` takes the bare environment's observations.
 
+    Args:
+        run: What a run folder stores. Use `agents.load` and not this constructor.
+
     Attributes:
         link: The link that it was trained on.
         config: The algorithm, seed, budget and hyperparameters.

@@ -209,10 +209,12 @@ class Link:
 
     @property
     def min_size(self) -> int:
+        """The shortest time that an update can take."""
         return min(self.sizes)
 
     @property
     def max_size(self) -> int:
+        """The longest."""
         return max(self.sizes)
 
     def to_dict(self) -> dict[str, Any]:
@@ -235,6 +237,7 @@ class Link:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Link":
+        """The link that `to_dict` described. An unknown key raises ValueError."""
         if not isinstance(data, Mapping):
             raise TypeError(f"a link is a table of keys such as p and sizes, got {data!r}")
         for key in data:

@@ -20,6 +20,9 @@ class PreemptionVecEnv(VecEnv):
         envs: A number of environments, or `gym.make_vec`'s environment, wrapped or not.
         infos: False leaves out the environment's own info keys, which cost more than the step.
         keywords: With a number, the arguments of `PreemptionVectorEnv`.
+
+    Raises:
+        ValueError: There are keywords beside an environment that is already made.
     """
 
     def __init__(self, envs: int | VectorEnv = 1, *, infos: bool = True, **keywords: Any) -> None:

@@ -73,6 +73,10 @@ class PreemptionEnv(gym.Env[Array, Any]):
             any of the keywords `buffer`, `hidden`, `penalty` and `price`.
         render_mode: "ansi" or "rgb_array": the age over the last slots, and each update's fate.
         defaults: The link keywords of the registered id.
+        link_keywords: Those of `Link`, which replace the id's own.
+
+    Raises:
+        ValueError, TypeError: A keyword is unknown or out of range, or two of them conflict.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012

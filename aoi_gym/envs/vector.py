@@ -64,6 +64,8 @@ class PreemptionVectorEnv(VectorEnv):
         max_episode_steps: Slots until truncation; -1 or None for never.
         autoreset_mode: One of Gymnasium's `AutoresetMode`. By default an environment resets in
             the step after a truncation. That step has reward 0: keep it out of averages.
+        render_mode: Must be None; `vectorization_mode="sync"` renders.
+        defaults, link_keywords: As for `PreemptionEnv`.
 
     Raises:
         LimitError: There are more than 2^22 environments.

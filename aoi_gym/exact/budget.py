@@ -181,6 +181,7 @@ class Frontier:
     """The least cost for each airtime, as corners by rising airtime. The last is the optimum.
 
     Attributes:
+        link: The problem.
         airtime, average_cost: Of each corner. A policy reaches every point of the line between two.
         price: A further price at which each is optimal.
         error_bound: How far, relatively, that line can lie above the true frontier.

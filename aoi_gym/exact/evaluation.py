@@ -51,6 +51,7 @@ class Evaluation:
 
     @property
     def optimal_cost(self) -> float:
+        """The least average cost that any policy has on the link."""
         return _optimum(self.link)[0]
 
     @property
@@ -75,6 +76,7 @@ class Evaluation:
 
     @cached_property
     def age_distribution(self) -> AgeDistribution:
+        """The share of slots at each age."""
         return age_distribution(self._occupancy)
 
     def quantile(self, level: float) -> float:
@@ -112,7 +114,8 @@ def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluati
 
     Args:
         policy: It is scored behind the wrappers that a model's own environment shows.
-        link: The link to score it on.
+        link: The link to score it on. For a `MultiSourceLink`, a function takes a batch of
+            observations, and `tolerance` is the relative error allowed (1e-9).
         deterministic: False scores a model as it acts when it samples its actions.
 
     Returns:

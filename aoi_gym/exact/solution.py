@@ -17,6 +17,7 @@ class Solution:
         average_cost: The least long-run average cost; by default that is the age, in slots.
         bounds: (low, high), between which the true optimum and the policy's own cost lie.
         policy: A policy that reaches it.
+        method: The solver that was used.
         horizon: The oldest age that the solver decided.
         complete: Whether the rule is optimal at older ages too. If not, they are too rare to
             matter within `bounds`, and the rule there is only a sensible one.
@@ -48,6 +49,7 @@ class Solution:
 
     @property
     def thresholds(self) -> Thresholds:
+        """The policy's, as `ThresholdPolicy.thresholds` states them."""
         return self.policy.thresholds
 
     @cached_property

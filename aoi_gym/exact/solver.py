@@ -17,7 +17,8 @@ def solve(
     """Find the policy with the least average cost on `link`.
 
     Args:
-        link: The problem. By default its cost is the age.
+        link: The problem. By default its cost is the age. A `MultiSourceLink` takes no other
+            argument but `tolerance`, the relative error allowed (1e-9).
         method: "structured_vi" runs the paper's algorithm, which is slower and takes only `p`
             and `sizes`.
         budget: The greatest share of slots in which the link may send, in (0, 1]. The best

@@ -22,7 +22,18 @@ def age_curves(
     y_label: str = style.AGE_LABEL,
     ax: Axes | None = None,
 ) -> Axes:
-    """One line a policy, with a band where `intervals` has its (low, high). `inf` leaves a gap."""
+    """One line a policy, with a band where `intervals` has its (low, high). `inf` leaves a gap.
+
+    Args:
+        x: The places along the axis.
+        ages: By policy, one value for each place.
+        intervals: By policy, the band's two edges.
+        x_label, y_label: The axes' texts.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+    """
     ax = style.styled(ax, x_label, y_label)
     for name, look in style.line_styles(ages).items():
         look["marker"] = look["marker"] if len(x) <= 25 else ""
@@ -66,6 +77,18 @@ def learning_curve(
 
     The view reaches to twice the nearest baseline's excess, or to the final age; triangles mark
     points above it, and the legend gives every baseline's age.
+
+    Args:
+        steps, ages: One value for each point of a curve.
+        link: The link that was learned.
+        name: For the legend.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        LimitError: The link is too large to solve.
     """
     ax = style.styled(ax, "training (steps)", style.cost_label(link))
     steps, ages = np.asarray(steps), np.array(ages, float)

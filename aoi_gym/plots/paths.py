@@ -16,7 +16,20 @@ from aoi_gym.support.checks import whole_number
 def sample_path(
     policy: Any, link: Link, slots: int = 100, seed: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The age over one run. Dashed lines show each update's own age while it is being sent."""
+    """The age over one run. Dashed lines show each update's own age while it is being sent.
+
+    Args:
+        policy: As for `aoi_gym.evaluate`.
+        link: The link to run on.
+        slots, seed: The run's length, and what fixes its arrivals.
+        ax: Where to draw; by default on new axes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `slots` is not a whole number of at least 1.
+    """
     return draw_history(record_episode(policy, link, slots, seed), ax)
 
 

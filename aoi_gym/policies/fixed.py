@@ -70,7 +70,15 @@ class Timeout(FixedRule):
 
 
 class RandomSwitch(FixedRule):
-    """On a busy link, switch with probability `chance`. `seed` fixes the draws of `predict`."""
+    """On a busy link, switch at random.
+
+    Args:
+        chance: The probability of a switch.
+        seed: Fixes the draws of `predict`.
+
+    Raises:
+        ValueError: `chance` is not between 0 and 1.
+    """
 
     def __init__(self, chance: float = 0.5, seed: int | None = None) -> None:
         self.chance = probability("the chance of a switch", chance)

@@ -18,9 +18,10 @@ _NO_EXCEPTIONS, _NO_CHANCES = np.empty((0, 5), np.int64), np.empty(0)
 class ThresholdPolicy(Policy):
     """Switches while the age is at most a threshold for (remaining, size, arrival).
 
-    A size that the link does not have falls back to shortest remaining.
+    A size that the link does not have falls back to shortest remaining. Each argument is
+    also an attribute.
 
-    Attributes:
+    Args:
         link: The link that the rule was made for.
         last_switch: The thresholds, numbered as in `policies.layout`. 0 is never, 2^24 always.
         exceptions: Rows of (remaining, size, arrival, first age, last age): ages below the
@@ -50,6 +51,7 @@ class ThresholdPolicy(Policy):
 
     @property
     def randomises(self) -> bool:
+        """Whether some state has a chance to switch that is neither 0 nor 1."""
         return bool(self.chances.any())
 
     @property
@@ -119,6 +121,7 @@ class ThresholdPolicy(Policy):
 
     @cached_property
     def layout(self) -> Layout:
+        """How the table's states are numbered."""
         return Layout.of(self.link)
 
     @cached_property

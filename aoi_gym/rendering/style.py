@@ -80,14 +80,8 @@ def styled(ax: Axes | None, x_label: str, y_label: str, grid: bool = True) -> Ax
 
 
 def legend_above(ax: Axes, columns: int = 4, **keywords: Any) -> None:
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        **keywords,
-    )
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
+    ax.legend(ncols=columns, frameon=False, **(place | keywords))
 
 
 def to_bytes(axes: Any, kind: str = "png", dpi: int = 160) -> bytes:
@@ -105,5 +99,17 @@ def to_pixels(ax: Axes) -> Array:
 
 
 def save(axes: Any, path: PathLike) -> Path:
-    """Write the figure that holds `axes`, atomically, in the format that the suffix names."""
+    """Write the figure that holds `axes`, atomically, in the format that the suffix names.
+
+    Args:
+        axes: What a plotting function returned.
+        path: Such as `map.png` or `map.pdf`. Its folder is made if need be.
+
+    Returns:
+        The path.
+
+    Raises:
+        ValueError: Matplotlib does not know the suffix.
+        OSError: The file cannot be written.
+    """
     return write_atomically(path, to_bytes(axes, Path(path).suffix.lstrip(".") or "png"))

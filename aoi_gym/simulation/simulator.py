@@ -37,6 +37,9 @@ class Simulation:
     """One run from a reset.
 
     Attributes:
+        link, slots, seed, confidence: As they were asked for.
+        average_age, average_cost: The means over the run's slots.
+        deliveries, preemptions: Their numbers in the run.
         interval: A confidence interval for the long-run average cost, which by default is the
             age. It is from the means of 32 consecutive batches, which allows for autocorrelation.
         airtime: The share of slots that sent.
@@ -120,7 +123,7 @@ def simulate(
 
     Args:
         policy: As for `evaluate`, or one with memory. A dict of them runs on identical arrivals.
-        link: The link to run on.
+        link: The link to run on. For a `MultiSourceLink` the result also has `source_ages`.
         slots: The length of the one run.
         seed: Fixes the arrivals, and the draws of a randomised policy.
         confidence: The level of the intervals.

@@ -40,7 +40,7 @@ def draw(history: History, axes: Any) -> Any:
     done = np.flatnonzero(ends)
     marks = bottom.plot(done + 1, senders[done], "|", color=style.BLACK, label="delivered")
     named = top.get_lines() if len(ages) <= _MOST_NAMED else []
-    style.legend_above(top, 5, handles=[*named, *marks])
+    style.legend_above(top, 3, fontsize="large", handles=[*named, *marks])
     top.set_ylim(bottom=0)
     bottom.set(ylim=(len(ages) - 0.5, -0.5), yticks=range(0, len(ages), len(ages) // 10 + 1))
     return axes

@@ -71,6 +71,7 @@ class MultiSourceLink:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "MultiSourceLink":
+        """The link that `to_dict` described. An unknown key raises ValueError."""
         for key in data:
             one_of("key", key, ("sources", "weights"))
         return cls(map(Link.from_dict, data.get("sources", ())), data.get("weights"))

@@ -53,8 +53,7 @@ def choose(rule: Ranking, state: Array, last: int, coin: float) -> int:
         else:
             score = -float(source + len(state) * (source <= last))
         arrivals += own.arrival > 0
-        score = score if own.arrival > 0 else -np.inf
-        if score > best:
+        if (score > best) & (own.arrival > 0):  # one branch, and seldom taken
             best, action = score, source + 1
     if rule.kind == RANDOM:
         skipped = int(coin * arrivals)
@@ -114,7 +113,14 @@ def checked_observations(observation: Any, link: MultiSourceLink) -> tuple[Array
 
 
 class MaxAgeFirst(RankedPolicy):
-    """Never preempts, and starts the arrival of greatest weight * age; the first in a tie."""
+    """Never preempts, and starts the arrival of greatest weight * age; the first in a tie.
+
+    Args:
+        link: A `MultiSourceLink`.
+
+    Raises:
+        TypeError: `link` has one source.
+    """
 
     def __init__(self, link: MultiSourceLink) -> None:
         super().__init__(link, POLYNOMIAL, np.outer(require_sources(link).weights, (1, 0)))
@@ -122,6 +128,9 @@ class MaxAgeFirst(RankedPolicy):
 
 class WhittleIndex(RankedPolicy):
     """Starts the arrival of greatest weight * (age² / 2 - age / 2 + age / p).
+
+    Args:
+        link: A `MultiSourceLink`.
 
     Raises:
         ValueError: A source has a size other than 1, a loss or a penalty.
@@ -139,19 +148,34 @@ class WhittleIndex(RankedPolicy):
 
 
 class RoundRobin(RankedPolicy):
-    """Never preempts, and starts the next source in turn that has an arrival. It has memory."""
+    """Never preempts, and starts the next source in turn that has an arrival. It has memory.
+
+    Args:
+        link: A `MultiSourceLink`.
+
+    Raises:
+        TypeError: `link` has one source.
+    """
 
     def __init__(self, link: MultiSourceLink) -> None:
         super().__init__(link, IN_TURN)
 
 
 class RandomSource(RankedPolicy):
-    """Never preempts, and starts any of the arrivals with equal chance."""
+    """Never preempts, and starts any of the arrivals with equal chance.
+
+    Args:
+        link: A `MultiSourceLink`.
+
+    Raises:
+        TypeError: `link` has one source.
+    """
 
     def __init__(self, link: MultiSourceLink) -> None:
         super().__init__(link, RANDOM)
 
     def action_probabilities(self, observations: Array) -> Array:
+        """[observation, action], from which `evaluate` scores it exactly."""
         offered = (observations[..., 3] > 0) & ~observations[..., 1].any(axis=1, keepdims=True)
         chances = np.column_stack((~offered.any(axis=1), offered))
         return chances / chances.sum(axis=1, keepdims=True)

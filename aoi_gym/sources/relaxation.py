@@ -85,6 +85,9 @@ class IndexPolicy(GainPolicy):
     At the price of the lower bound, a source's own values say what it gains by being in service
     over being idle. This carries on or starts an arrival, whichever gains most; idling gains 0.
 
+    Args:
+        link: A `MultiSourceLink`.
+
     Raises:
         ValueError: Every policy's cost is infinite.
         LimitError: A source is too large to solve alone.

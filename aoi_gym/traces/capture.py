@@ -21,6 +21,8 @@ class Capture:
     """Times since the first update and sizes, as whole multiples of an exact unit.
 
     Attributes:
+        ticks, tick_seconds: Each update's time, and the seconds in one tick.
+        amounts, amount_bits: Each update's size, and the bits in one unit of that.
         description: What was read, and how.
     """
 
@@ -37,6 +39,7 @@ class Capture:
 
     @property
     def mean_bytes(self) -> float:
+        """The mean size of an update."""
         return float(self.amounts.astype(float).mean() * self.amount_bits / 8)
 
     def to_trace(self, slot: Quantity, rate: Quantity | Capacity) -> Trace:

@@ -42,6 +42,7 @@ class Replay:
 
     @classmethod
     def of(cls, trace: Trace, played: Stretch, goal: Link, unseen_states: int = 0) -> "Replay":
+        """From what a player recorded, under the penalty and price of `goal`."""
         slot, age = played.fresh[1:].T
         return cls(
             trace, played.summed_age / trace.slots, np.searchsorted(trace.arrivals, slot - age),
@@ -51,6 +52,7 @@ class Replay:
 
     @property
     def average_age_seconds(self) -> float | None:
+        """None if the trace does not know the length of its slots."""
         slot = self.trace.slot_seconds
         return None if slot is None else self.average_age * slot
 

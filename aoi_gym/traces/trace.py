@@ -24,6 +24,9 @@ class Trace:
 
     Attributes:
         superseded: How many updates were dropped for a later one in the same slot.
+
+    Raises:
+        ValueError: The lists differ in length, arrivals fall, or a value is not whole or in range.
     """
 
     arrivals: Array
@@ -61,6 +64,7 @@ class Trace:
 
     @property
     def first_age(self) -> int:
+        """The age at which a replay begins."""
         return int(self.sizes.min())
 
     def part(self, first: int, end: int | None) -> "Trace":
@@ -90,8 +94,12 @@ class Trace:
 class VaryingTrace(Trace):
     """A trace on a link whose rate varies. Its `sizes` are in bytes, and its first age is 1.
 
-    Attributes:
+    Args:
+        arrivals, sizes, slot_seconds: As for `Trace`.
         carried: The bits that the link can carry before each slot, and before the one after.
+
+    Raises:
+        ValueError: `carried` is too short, or falls.
     """
 
     carried: Array

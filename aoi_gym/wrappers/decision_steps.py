@@ -26,6 +26,13 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     `info` has the last value of each inner key, but `delivered` and `preempted` hold if they did
     in any slot. The state is read from the bare environment, so this may go over other wrappers.
+
+    Args:
+        env: One of aoi_gym's single-source environments, wrapped or not.
+        patience: The most slots in a step.
+
+    Raises:
+        TypeError: It is another kind of environment.
     """
 
     def __init__(self, env: gym.Env, patience: int = PATIENCE) -> None:
@@ -38,6 +45,7 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     @property
     def takes_idle_arrivals(self) -> bool:
+        """False if the link has a price, so that an idle link decides too."""
         return not self._bare.link.price
 
     def reset(
@@ -65,7 +73,15 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 
 class VectorDecisionSteps(VectorWrapper):
-    """`DecisionSteps`, compiled. It goes directly around the native vector environment."""
+    """`DecisionSteps`, compiled. It goes directly around the native vector environment.
+
+    Args:
+        env: What `gym.make_vec` returned for one source.
+        patience: The most slots in a step.
+
+    Raises:
+        TypeError: It is another kind of environment, or is already wrapped.
+    """
 
     def __init__(self, env: VectorEnv, patience: int = PATIENCE) -> None:
         if not (
@@ -81,6 +97,7 @@ class VectorDecisionSteps(VectorWrapper):
 
     @property
     def takes_idle_arrivals(self) -> bool:
+        """False if the link has a price, so that an idle link decides too."""
         return not self._native.unwrapped.link.price
 
     def reset(

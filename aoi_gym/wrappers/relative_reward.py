@@ -39,6 +39,13 @@ class RelativeReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Adds a running estimate of the average cost for each slot, and scales to unit spread.
 
     Without it, a learner on `DecisionSteps` would favour short steps over low ages.
+
+    Args:
+        env: Any environment.
+        memory: About how many steps the estimate looks back.
+
+    Raises:
+        ValueError: `memory` is not a whole number of at least 1.
     """
 
     def __init__(self, env: gym.Env, memory: int = MEMORY) -> None:
@@ -53,7 +60,15 @@ class RelativeReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 
 class VectorRelativeReward(VectorWrapper):
-    """`RelativeReward` with one estimate shared by all environments."""
+    """`RelativeReward` with one estimate shared by all environments.
+
+    Args:
+        env: Any vector environment.
+        memory: About how many steps the estimate looks back.
+
+    Raises:
+        ValueError: `memory` is not a whole number of at least 1.
+    """
 
     def __init__(self, env: VectorEnv, memory: int = MEMORY) -> None:
         super().__init__(env)

@@ -18,7 +18,14 @@ def _max_size(space: Any) -> float:
 
 
 class ScaledObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
-    """Six features, from the observation and its space's bound alone: no statistics to save."""
+    """Six features, from the observation and its space's bound alone: no statistics to save.
+
+    Args:
+        env: One whose observations are still those of a single source.
+
+    Raises:
+        ValueError: Its observations are something else.
+    """
 
     def __init__(self, env: gym.Env) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
@@ -31,7 +38,14 @@ class ScaledObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs)
 
 
 class VectorScaledObservation(VectorObservationWrapper):
-    """`ScaledObservation` for a vector environment."""
+    """`ScaledObservation` for a vector environment.
+
+    Args:
+        env: One whose observations are still those of a single source.
+
+    Raises:
+        ValueError: Its observations are something else.
+    """
 
     def __init__(self, env: VectorEnv) -> None:
         VectorWrapper.__init__(self, env)  # the parent would refuse same-step reset

@@ -17,7 +17,17 @@ from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledO
 
 
 def for_learning(env: Any) -> Any:
-    """Wrap one environment, or the native vector one, in all three wrappers."""
+    """Wrap one environment, or the native vector one, in all three wrappers.
+
+    Args:
+        env: From `gym.make` or `gym.make_vec`, for one source.
+
+    Returns:
+        The wrapped environment.
+
+    Raises:
+        TypeError: It is another kind of environment.
+    """
     if isinstance(env, VectorEnv):
         return VectorScaledObservation(VectorRelativeReward(VectorDecisionSteps(env)))
     return ScaledObservation(RelativeReward(DecisionSteps(env)))

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 _PLACE_IN_HELP = {
     "json": 2,
+    **dict.fromkeys(("workers", "scheduler"), 1),
     **dict.fromkeys(("p", "sizes", "gaps", "loss", "buffer", "hidden"), -1),
 }
 _MULTIPLES = {"k": 10**3, "K": 10**3, "M": 10**6, "G": 10**9}

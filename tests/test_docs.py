@@ -40,4 +40,11 @@ def test_the_study_files_are_valid():
         *documented,
         *(path.read_text() for path in sorted((ROOT / "benchmarks").glob("*.toml"))),
     ]
-    assert [len(make_study(tomllib.loads(text)).cells()) for text in texts] == [48, 75, 10, 20, 60]
+    assert [len(make_study(tomllib.loads(text)).cells()) for text in texts] == [
+        48,
+        75,
+        10,
+        20,
+        28,
+        60,
+    ]

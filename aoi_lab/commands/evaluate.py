@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import Evaluation, LimitError, Link, ThresholdPolicy
+from aoi_gym import Evaluation, LimitError, Link, MultiSourceLink, ThresholdPolicy
 from aoi_gym.exact.departures import Departure
 from aoi_gym.support.checks import whole_number
 from aoi_lab import flags
@@ -14,14 +14,14 @@ from aoi_lab.flags import count, option, positional
 from aoi_lab.options import policy_files, trust_switch
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number
-from aoi_lab.source_files import SourceOptions
+from aoi_lab.source_files import ExactSourceOptions
 from aoi_lab.user_policies import load_policies, own_link
 
 _LEVELS = (0.5, 0.9, 0.99)
 
 
 @dataclass(kw_only=True)
-class Options(SourceOptions):
+class Options(ExactSourceOptions):
     """Score policies exactly, beside the optimum and the baselines."""
 
     runs: Sequence[Path] = positional(
@@ -42,14 +42,15 @@ class Options(SourceOptions):
 
 def run(options: Options, output: Output) -> dict[str, Any]:
     whole_number("--top", options.top, least=0)
-    if sources := options.several(deadline=options.deadline is not None):
-        from aoi_lab.presentation.sources_report import BUILT_IN, show_comparison
-
-        if single := [path for path in options.runs if path.suffix.lower() != ".zip"]:
-            raise ValueError(f"{single[0]} is for one source; give --policy file.py:name or a .zip")
-        own = load_policies(options.runs, options.policy, options.trust_pickle, BUILT_IN)
-        return show_comparison(sources, own, options.tolerance, output)
     policies = load_policies(options.runs, options.policy, options.trust_pickle)
+    if sources := options.several(
+        _own_sources(options, policies), deadline=options.deadline is not None
+    ):
+        from aoi_lab.presentation.sources_report import show_comparison
+
+        if single := [name for name, policy in policies.items() if own_link(policy)]:
+            raise ValueError(f"{single[0]} is for one source; evaluate it apart")
+        return show_comparison(sources, policies, options.tolerance, options.picture, output)
     link = _choose_link(options, policies)
     results = compare(link, policies, output)
 
@@ -73,6 +74,17 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 entry["name"], results[entry["name"]], options.top, output
             )
     return {"link": link.to_dict(), "deadline": options.deadline, "policies": entries}
+
+
+def _own_sources(options: Options, policies: dict[str, Any]) -> MultiSourceLink | None:
+    links = (getattr(policy, "link", None) for policy in policies.values())
+    own = {link for link in links if isinstance(link, MultiSourceLink)}
+    if len(own) > 1 and options.sources is None and options.count is None:
+        raise ValueError(
+            f"the runs are for different sources ({'; '.join(map(str, own))}); evaluate them "
+            "apart, or give --sources"
+        )
+    return next(iter(own), None)
 
 
 def _choose_link(options: Options, policies: dict[str, Any]) -> Link:

@@ -16,13 +16,13 @@ from aoi_lab.flags import choice, number, option
 from aoi_lab.options import check_exports, exports
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.rule_text import show_rule
-from aoi_lab.source_files import SourceOptions
+from aoi_lab.source_files import ExactSourceOptions
 
 _CHEAP_STATES = 5_000_000  # cells times ages, for what is only a remark
 
 
 @dataclass(kw_only=True)
-class Options(SourceOptions):
+class Options(ExactSourceOptions):
     """Find a link's optimal rule and its average age or cost."""
 
     budget: float | None = option("SHARE", "the most slots that may send, such as 0.4", number)
@@ -34,10 +34,10 @@ class Options(SourceOptions):
 
 def run(options: Options, output: Output) -> dict[str, Any]:
     single = {"budget": options.budget is not None, "method": options.method != "backward"}
-    if sources := options.several(export=options.export, **single):
+    if sources := options.several(None, export=options.export, **single):
         from aoi_lab.presentation.sources_report import show_optimum
 
-        return show_optimum(sources, options.tolerance, output)
+        return show_optimum(sources, options.tolerance, options.picture, output)
     check_exports(options.export)
     link = options.link()
     best = solve(link, options.method, budget=options.budget)

@@ -7,21 +7,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.support.checks import whole_number
-from aoi_lab.flags import count, option, positional, several, switch
-from aoi_lab.options import CommonOptions
-from aoi_lab.presentation.output import Output, number, progress_bar, tell
-from aoi_lab.studies.local import usable_cores
+from aoi_lab import flags
+from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
+from aoi_lab.flags import option, positional, several, switch
+from aoi_lab.presentation.output import Output, number
+from aoi_lab.studies.grid import AXES
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
-from aoi_lab.studies.study import AXES, Study, make_study
+from aoi_lab.studies.study import Study, make_study
 from aoi_lab.studies.sweep import run_sweep
 from aoi_lab.toml_files import read_toml
 
-_MOST_LISTED = 10
-
 
 @dataclass(kw_only=True)
-class Options(CommonOptions):
+class Options(WorkerOptions):
     """Run a grid of links, policies and seeds. Run it again to do only what is missing."""
 
     study: Path | None = positional(
@@ -36,32 +34,24 @@ class Options(CommonOptions):
     hidden: bool = switch("hide the sizes on every link")
     penalty: Sequence[str] = several("KIND", "penalties, such as age power:2 deadline:30")
     price: Sequence[str] = several("COST", "prices of a slot that sends, or a range as for --p")
+    count: Sequence[str] = several("N", "several sources: so many copies of each link")
+    sources: Sequence[str] = several("FILE.toml", "several sources: a link for each file")
     policies: Sequence[str] = several(
         "NAME",
         "optimal, always_skip, always_switch, shortest_remaining (the default four), "
-        "random_switch, best_timeout, timeout_N, ppo, dqn, a2c, tabular, ppo_plain or file.py:name",
+        "random_switch, best_timeout, timeout_N, ppo, dqn, a2c, tabular, afterstate, adaptive, "
+        "ppo_plain or file.py:name. For several sources: optimal, index, max_age_first (the "
+        "default three), round_robin, random_source, whittle_index, ppo, afterstate or a file",
     )
-    seeds: Sequence[int] = several("N", "training seeds (default 0)", count)
-    steps: float | None = option("N", "every learner's budget (default: its recipe's)", count)
-    workers: int | None = option("N", "local processes (default: one a core)", count)
-    scheduler: str | None = option("ADDRESS", "run on this Dask scheduler instead")
+    seeds: Sequence[int] = several("N", "training seeds (default 0)", flags.count)
+    steps: float | None = option("N", "every learner's budget (default: its recipe's)", flags.count)
+    slots: float | None = option("N", "in place of --steps: the most slots to play", flags.count)
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
-    if options.workers is not None and options.scheduler is not None:
-        raise ValueError(
-            f"--workers {options.workers} is for local runs; leave it out with --scheduler"
-        )
-    workers = (
-        usable_cores() if options.workers is None else whole_number("--workers", options.workers)
-    )
-    study, folder = _study(options), options.out
-    with progress_bar("sweep") as update:
-        try:
-            result = run_sweep(study, folder, workers, options.scheduler, update)
-        except KeyboardInterrupt as stop:
-            stop.add_note("Finished cells are kept; the same command does the rest.")
-            raise
+    workers, study, folder = options.where(), _study(options), options.out
+    with resumable("sweep") as update:
+        state, ranking = run_sweep(study, folder, workers, update)
 
     output.table(
         ("policy", "mean rank", "median score", "median gap", "worst gap", "failed"),
@@ -74,47 +64,41 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 number(row["worst_gap"], ".4%"),
                 row["failed_cells"] or "",
             )
-            for row in result.ranking
+            for row in ranking
         ),
     )
-    output.say(f"Computed {result.computed} of {result.cells} cells now.")
+    output.say(f"Computed {state.count} of {len(state.cells)} cells now.")
     output.say(f"See {folder / REPORT}, {RESULTS} and {SUMMARY}.")
-    for note in result.notes[:_MOST_LISTED]:
-        warnings.warn(note, stacklevel=1)
-    for failure in result.failures[:_MOST_LISTED]:
-        tell(f"failed: {failure}")
-    if result.failures:
-        tell(f"Failed cells: {len(result.failures)}. The same command tries them again.")
-    for incident in result.incidents[:_MOST_LISTED]:
-        tell(f"lost a worker: {incident}")
-    return {
-        "out": str(folder),
-        "cells": result.cells,
-        "computed": result.computed,
-        "failures": result.failures + result.incidents,
-        "ranking": result.ranking,
-    }
+    return tell_problems(state, folder) | {"ranking": ranking}
 
 
 def _study(options: Options) -> Study:
-    axes = {key: value for key in (*AXES, "buffer", "hidden") if (value := getattr(options, key))}
-    rest = {
-        key: value
-        for key in ("policies", "seeds", "steps")
-        if (value := getattr(options, key)) not in (None, (), [])
-    }
+    def given(*keys: str) -> dict[str, Any]:
+        values = {key: getattr(options, key) for key in keys}
+        return {k: v for k, v in values.items() if v is not False and v not in (None, (), [])}
+
+    axes, shapes = given(*AXES, "buffer", "hidden", "count"), given("sizes", "gaps", "penalty")
+    rest = given("policies", "seeds", "steps", "slots")
+    if options.study is None and options.sources:
+        if axes or shapes:
+            raise ValueError(
+                f"--{next(iter(axes | shapes))} does not go with --sources; leave one out"
+            )
+        return make_study({"links": [{"sources": file} for file in options.sources], **rest})
     if options.study is None:
-        shapes = itertools.product(
+        grid = itertools.product(
             options.sizes or ["10"], options.gaps or [""], options.penalty or ["age"]
         )
-        links = [{"sizes": s, "gaps": g or None, "penalty": f, **axes} for s, g, f in shapes]
+        links = [{"sizes": s, "gaps": g or None, "penalty": f, **axes} for s, g, f in grid]
         return make_study({"links": links, **rest})
-    if axes or rest or options.sizes or options.gaps or options.penalty:
+    if axes or shapes or rest or options.sources:
         raise ValueError(
             f"{options.study} defines the grid; leave out the grid options, or edit the file"
         )
     if options.study.suffix.lower() == ".json":
-        return stored_study(options.study)
+        if (stored := stored_study(options.study)).suite:
+            raise ValueError(f"{options.study} is a benchmark's; run aoi-gym bench again instead")
+        return stored
     definition = read_toml(options.study, "study")
     if not definition:
         raise ValueError(f"{options.study} is empty; give it a [[links]] table, such as p = 0.14")

@@ -11,24 +11,29 @@ import agents
 from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
+from aoi_gym import Link
 from aoi_gym.exact.optimal import optimum_of
 from aoi_gym.policies.fixed import BASELINES
-from aoi_lab.flags import choice, count, option, repeated, switch
-from aoi_lab.options import LinkOptions
+from aoi_lab import flags
+from aoi_lab.flags import choice, option, repeated, switch
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number, progress_bar
+from aoi_lab.source_files import SourceOptions
 
 
 @dataclass(kw_only=True)
-class Options(LinkOptions):
-    """Train an RL agent, save it, and print its exact age beside the optimum."""
+class Options(SourceOptions):
+    """Train an RL agent, save it, and print its exact cost beside the optimum."""
 
     algo: str | None = choice("the algorithm (default ppo)", *ALGORITHMS)
-    seed: int | None = option("N", "fixes the result (default 0)", count)
+    seed: int | None = option("N", "fixes the result (default 0)", flags.count)
     steps: float | None = option(
         "N",
         "the budget in decisions, or slots with --plain, such as 2M (default: the recipe's)",
-        count,
+        flags.count,
+    )
+    slots: float | None = option(
+        "N", "in place of --steps: the most slots to play, such as 100k", flags.count
     )
     set: Sequence[str] = repeated(
         "NAME=VALUE", "a hyperparameter, such as learning_rate=1e-3 or net_arch=[64,64]"
@@ -46,6 +51,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         "algo": options.algo,
         "seed": options.seed,
         "steps": options.steps,
+        "slots": options.slots,
         "plain": options.plain or None,
     }
     settings: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
@@ -55,15 +61,16 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     with progress_bar("training") as update:
 
         def progress(done: int, total: int, point: CurvePoint) -> None:
-            update(done, total, f"exact cost {number(point.average_cost, '#.6g')}")
+            update(done, total, f"cost {number(point.average_cost, '#.6g')}")
 
         try:
             if options.resume:
                 _require_same_run(folder, options, settings, overrides)
                 agent = agents.resume(folder, progress)
             else:
-                link = options.link()
-                optimum_of(link)  # a link too large to score is refused now, not after training
+                link = options.several() or options.link()
+                # A link too large to score is refused now, not after training.
+                optimum_of(link) if isinstance(link, Link) else agents.IndexPolicy(link)
                 agent = agents.train(
                     link, **settings, hyperparameters=overrides, out=folder,
                     overwrite=options.overwrite, progress=progress,
@@ -74,14 +81,27 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 stop.add_note(f"Continue with: aoi-gym train --resume --out {where}")
             raise
 
+    result = _compare(agent, folder, output)
+    regret = agent.curve[-1].regret
+    if agent.slots is not None:
+        cost = "" if regret is None else f", at a regret of {number(regret, ',.0f')} (cost × slots)"
+        output.say(f"It played {agent.slots:,} slots{cost}.")
+    shows = "it beside the optimal policy" if isinstance(agent.link, Link) else "whom it serves"
+    output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows {shows}.")
+    run = {"config": agent.config.to_dict(), "out": str(folder), "slots": agent.slots}
+    return result | run | {"regret": regret}
+
+
+def _compare(agent: "agents.TrainedAgent", folder: Path, output: Output) -> dict[str, Any]:
     name = folder.resolve().name
-    name = f"./{name}" if name in ("optimal", *BASELINES) else name
-    results = compare(agent.link, {name: agent}, output)
-    output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows it beside the optimal policy.")
+    named = {f"./{name}" if name in ("optimal", *BASELINES) else name: agent}
+    if not isinstance(agent.link, Link):
+        from aoi_lab.presentation.sources_report import show_comparison
+
+        return show_comparison(agent.link, named, None, None, output)
+    results = compare(agent.link, named, output)
     return {
         "link": agent.link.to_dict(),
-        "config": asdict(agent.config),
-        "out": str(folder),
         "policies": [{"name": key, **figures(result)} for key, result in results.items()],
     }
 
@@ -100,9 +120,9 @@ def _parse_overrides(pairs: Sequence[str]) -> dict[str, Any]:
         name, _, text = (part.strip() for part in pair.partition("="))
         try:
             if text.startswith("[") or name == "net_arch":
-                value: Any = [count(width) for width in text.strip("[]").split(",") if width]
+                value: Any = [flags.count(width) for width in text.strip("[]").split(",") if width]
             else:
-                value = count(text)
+                value = flags.count(text)
         except ArgumentTypeError:
             raise ValueError(
                 f"cannot read --set {pair!r}; write gamma=0.9 or net_arch=[64,64]"
@@ -115,7 +135,11 @@ def _require_same_run(
     folder: Path, options: Options, settings: dict[str, Any], overrides: dict[str, Any]
 ) -> None:
     saved = read_run(latest_run_in(folder))
-    asked = {"link": options.link(saved.link), **settings, **overrides}
+    if isinstance(saved.link, Link):
+        link = options.several() or options.link(saved.link)
+    else:
+        link = options.several(saved.link) or saved.link
+    asked = {"link": link, **settings, **overrides}
     stored = {"link": saved.link, **asdict(saved.config), **saved.config.hyperparameters}
     for name, value in asked.items():
         if stored.get(name) != value:

@@ -9,57 +9,63 @@ from agents.run_folder import POLICY_PICTURE
 from aoi_gym import Link, plots, solve
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.plots.curves import mark_above_view
+from aoi_gym.plots.learning import REGRET_LABEL, SLOTS_LABEL, log_percent_axis
 from aoi_gym.plots.policies import add_map_legend
+from aoi_gym.plots.schedules import schedule_axes
 from aoi_gym.rendering import style
+from aoi_gym.sources.relaxation import IndexPolicy
+from aoi_lab.studies.page import Picture, as_png, narrow_axes
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate
 
-MOST = 16  # of each kind
-Picture = tuple[str, bytes]
 _AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability", "price": "price"}
-
-
-def _png(axes: Any) -> bytes:
-    return style.to_bytes(axes, dpi=130)
+_GAP_LABEL = "gap to the optimum"
+_STEPS, _COST, _SLOTS, _REGRET = range(4)
+_LEAST_GAP = 1e-6
 
 
 def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
     """For each family of links that differ only in p, loss or price: the cost, and the gap."""
     for key, axis_label in _AXES.items():
-        families: dict[Any, list[Group]] = {}
+        families: dict[Any, list[Any]] = {}
         for group in groups:
             rest = tuple(getattr(group.link, other) for other in LINK_KEYS if other != key)
             families.setdefault(rest, []).append(group)
         for family in families.values():
-            values = sorted({getattr(group.link, key) for group in family})
-            if len(values) > 1:
-                fixed = " ".join(
-                    w for w in str(family[0].link).split(" ") if not w.startswith(f"{key}=")
-                )
-                ages = all(group.link.costs_age for group in family)
-                for metric, words in (
-                    ("average_cost", "Average age" if ages else "Average cost"),
-                    ("gap", "Gap to the optimum"),
-                ):
-                    yield f"{words}: {fixed}", _png(_curve(family, key, values, metric, axis_label))
+            values = [getattr(group.link, key) for group in family]
+            if len(set(values)) > 1:
+                words = str(family[0].link).split(" ")
+                fixed = " ".join(word for word in words if not word.startswith(f"{key}="))
+                cost = style.cost_label(max((g.link for g in family), key=lambda own: own.price))
+                for metric, label in (("average_cost", cost), ("gap", f"{_GAP_LABEL} (%)")):
+                    ax = _curve(family, values, metric, axis_label, label)
+                    yield f"{label.partition(' (')[0].capitalize()}: {fixed}", as_png(ax)
 
 
-def _curve(family: list[Group], key: str, values: list[float], metric: str, axis_label: str) -> Any:
+def count_curves(groups: Sequence[Any]) -> Iterator[Picture]:
+    """For each family of links that differ only in their number of equal sources."""
+    families: dict[Any, list[Any]] = {}
+    for group in groups:
+        if len(kinds := group.link.kinds()) == 1:
+            families.setdefault(next(iter(kinds)), []).append(group)
+    for (source, _), family in families.items():
+        if len(set(counts := [len(group.link) for group in family])) > 1:
+            ax = _curve(family, counts, "average_cost", "sources", "average cost")
+            yield f"Average cost: copies of {source}", as_png(ax)
+
+
+def _curve(family: list[Group], own: Sequence[float], metric: str, *labels: str) -> Any:
+    """`own` has each group's place along the axis."""
+    values = sorted(set(own))
     position = {value: index for index, value in enumerate(values)}
-    table = {
-        name: np.full((3, len(values)), np.nan) for name in dict.fromkeys(g.name for g in family)
-    }
-    for group in family:
+    table = {group.name: np.full((3, len(values)), np.nan) for group in family}
+    for group, value in zip(family, own, strict=True):
         if found := group.estimates[metric]:
             column = np.array([found.median, found.median_low, found.median_high], float)
-            table[group.name][:, position[getattr(group.link, key)]] = column * (
-                100 if metric == "gap" else 1
-            )
+            table[group.name][:, position[value]] = column * (100 if metric == "gap" else 1)
     medians = {name: rows[0] for name, rows in table.items()}
     bands = {name: (rows[1], rows[2]) for name, rows in table.items()}
-    dearest = max((group.link for group in family), key=lambda link: link.price)
-    y_label = "gap to the optimum (%)" if metric == "gap" else style.cost_label(dearest)
-    ax = plots.age_curves(values, medians, bands, axis_label, y_label, style.new_axes())
+    ax = plots.age_curves(values, medians, bands, labels[0], labels[1], narrow_axes())
     # Always switch can reach 1e9; follow the rest, and mark where it leaves the view.
     tops = sorted(float(rows[np.isfinite(rows)].max(initial=0)) for rows in medians.values())
     if len(tops) > 1 and tops[-1] > 3 * tops[-2] > 0:
@@ -69,41 +75,73 @@ def _curve(family: list[Group], key: str, values: list[float], metric: str, axis
 
 
 def learning_curves(groups: Sequence[Group], results: Results) -> Iterator[Picture]:
-    shares = np.linspace(0.05, 1, 20)
+    """The gap and the regret against slots. Cells from earlier versions have only steps."""
     for link in dict.fromkeys(group.link for group in groups if group.trained):
-        medians, bands = {}, {}
-        for group in (g for g in groups if g.trained and g.link == link):
-            gaps = np.array([_gaps_at(results[cell.index], shares) for cell in group.cells])
-            found = [estimate(column.tolist()) for column in gaps.T]
-            medians[group.name] = [point.median for point in found]
-            bands[group.name] = ([p.median_low for p in found], [p.median_high for p in found])
-        labels = ("share of the training budget (%)", "gap to the optimum (%)")
-        ax = plots.age_curves(100 * shares, medians, bands, *labels, style.new_axes())
-        ax.set_yscale("symlog", linthresh=1e-3, linscale=0.3)
-        ax.set_ylim(bottom=0)
-        mark_above_view(100 * shares, medians, ax)
-        yield f"Learning: {link}", _png(ax)
+        runs = {
+            group.name: [results[cell.index] for cell in group.cells]
+            for group in groups
+            if group.trained and group.link == link
+        }
+        every = [run for own in runs.values() for run in own]
+        along = _SLOTS if all(run["slots"] is not None for run in every) else _STEPS
+        optimum = next((run["optimal_cost"] for run in every if run["optimal_cost"]), None)
+        if optimum is None:
+            yield f"Learning: {link}", as_png(_along_runs(runs, along, _COST, "average cost"))
+            continue
+        ax = _along_runs(runs, along, _COST, _GAP_LABEL, optimum)
+        yield f"Learning: {link}", as_png(ax)
+        if all(run["regret"] is not None for run in every):
+            yield f"Regret: {link}", as_png(_along_runs(runs, along, _REGRET, REGRET_LABEL))
 
 
-def _gaps_at(result: dict[str, Any], shares: Any) -> Any:
-    steps, ages = np.array(result["curve"], float).T
-    nearest = np.abs(steps[:, None] - shares * steps[-1]).argmin(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        gaps = 100 * np.maximum(ages[nearest] / result["optimal_cost"] - 1, 0)
-    return np.where(ages[nearest] == result["optimal_cost"], 0.0, gaps)
+def _along_runs(
+    runs: dict[str, list[Any]], along: int, column: int, label: str, optimum: float | None = None
+) -> Any:
+    curves = {name: [np.array(run["curve"]) for run in own] for name, own in runs.items()}
+    ends = {name: min(own[-1, along] for own in seeds) for name, seeds in curves.items()}
+    places = np.geomspace(min(ends.values()) / 40, max(ends.values()), 30)
+    places = np.union1d(places, list(ends.values()))
+    medians, bands = {}, {}
+    for name, seeds in curves.items():
+        table = np.full((3, len(places)), np.nan)
+        first = max(own[min(1, len(own) - 1), along] for own in seeds)
+        for at in np.flatnonzero((places >= first) & (places <= ends[name])):
+            if column == _REGRET:
+                values = [np.interp(places[at], own[:, along], own[:, column]) for own in seeds]
+            else:
+                values = [own[np.abs(own[:, along] - places[at]).argmin(), column] for own in seeds]
+            if optimum is not None:
+                values = list(np.maximum(np.array(values) / optimum - 1, _LEAST_GAP))
+            if not np.isnan(values).any():
+                found = estimate(values)
+                table[:, at] = np.array([found.median, found.median_low, found.median_high], float)
+        medians[name], bands[name] = table[0], (table[1], table[2])
+    x_label = SLOTS_LABEL if along == _SLOTS else "training (steps)"
+    ax = plots.age_curves(places, medians, bands, x_label, label, narrow_axes())
+    ax.set_xscale("log")
+    shown = np.array(list(medians.values()))
+    if optimum is not None:
+        log_percent_axis(ax, shown)
+    elif column == _REGRET and (np.isfinite(shown) & (shown > 0)).any():
+        ax.set_yscale("log")
+    mark_above_view(places, medians, ax)
+    return ax
 
 
 def policy_maps(groups: Sequence[Group], results: Results, store: Store) -> Iterator[Picture]:
-    """Each learner's median seed beside the optimum; without learners, the optimum alone."""
+    """Each learner's median seed; without learners, the optimum or the index policy."""
     trained = [group for group in groups if group.trained]
     for group in trained:
-        cell = sorted(group.cells, key=lambda c: results[c.index]["average_cost"])[
-            len(group.cells) // 2
-        ]
+        cells = sorted(group.cells, key=lambda cell: results[cell.index]["average_cost"])
+        cell = cells[len(cells) // 2]
         if (path := store.run_folder(cell) / POLICY_PICTURE).exists():
             yield f"{cell} (the median seed)", path.read_bytes()
-    links: list[Link] = [] if trained else list(dict.fromkeys(group.link for group in groups))
+    links = [] if trained else list(dict.fromkeys(group.link for group in groups))
     for link in dict.fromkeys(links[len(links) * quarter // 4] for quarter in range(4) if links):
-        ax = plots.policy_map(solve(link).policy, link, ax=style.new_axes(size=(6.4, 3.0)))
-        add_map_legend(ax)
-        yield f"The optimal policy on {link}", _png(ax)
+        if isinstance(link, Link):
+            ax = plots.policy_map(solve(link).policy, link, ax=narrow_axes())
+            add_map_legend(ax)
+            yield f"The optimal policy on {link}", as_png(ax)
+        else:
+            axes = plots.schedule(IndexPolicy(link), link, axes=schedule_axes())
+            yield f"The index policy on {link}", style.to_bytes(axes)

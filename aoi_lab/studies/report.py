@@ -1,22 +1,19 @@
-"""`report.html`: one file that works offline."""
+"""A study's `report.html`."""
 
-import base64
 import shlex
 from collections.abc import Iterator, Sequence
-from importlib.resources import files
 from itertools import islice
 from typing import Any
 
-import jinja2
-
+from aoi_gym import Link
 from aoi_gym.support.files import to_json
-from aoi_lab.presentation.output import number
 from aoi_lab.studies import pictures
+from aoi_lab.studies.page import Picture, embedded, render
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.study import Study
 from aoi_lab.studies.summary import Group, Results
 
-_MOST_ROWS = 300
+_MOST_ROWS, _MOST_PICTURES = 300, 16
 
 
 def render_report(
@@ -27,35 +24,27 @@ def render_report(
     results: Results,
     problems: list[str],
 ) -> str:
-    def embedded(drawn: Iterator[pictures.Picture]) -> list[tuple[str, str]]:
-        return [
-            (caption, base64.b64encode(png).decode())
-            for caption, png in islice(drawn, pictures.MOST)
-        ]
+    def first(drawn: Iterator[Picture]) -> list[tuple[str, str]]:
+        return embedded(islice(drawn, _MOST_PICTURES))
 
-    templates = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    templates.filters["number"] = number
-    template = templates.from_string(
-        files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    )
-    name = store.folder.resolve().name
-    return template.render(
-        name=name,
-        folder=shlex.quote(name),
+    several = not isinstance(study.links[0], Link)
+    by_link = pictures.count_curves if several else pictures.parameter_curves
+    return render(
+        "studies/report.html.jinja",
+        store,
+        problems,
+        folder=shlex.quote(store.folder.resolve().name),
         study=study,
-        finished=len(results),
-        problems=problems,
+        results=results,
+        simulated=sum(result["gap"] is None for result in results.values()),
+        several=several,
         ranking=ranking,
-        costs=not all(link.costs_age for link in study.links),
+        costs=not all(isinstance(link, Link) and link.costs_age for link in study.links),
         trains=any(group.trained for group in groups),
-        curves=embedded(pictures.parameter_curves(groups))
-        + embedded(pictures.learning_curves(groups, results)),
-        maps=embedded(pictures.policy_maps(groups, results, store)),
-        most_pictures=pictures.MOST,
+        curves=first(by_link(groups)) + first(pictures.learning_curves(groups, results)),
+        maps=first(pictures.policy_maps(groups, results, store)),
+        most_pictures=_MOST_PICTURES,
         groups=groups[:_MOST_ROWS],
         hidden=max(len(groups) - _MOST_ROWS, 0),
         definition=to_json(store.definition, indent=None),
-        versions=store.definition.get("versions", {}),
     )

@@ -13,16 +13,17 @@ from typing import Any
 import numpy as np
 
 from agents.run_folder import MANIFEST, library_versions
-from aoi_gym.link import stored_link
+from aoi_gym.sources.link import stored_any_link
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.files import NewerFormat, read_versioned, to_json, write_atomically
 from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
 from aoi_lab.studies.study import Cell, Study, checked_study
 from aoi_lab.studies.worker import Outcome
 
-STUDY_FORMAT, STUDY_VERSION = "aoi-gym-study", 2
-CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 2
+STUDY_FORMAT, STUDY_VERSION = "aoi-gym-study", 3
+CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 3
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
+SCORES = "scores.csv"  # of the benchmark suite
 _DEFINITION = "study.json"
 _CLOCK_SLACK = 2.0  # seconds
 
@@ -47,7 +48,7 @@ class Store:
             self._read_cells(earlier.cells())
             header["versions"] = json.loads(path.read_bytes()).get("versions", {})
         else:
-            names = (RESULTS, SUMMARY, REPORT, "cells", "runs", MANIFEST)
+            names = (RESULTS, SUMMARY, SCORES, REPORT, "cells", "runs", MANIFEST)
             if taken := [name for name in names if (folder / name).exists()]:
                 raise FileExistsError(
                     f"{folder} has a {taken[0]} that is not from a study; choose another --out"
@@ -80,10 +81,12 @@ class Store:
         wanted = set(map(identity, study.cells()))
         if dropped := next((c for c in earlier.cells() if identity(c) not in wanted), None):
             path, folder = (shlex.quote(str(p)) for p in (self.folder / _DEFINITION, self.folder))
+            other = f", or continue that one with: aoi-gym sweep {path} --out {folder}"
             raise FileExistsError(
                 f"{self.folder} holds a different study: this one lacks or changes its cell "
-                f'"{dropped}". A study can only be extended; choose another --out, or continue '
-                f"that one with: aoi-gym sweep {path} --out {folder}"
+                f'"{dropped}". A study can only be extended; choose another --out'
+                + other
+                * (earlier.suite is None)
             )
 
     def _read_cells(self, cells: list[Cell]) -> None:
@@ -152,16 +155,25 @@ def identity(cell: Cell) -> str:
 
 def _checked_result(stored: Any) -> dict[str, Any]:
     """Raises ValueError, KeyError or TypeError if a field is missing or of the wrong kind."""
-    # Cells from before there were costs have only ages.
-    ages = {"average_cost": stored["average_age"], "optimal_cost": stored["optimal_age"]}
-    stored = ages | {"airtime": None} | stored
-    keys = (*FIGURES, *COST_FIGURES, "optimal_age", "optimal_cost", "seconds")
-    result = {key: _revive(stored[key]) for key in keys}
+    if "slots_used" in stored:  # a task of the suite
+        required: tuple[str, ...] = ("score", "average_cost", "slots_used")
+        optional: tuple[str, ...] = ()
+    elif "lower_bound" in stored:  # several sources
+        required = ("average_age", "average_cost", "lower_bound")
+        optional = ("gap", "score", "optimal_cost", "cost_low", "cost_high")
+    else:  # cells from before there were costs have only ages
+        ages = {"average_cost": stored["average_age"], "optimal_cost": stored["optimal_age"]}
+        stored = ages | {"airtime": None} | stored
+        required = ("average_age", "gap", "optimal_age", *ages)
+        optional = (*FIGURES, *COST_FIGURES)
+    result = {key: _revive(stored[key]) for key in (*required, *optional, "seconds")}
+    result |= {key: _revive(stored.get(key)) for key in ("slots", "regret")}
     for key, value in result.items():
-        if value is not None or key in ("average_age", "gap", "optimal_age", *ages):
+        if value is not None or key in required:
             real_number(key, value)
     if "curve" in stored or "steps" in stored:
-        curve = np.array(stored["curve"], float).reshape(-1, 2).tolist()
+        # Rows of (steps, cost, slots, regret). Earlier versions have the first two.
+        curve = [np.array([*row, None, None][:4], float).reshape(4) for row in stored["curve"]]
         whole_number("curve", len(curve))
         result |= {"steps": whole_number("steps", stored["steps"]), "curve": curve}
     return result | {"message": "" + stored["message"]}
@@ -176,7 +188,11 @@ def stored_study(path: Path) -> Study:
     """The study in a `study.json`, with the recipes that it was started with."""
     data = read_versioned(path, STUDY_FORMAT, STUDY_VERSION)
     try:
-        return checked_study(list(map(stored_link, data["links"])), data["policies"], data["seeds"])
+        links = list(map(stored_any_link, data["links"]))
+        if "suite" in data:  # it is only ever compared with the one that the flags define
+            policies = {policy.pop("name"): policy for policy in data["policies"]}
+            return Study(links, policies, list(data["seeds"]), whole_number("suite", data["suite"]))
+        return checked_study(links, data["policies"], data["seeds"])
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(

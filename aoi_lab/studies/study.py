@@ -1,32 +1,29 @@
 """What a study is, from TOML or flags."""
 
-import itertools
-import math
 import re
 import tokenize
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from agents.config import ALGORITHMS, make_config
-from aoi_gym import LimitError, Link
-from aoi_gym.link import LINK_KEYS
+from agents.config import ALGORITHMS, DEEP, FOR_SEVERAL_SOURCES, make_config
+from aoi_gym import Link
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.sources.caps import is_within_reach
+from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.checks import one_of
+from aoi_lab.joint_figures import RULES, USUAL_RULES
+from aoi_lab.studies.grid import check_keys, expand, listed, require_few
 from aoi_lab.user_policies import split_spec
 
-MAX_CELLS = 200_000
 EXACT = ("optimal", *BASELINES, "random_switch", "best_timeout")
-AXES = ("p", "loss", "price")
-_TIMEOUT = re.compile(r"timeout_\d{1,8}")
+EXACT_FOR_SEVERAL = ("optimal", *RULES)
 DEFAULT_POLICIES = ("optimal", *BASELINES)
+_TIMEOUT = re.compile(r"timeout_\d{1,8}")
 _LEARNERS: dict[str, dict[str, Any]] = {algo: {"algo": algo} for algo in ALGORITHMS} | {
-    f"{algo}_plain": {"algo": algo, "plain": True} for algo in ALGORITHMS if algo != "tabular"
+    f"{algo}_plain": {"algo": algo, "plain": True} for algo in DEEP
 }
-_RANGE = re.compile(r"([\d.e+-]+?)\.\.([\d.e+-]+):(\d+)")
 
 
 @dataclass(frozen=True)
@@ -34,7 +31,7 @@ class Cell:
     """One result. It carries all that a worker needs, so that no disk has to be shared."""
 
     index: int
-    link: Link
+    link: AnyLink
     name: str
     policy: dict[str, Any]
     seed: int | None
@@ -45,18 +42,24 @@ class Cell:
 
 @dataclass(frozen=True)
 class Study:
-    """Each policy is {"exact": name}, {"train": config} or {"source": text, "attribute": name}."""
+    """Each policy is {"exact": name}, {"train": config} or {"source": text, "attribute": name}.
 
-    links: list[Link]
+    In a study of a version of the benchmark `suite`, each is {"learner": ..., "slots": budget},
+    where the learner is {"algo": name} or a source and an attribute.
+    """
+
+    links: list[AnyLink]
     policies: dict[str, dict[str, Any]]
     seeds: list[int]
+    suite: int | None = None
 
     def cells(self) -> list[Cell]:
         grid = (
             (link, name, policy, seed)
             for link in self.links
             for name, policy in self.policies.items()
-            for seed in (self.seeds if "train" in policy else [None])
+            if _suits(policy, link)
+            for seed in (self.seeds if _has_seeds(policy) else [None])
         )
         return [Cell(index, *fields) for index, fields in enumerate(grid)]
 
@@ -65,49 +68,71 @@ class Study:
             "links": [link.to_dict() for link in self.links],
             "policies": [{"name": name, **policy} for name, policy in self.policies.items()],
             "seeds": self.seeds,
-        }
+        } | ({"suite": self.suite} if self.suite else {})
+
+
+def _has_seeds(policy: dict[str, Any]) -> bool:
+    return "train" in policy or "learner" in policy
+
+
+def _suits(policy: dict[str, Any], link: AnyLink) -> bool:
+    if isinstance(link, Link):
+        return True
+    if policy.get("exact") == "optimal":
+        return is_within_reach(link)
+    return policy.get("learner", {}).get("algo") in (None, *FOR_SEVERAL_SOURCES)
 
 
 def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:
-    """Check a definition and fill in its defaults. Policy files are found from `folder`."""
-    _check_keys("study", definition, ("links", "policies", "seeds", "steps", "agents"))
-    links = list(
-        dict.fromkeys(
-            link
-            for table in _listed("links", definition.get("links", {}))
-            for link in _expand(table)
-        )
-    )
-    seeds = _seeds(definition.get("seeds", [0]))
+    """Check a definition and fill in its defaults. Files are found from `folder`."""
+    check_keys("study", definition, ("links", "policies", "seeds", "steps", "slots", "agents"))
+    tables = listed("links", definition.get("links", {}))
+    links = list(dict.fromkeys(link for table in tables for link in expand(table, folder)))
+    several, seeds = _has_several_sources(links), checked_seeds(definition.get("seeds", [0]))
     custom = definition.get("agents", {})
-    _check_keys("agents", custom, None)
+    check_keys("agents", custom, None)
 
+    usual = ("optimal", *USUAL_RULES) if several else DEFAULT_POLICIES
+    budget = {key: definition[key] for key in ("steps", "slots") if key in definition}
     policies: dict[str, dict[str, Any]] = {}
-    for entry in _listed("policies", definition.get("policies", [*DEFAULT_POLICIES, *custom])):
-        _add_policy(policies, *_policy(entry, custom, definition.get("steps"), folder))
+    for entry in listed("policies", definition.get("policies", [*usual, *custom])):
+        _add_policy(policies, *_policy(entry, custom, budget, folder, several))
     if unused := [name for name in custom if name not in policies]:
         raise ValueError(
             f"[agents.{unused[0]}] is not among the policies {list(policies)}; add or remove it"
         )
-    return _limited(Study(links, policies, seeds))
+    return limited(Study(links, policies, seeds))
 
 
-def checked_study(links: list[Link], entries: Any, seeds: Any) -> Study:
+def checked_study(links: list[AnyLink], entries: Any, seeds: Any) -> Study:
     """A study from the parts of a `study.json`, which a person may have added to."""
     policies: dict[str, dict[str, Any]] = {}
-    for entry in _listed("policies", entries):
+    several = _has_several_sources(listed("links", links))
+    for entry in listed("policies", entries):
         if isinstance(entry, str):
-            name, policy = _policy(entry, {}, None, Path())
+            name, policy = _policy(entry, {}, {}, Path(), several)
         else:
             name, policy = "" + entry["name"], {k: v for k, v in entry.items() if k != "name"}
         if set(policy) == {"train"}:
-            policy = _training(policy["train"])
+            policy = _training(policy["train"], several)
         elif set(policy) != {"source", "attribute"}:
-            _check_keys("policy", policy, ("exact", "train", "source", "attribute"))
+            check_keys("policy", policy, ("exact", "train", "source", "attribute"))
             kind = policy.get("exact", name)
-            policy = {"exact": kind if _TIMEOUT.fullmatch(kind) else one_of("policy", kind, EXACT)}
+            if several or not _TIMEOUT.fullmatch(kind):
+                one_of("policy", kind, EXACT_FOR_SEVERAL if several else EXACT)
+            policy = {"exact": kind}
         _add_policy(policies, name, policy)
-    return _limited(Study(list(dict.fromkeys(_listed("links", links))), policies, _seeds(seeds)))
+    return limited(Study(list(dict.fromkeys(links)), policies, checked_seeds(seeds)))
+
+
+def _has_several_sources(links: list[AnyLink]) -> bool:
+    kinds = {isinstance(link, Link): link for link in links}
+    if len(kinds) > 1:
+        raise ValueError(
+            f"{kinds[True]} has one source and {kinds[False]} several, so they take different "
+            "policies; split the study, or give the first count = 1"
+        )
+    return False in kinds
 
 
 def _add_policy(policies: dict[str, dict[str, Any]], name: str, policy: dict[str, Any]) -> None:
@@ -116,98 +141,59 @@ def _add_policy(policies: dict[str, dict[str, Any]], name: str, policy: dict[str
     policies[name] = policy
 
 
-def _limited(study: Study) -> Study:
-    runs = sum(len(study.seeds) if "train" in policy else 1 for policy in study.policies.values())
-    _require_few(len(study.links) * runs)
+def limited(study: Study) -> Study:
+    runs = sum(len(study.seeds) if _has_seeds(policy) else 1 for policy in study.policies.values())
+    require_few(len(study.links) * runs)
+    if not any(_suits(policy, link) for link in study.links for policy in study.policies.values()):
+        raise ValueError(
+            f"none of {', '.join(study.policies)} can run on {study.links[0]}; choose others"
+        )
     return study
 
 
-def _check_keys(what: str, table: Any, valid: tuple[str, ...] | None) -> None:
-    if not isinstance(table, Mapping):
-        raise ValueError(f"{what} must be a table of keys and values, got {table!r}")
-    for key in table if valid else ():
-        one_of(f"{what} key", key, valid or ())
-
-
-def _listed(what: str, value: Any) -> list[Any]:
-    values = list(value) if isinstance(value, list | tuple) else [value]
-    if not values:
-        raise ValueError(f"{what} is empty; give at least one")
-    return values
-
-
-def _require_few(count: int) -> None:
-    if count > MAX_CELLS:
-        raise LimitError(
-            f"the study has {count:,} cells or more, and the limit is {MAX_CELLS:,}; split it"
-        )
-
-
-def _seeds(value: Any) -> list[int]:
+def checked_seeds(value: Any) -> list[int]:
     if not isinstance(value, list | tuple):
         raise ValueError(f"seeds must be a list such as [0, 1, 2], got {value!r}")
-    seeds = [make_config(seed=seed).seed for seed in _listed("seeds", value)]
+    seeds = [make_config(seed=seed).seed for seed in listed("seeds", value)]
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"seeds {seeds} repeat, which would narrow the intervals; list each once")
     return seeds
 
 
-def _expand(table: Any) -> list[Link]:
-    """`p`, `loss` and `price` may each be a list, or a range "first..last:count"."""
-    _check_keys("link", table, LINK_KEYS)
-    axes = {key: _numbers(key, table[key]) for key in AXES if key in table}
-    _require_few(math.prod(map(len, axes.values())))
-    return [
-        Link(**{**table, **dict(zip(axes, point, strict=True))})
-        for point in itertools.product(*axes.values())
-    ]
-
-
-def _numbers(key: str, value: Any) -> list[Any]:
-    numbers: list[Any] = []
-    for item in _listed(key, value):
-        if not isinstance(item, str):
-            numbers.append(item)
-            continue
-        match = _RANGE.fullmatch(item)
-        _require_few(int(match[3]) if match else 1)
-        try:
-            points = np.linspace(float(match[1]), float(match[2]), int(match[3])) if match else None
-            numbers += [float(item)] if points is None else [float(f"{x:.12g}") for x in points]
-        except ValueError:
-            raise ValueError(
-                f"cannot read {key} {item!r}; write 0.1 (one number, with a point), "
-                "or 0.01..0.5:50 for 50 values"
-            ) from None
-    return _listed(key, numbers)
+def users_code(spec: str, folder: Path = Path()) -> dict[str, str]:
+    file, name = split_spec(str(folder / spec))
+    with tokenize.open(file) as source:
+        return {"source": source.read(), "attribute": name}
 
 
 def _policy(
-    entry: Any, custom: Mapping[str, Any], steps: Any, folder: Path
+    entry: Any, custom: Mapping[str, Any], budget: dict[str, Any], folder: Path, several: bool
 ) -> tuple[str, dict[str, Any]]:
+    exact = EXACT_FOR_SEVERAL if several else EXACT
     if isinstance(entry, str) and ".py" in entry:
-        file, name = split_spec(str(folder / entry))
-        with tokenize.open(file) as source:
-            return entry if name in EXACT else name, {"source": source.read(), "attribute": name}
-    if isinstance(entry, str) and _TIMEOUT.fullmatch(entry) and entry not in custom:
+        code = users_code(entry, folder)
+        return entry if code["attribute"] in exact else code["attribute"], code
+    if isinstance(entry, str) and _TIMEOUT.fullmatch(entry) and entry not in custom and not several:
         return entry, {"exact": entry}
-    name = one_of("policy", entry, dict.fromkeys([*EXACT, *_LEARNERS, *custom]))
-    if name in EXACT and not (name == "best_timeout" and name in custom):
+    learners = FOR_SEVERAL_SOURCES if several else _LEARNERS
+    name = one_of("policy", entry, dict.fromkeys([*exact, *learners, *custom]))
+    if name in exact and not (name == "best_timeout" and name in custom):
         if name in custom:
             raise ValueError(f"[agents.{name}] takes a built-in policy's name; choose another")
         return name, {"exact": name}
     table = custom.get(name, {})
-    _check_keys(f"agents.{name}", table, ("algo", "steps", "plain", "hyperparameters"))
-    _check_keys(f"agents.{name}.hyperparameters", table.get("hyperparameters", {}), None)
-    settings = {"steps": steps, **_LEARNERS.get(name, {}), **table}
+    check_keys(f"agents.{name}", table, ("algo", "steps", "slots", "plain", "hyperparameters"))
+    check_keys(f"agents.{name}.hyperparameters", table.get("hyperparameters", {}), None)
+    own_budget = table.keys() & {"steps", "slots"}
+    settings = {**({} if own_budget else budget), **_LEARNERS.get(name, {}), **table}
     if "algo" not in settings:
         raise ValueError(f"[agents.{name}] needs an algo: {', '.join(ALGORITHMS)}")
     if not isinstance(settings.get("plain", False), bool):
         raise ValueError(f"agents.{name}.plain must be true or false, got {settings['plain']!r}")
-    return name, _training(settings)
+    return name, _training(settings, several)
 
 
-def _training(settings: Mapping[str, Any]) -> dict[str, Any]:
-    config = asdict(make_config(**settings))
+def _training(settings: Mapping[str, Any], several: bool) -> dict[str, Any]:
+    config = make_config(**settings, several_sources=several).to_dict()
     del config["seed"]
     return {"train": config}

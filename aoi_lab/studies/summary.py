@@ -9,16 +9,18 @@ import numpy as np
 
 from aoi_gym import Link
 from aoi_gym.link import SENDER_KEYS
+from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import to_csv
 from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
 from aoi_lab.studies.study import Cell
 
-METRICS = ("average_age", "gap", "score", "average_cost", "airtime")
+METRICS = ("average_age", "gap", "score", "average_cost", "airtime", "regret")
 _LINK_COLUMNS = ("link", "p", "gaps", "sizes", "loss")
 _RESULT_COLUMNS = ("optimal_age", *FIGURES, "steps", "seconds", "message")
 # These come last, so that the older columns keep their places.
 _COST_COLUMNS = (*COST_FIGURES, "optimal_cost")
+_LAST_COLUMNS = ("slots", "regret", "lower_bound", "cost_low", "cost_high")
 _HUGE = 1e305  # stands in for infinity, whose differences are NaN
 
 Results = dict[int, dict[str, Any]]
@@ -40,7 +42,7 @@ class Estimate:
 class Group:
     """One policy on one link, over its finished seeds."""
 
-    link: Link
+    link: AnyLink
     name: str
     cells: list[Cell]
     estimates: dict[str, Estimate | None]
@@ -68,15 +70,16 @@ def estimate(values: Sequence[float]) -> Estimate:
 
 
 def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
-    members: dict[tuple[Link, str], list[Cell]] = {}
+    members: dict[tuple[AnyLink, str], list[Cell]] = {}
     for cell in cells:
         if cell.index in results:
             members.setdefault((cell.link, cell.name), []).append(cell)
     groups = []
     for (link, name), own in members.items():
-        columns = {metric: [results[cell.index][metric] for cell in own] for metric in METRICS}
+        columns = {metric: [results[cell.index].get(metric) for cell in own] for metric in METRICS}
         estimates = {
-            m: None if None in values else estimate(values) for m, values in columns.items()
+            m: None if None in values else estimate(values)  # type: ignore[arg-type]
+            for m, values in columns.items()
         }
         groups.append(Group(link, name, own, estimates))
     return groups
@@ -85,28 +88,35 @@ def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
 def ranking(groups: Sequence[Group], cells: Sequence[Cell]) -> list[dict[str, Any]]:
     """Policies by their mean rank over the links, going by the median gap on each.
 
-    A policy is last on a link where it has no result, and behind all that have no failed cell.
+    Where a policy has no gap, since it was simulated, that link's ranks go by the cost. A policy
+    is last on a link where it failed, and behind all that have no failed cell.
     """
     planned = Counter(cell.name for cell in cells)
-    links = len({cell.link for cell in cells})
-    on_link: dict[Link, list[float]] = {}
+    links = Counter(name for name, _ in {(cell.name, cell.link) for cell in cells})
+    simulated = {group.link for group in groups if group.estimates["gap"] is None}
+
+    def standing(group: Group) -> float:
+        return _median(group, "average_cost" if group.link in simulated else "gap")
+
+    on_link: dict[AnyLink, list[float]] = {}
     for group in groups:
-        on_link.setdefault(group.link, []).append(_median(group, "gap"))
+        on_link.setdefault(group.link, []).append(standing(group))
     rows: list[dict[str, Any]] = []
     for name in planned:
         own = [group for group in groups if group.name == name]
-        gaps = [_median(group, "gap") for group in own]
-        scores = [_median(group, "score") for group in own if group.estimates["score"]]
+        gaps, scores = (
+            [_median(group, metric) for group in own if group.estimates[metric]]
+            for metric in ("gap", "score")
+        )
         ranks = [
-            1 + sum(other < gap * (1 - 1e-9) for other in on_link[g.link])
-            for g, gap in zip(own, gaps, strict=True)
+            1 + sum(other < standing(g) * (1 - 1e-9) for other in on_link[g.link]) for g in own
         ]
         rows.append(
             {
                 "name": name,
                 "links": len(own),
                 "failed_cells": planned[name] - sum(len(group.cells) for group in own),
-                "mean_rank": (sum(ranks) + len(planned) * (links - len(own))) / links,
+                "mean_rank": (sum(ranks) + len(planned) * (links[name] - len(own))) / links[name],
                 "median_gap": float(np.median(gaps)) if gaps else None,
                 "worst_gap": max(gaps, default=None),
                 "median_score": float(np.median(scores)) if scores else None,
@@ -136,9 +146,10 @@ def results_csv(cells: Sequence[Cell], results: Results, errors: dict[int, str])
                 status,
                 *map(result.get, (*_RESULT_COLUMNS, *_COST_COLUMNS)),
                 *_sender_cells(cell.link),
+                *map(result.get, _LAST_COLUMNS),
             ]
         )
-    later = (*_RESULT_COLUMNS, *_COST_COLUMNS, *SENDER_KEYS)
+    later = (*_RESULT_COLUMNS, *_COST_COLUMNS, *SENDER_KEYS, *_LAST_COLUMNS)
     return to_csv((*_LINK_COLUMNS, "policy", "seed", "status", *later), rows)
 
 
@@ -160,13 +171,17 @@ def summary_csv(groups: Sequence[Group]) -> str:
     return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *later), rows)
 
 
-def _sender_cells(link: Link) -> list[Any]:
+def _sender_cells(link: AnyLink) -> list[Any]:
+    if not isinstance(link, Link):
+        return [None] * len(SENDER_KEYS)
     penalty = link.penalty if isinstance(link.penalty, str) else ",".join(map(repr, link.penalty))
     return [link.buffer, link.hidden, penalty, link.price]
 
 
-def _link_cells(link: Link) -> list[Any]:
+def _link_cells(link: AnyLink) -> list[Any]:
     """The distributions are in full, as --gaps and --sizes take them."""
+    if not isinstance(link, Link):
+        return [str(link), None, None, None, None]
     gaps, sizes = (
         ",".join(f"{slots}:{chance!r}" for slots, chance in (own or {}).items())
         for own in (link.gaps, link.sizes)

@@ -10,66 +10,87 @@ from aoi_gym.support.files import locked, write_atomically
 from aoi_lab.studies.cluster import run_on_dask
 from aoi_lab.studies.local import run_locally
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, Store
-from aoi_lab.studies.study import Study
-from aoi_lab.studies.summary import ranking, results_csv, summarise, summary_csv
+from aoi_lab.studies.study import Cell, Study
+from aoi_lab.studies.summary import Results, ranking, results_csv, summarise, summary_csv
+
+Progress = Callable[[int, int, str], None]
 
 
 @dataclass(frozen=True)
-class SweepResult:
-    ranking: list[dict[str, Any]]
-    cells: int
-    computed: int
-    failures: list[str]  # of cells
+class Computed:
+    """A study's cells once they have all been tried."""
+
+    store: Store
+    cells: list[Cell]
+    results: Results
+    errors: dict[int, str]
     incidents: list[str]  # that cost no cell
-    notes: list[str]
+    missing: int  # before this time
+
+    @property
+    def count(self) -> int:
+        return self.missing - len(self.errors)
+
+    @property
+    def failures(self) -> list[str]:
+        return [f"{self.cells[index]}: {error}" for index, error in sorted(self.errors.items())]
+
+    @property
+    def notes(self) -> list[str]:
+        noted = ((index, result["message"]) for index, result in sorted(self.results.items()))
+        return [f"{self.cells[index]}: {message}" for index, message in noted if message]
+
+
+def compute_missing(
+    study: Study,
+    folder: Path,
+    workers: int | str,
+    progress: Progress,
+    write_table: Callable[[Computed], object],
+) -> Computed:
+    """`workers` is their number, or a scheduler's address. The table is written come what may."""
+    store, cells = Store(folder, study), study.cells()
+    results = {cell.index: found for cell in cells if (found := store.result(cell)) is not None}
+    missing = [cell for cell in cells if cell.index not in results]
+    state = Computed(store, cells, results, {}, [], len(missing))
+    if isinstance(workers, str) and missing:  # a scheduler may yet refuse, so show no progress
+        outcomes = run_on_dask(missing, workers, state.incidents)
+    else:
+        outcomes = run_locally(missing, 1 if isinstance(workers, str) else workers)
+        progress(len(results), len(cells), "")
+    try:
+        with closing(outcomes):
+            for outcome in outcomes:
+                cell = cells[outcome.index]
+                if outcome.error is None:
+                    store.save(cell, outcome)
+                    results[cell.index] = store.result(cell) or {}
+                else:
+                    state.errors[cell.index] = outcome.error
+                done, failed = len(results) + len(state.errors), len(state.errors)
+                progress(done, len(cells), f"{done}/{len(cells)} cells, {failed} failed")
+    finally:
+        write_table(state)
+    return state
 
 
 def run_sweep(
-    study: Study,
-    folder: Path,
-    workers: int,
-    scheduler: str | None,
-    progress: Callable[[int, int, str], None],
-) -> SweepResult:
+    study: Study, folder: Path, workers: int | str, progress: Progress
+) -> tuple[Computed, list[dict[str, Any]]]:
+    """Returns the ranking too."""
+
+    def write_results(state: Computed) -> None:
+        write_atomically(folder / RESULTS, results_csv(state.cells, state.results, state.errors))
+
     with locked(folder):
-        store, cells = Store(folder, study), study.cells()
-        results = {cell.index: found for cell in cells if (found := store.result(cell)) is not None}
-        missing = [cell for cell in cells if cell.index not in results]
-        errors: dict[int, str] = {}
-        incidents: list[str] = []
-        remote = scheduler is not None and missing
-        outcomes = (
-            run_on_dask(missing, str(scheduler), incidents)
-            if remote
-            else run_locally(missing, workers)
-        )
-        try:
-            with closing(outcomes):
-                if not remote:  # a scheduler may yet refuse
-                    progress(len(results), len(cells), "")
-                for outcome in outcomes:
-                    cell = cells[outcome.index]
-                    if outcome.error is None:
-                        store.save(cell, outcome)
-                        results[cell.index] = store.result(cell) or {}
-                    else:
-                        errors[cell.index] = outcome.error
-                    done = len(results) + len(errors)
-                    progress(done, len(cells), f"{done}/{len(cells)} cells, {len(errors)} failed")
-        finally:
-            write_atomically(folder / RESULTS, results_csv(cells, results, errors))
+        state = compute_missing(study, folder, workers, progress, write_results)
 
         from aoi_lab.studies.report import render_report
 
-        groups = summarise(cells, results)
-        ranked = ranking(groups, cells)
-        failures = [f"{cells[index]}: {error}" for index, error in sorted(errors.items())]
-        notes = [
-            f"{cells[index]}: {r['message']}"
-            for index, r in sorted(results.items())
-            if r["message"]
-        ]
+        groups = summarise(state.cells, state.results)
+        ranked = ranking(groups, state.cells)
         write_atomically(folder / SUMMARY, summary_csv(groups))
-        page = render_report(study, store, groups, ranked, results, failures + incidents + notes)
+        problems = state.failures + state.incidents + state.notes
+        page = render_report(study, state.store, groups, ranked, state.results, problems)
         write_atomically(folder / REPORT, page)
-    return SweepResult(ranked, len(cells), len(missing) - len(errors), failures, incidents, notes)
+    return state, ranked

@@ -12,9 +12,14 @@ from typing import Any
 
 import agents
 import aoi_gym
+from aoi_gym import Link
 from aoi_gym.exact.optimal import solution_of
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.sources import exact as joint
+from aoi_gym.sources.link import AnyLink
+from aoi_gym.suite import TASKS
+from aoi_lab.joint_figures import RULES, joint_figures, slots_to_simulate
 from aoi_lab.presentation.comparison import figures
 from aoi_lab.studies.study import Cell
 from aoi_lab.user_policies import load_python
@@ -43,43 +48,69 @@ def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outc
         warnings.simplefilter("always", aoi_gym.AccuracyWarning)
         started = time.perf_counter()
         try:
-            policy, files = _make_policy(cell, progress)
-            scored = aoi_gym.evaluate(policy, cell.link)
-            result = figures(scored) | {
-                "optimal_age": scored.optimal_age,
-                "optimal_cost": scored.optimal_cost,
-            }
+            result, files = _compute(cell, progress)
         except (Exception, SystemExit) as error:
             return Outcome(cell.index, error=f"{type(error).__name__}: {error}")
-    if cell.seed is not None:
-        result |= {
-            "steps": policy.steps,
-            "curve": [(p.steps, p.average_cost) for p in policy.curve],
-        }
     notes = dict.fromkeys(str(w.message) for w in warned if issubclass(w.category, UserWarning))
     result |= {"seconds": time.perf_counter() - started, "message": "; ".join(notes)}
     return Outcome(cell.index, result, files)
 
 
-def _make_policy(cell: Cell, progress: Progress | None) -> tuple[Any, dict[str, bytes]]:
+def _compute(cell: Cell, progress: Progress | None) -> tuple[dict[str, Any], dict[str, bytes]]:
     spec = cell.policy
-    if spec.get("exact") == "optimal":
-        return solution_of(cell.link).policy, {}
-    if spec.get("exact") == "best_timeout":
-        return best_timeout(cell.link), {}
-    if spec.get("exact", "").startswith("timeout_"):
-        return agents.Timeout(int(spec["exact"].removeprefix("timeout_"))), {}
-    if "exact" in spec:
-        return (BASELINES | {"random_switch": agents.RandomSwitch(0.5)})[spec["exact"]], {}
+    if "learner" in spec:
+        return _run_task(cell, progress), {}
+    if "train" not in spec:
+        policy = _users_object(spec) if "source" in spec else _rule(spec["exact"], cell.link)
+        return _figures(policy, cell.link), {}
+    assert cell.seed is not None
+    # Refuse a link that cannot be scored before training on it.
+    _rule("optimal" if isinstance(cell.link, Link) else "index", cell.link)
+    agent = agents.train(cell.link, seed=cell.seed, progress=progress, **spec["train"])
     with tempfile.TemporaryDirectory() as scratch:
-        if "source" in spec:
-            file = Path(scratch, "policy.py")
-            file.write_text(spec["source"], encoding="utf-8-sig")
-            policy = load_python(file, spec["attribute"])
-            sys.path.remove(str(file.resolve().parent))
-            return policy, {}
-        assert cell.seed is not None
-        solution_of(cell.link)  # refuse a link that cannot be scored before training on it
-        agent = agents.train(cell.link, seed=cell.seed, progress=progress, **spec["train"])
-        saved = agent.save(scratch).glob("[!.]*")
-        return agent, {file.name: file.read_bytes() for file in saved}
+        files = {file.name: file.read_bytes() for file in agent.save(scratch).glob("[!.]*")}
+    curve = [(p.steps, p.average_cost, p.slots, p.regret) for p in agent.curve]
+    run = {"steps": agent.steps, "slots": agent.slots, "regret": agent.curve[-1].regret}
+    return _figures(agent, cell.link) | run | {"curve": curve}, files
+
+
+def _rule(name: str, link: AnyLink) -> Any:
+    if not isinstance(link, Link):
+        return joint.solve(link).policy if name == "optimal" else RULES[name](link)
+    if name == "optimal":
+        return solution_of(link).policy
+    if name == "best_timeout":
+        return best_timeout(link)
+    if name.startswith("timeout_"):
+        return agents.Timeout(int(name.removeprefix("timeout_")))
+    return (BASELINES | {"random_switch": agents.RandomSwitch(0.5)})[name]
+
+
+def _figures(policy: Any, link: AnyLink) -> dict[str, Any]:
+    if isinstance(link, Link):
+        scored = aoi_gym.evaluate(policy, link)
+        optimum = {"optimal_age": scored.optimal_age, "optimal_cost": scored.optimal_cost}
+        return figures(scored) | optimum
+    found = joint_figures(policy, link, slots_to_simulate(link, policy))
+    low, high = found.pop("interval") or (None, None)
+    return found | {"cost_low": low, "cost_high": high, "lower_bound": aoi_gym.lower_bound(link)}
+
+
+def _run_task(cell: Cell, progress: Progress | None) -> dict[str, Any]:
+    task = next(task for task in TASKS.values() if task.link == cell.link)
+    learner, slots, seed = cell.policy["learner"], cell.policy["slots"], cell.seed or 0
+    if "source" in learner:
+        return task.run(_users_object(learner), slots, seed)._asdict()
+    agent = agents.train(
+        task.link, learner["algo"], seed, slots=slots, progress=progress, scored=False
+    )
+    return task.result(agent, agent.slots or 0)._asdict()
+
+
+def _users_object(code: dict[str, str]) -> Any:
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch, "policy.py")
+        file.write_text(code["source"], encoding="utf-8-sig")
+        found = load_python(file, code["attribute"])
+        sys.path.remove(str(file.resolve().parent))
+        return found

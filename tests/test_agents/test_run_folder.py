@@ -32,7 +32,8 @@ def test_format_version_1_opens_without_unpickling(name, monkeypatch):
 
 
 def test_a_version_1_checkpoint_resumes(tmp_path):
-    assert agents.resume(shutil.copytree(FIXTURES / "run-v1-unfinished", tmp_path / "run")).finished
+    agent = agents.resume(shutil.copytree(FIXTURES / "run-v1-unfinished", tmp_path / "run"))
+    assert agent.finished and agent.slots > agent.steps and agent.curve[-1].regret is None
 
 
 def test_a_new_process_acts_the_same_in_every_state(tmp_path):
@@ -146,3 +147,11 @@ def test_format_version_2_opens():
     agent = agents.load(FIXTURES / "run-v2")
     assert (agent.link.buffer, agent.link.price) == (True, 5)
     assert evaluate(agent, agent.link).average_cost == pytest.approx(agent.curve[-1].average_cost)
+
+
+@pytest.mark.parametrize("name", ["sources", "afterstate", "adaptive"])
+def test_format_version_3_opens(name):
+    agent = agents.load(FIXTURES / f"run-v3-{name}")
+    last = agent.curve[-1]
+    assert agent.finished and agent.slots == last.slots <= agent.config.slots and last.regret > 0
+    assert evaluate(agent, agent.link).average_cost == pytest.approx(last.average_cost, 1e-6)

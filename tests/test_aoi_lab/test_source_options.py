@@ -1,6 +1,9 @@
+import csv
+import shutil
 from pathlib import Path
 
 import pytest
+from support import FIXTURES
 
 PAIR = "[[sources]]\np = 0.3\nsizes = [2, 5]\n\n[[sources]]\np = 0.4\nsizes = 3\nweight = 2\n"
 
@@ -49,3 +52,47 @@ def test_evaluate_simulates_many_sources_and_gives_no_score(cli):
 def test_bad_sources_say_why(cli, content, options, why):
     Path("a.toml").write_text(content)
     assert why in cli.error(f"solve --sources a.toml {options}")
+
+
+def test_train_then_evaluate_the_run(cli):
+    Path("pair.toml").write_text(PAIR)
+    trained = cli.json("train --sources pair.toml --algo afterstate --slots 30k --out a")
+    assert trained["slots"] <= 30_000 and trained["regret"] > 0
+    again = cli.json("evaluate a --picture served.png")
+    assert again["policies"] == trained["policies"] and again["policies"][2]["score"] > 0.5
+    assert Path("served.png").read_bytes().startswith(b"\x89PNG")
+    assert cli.json("train --resume --out a")["policies"] == trained["policies"]
+    assert "does not go with that run" in cli.error("evaluate a --p 0.5")
+    assert "not 2 of" in cli.error("train --resume --out a --count 2")
+    assert "dqn takes one source" in cli.error("train --count 2 --algo dqn")
+
+
+def test_a_sweep_is_exact_where_it_can_be_and_simulated_elsewhere(cli):
+    policies = "optimal index max_age_first round_robin ppo --slots 2000"
+    ranking = cli.json(f"sweep --p 0.7 --sizes 1,2 --count 2 9 --policies {policies} --out s")[
+        "ranking"
+    ]
+    with Path("s/results.csv").open() as file:
+        rows = {(row["link"][0], row["policy"]): row for row in csv.DictReader(file)}
+    assert ranking[0]["name"] == "optimal" and ("9", "optimal") not in rows
+    assert float(rows["2", "max_age_first"]["score"]) == 0 and rows["2", "index"]["cost_low"] == ""
+    for key in (("2", "round_robin"), ("9", "index"), ("9", "ppo")):
+        bound, low, cost = (
+            float(rows[key][k]) for k in ("lower_bound", "cost_low", "average_cost")
+        )
+        assert bound < low < cost and rows[key]["score"] == ""
+    assert "5 are simulated" in Path("s/report.html").read_text()
+    assert cli.json("sweep s/study.json --out s")["computed"] == 0
+
+
+def test_a_sweep_takes_files_of_sources_but_not_both_kinds_of_link(cli):
+    Path("pair.toml").write_text(PAIR)
+    assert cli.json("sweep --sources pair.toml --workers 1 --out s")["cells"] == 3
+    assert "--p does not go" in cli.error("sweep --sources pair.toml --p 0.1 --out t")
+    Path("both.toml").write_text('[[links]]\nsources = "pair.toml"\n[[links]]\np = 0.1\n')
+    assert "split the study" in cli.error("sweep both.toml --out t")
+
+
+def test_format_version_3_opens(cli):
+    shutil.copytree(FIXTURES / "study-v3", "s")
+    assert cli.json("sweep s/study.json --out s")["computed"] == 0

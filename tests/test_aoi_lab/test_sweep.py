@@ -119,6 +119,11 @@ def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     assert rows("local", "summary.csv") == rows("remote", "summary.csv")
     assert "different study" in cli.error("sweep --p 0.5 --out local")
 
+    bench = "bench --learner adaptive --tasks spread --slots 2000 --seeds 0 1"
+    places = (f"--scheduler {scheduler} --out there", "--workers 1 --out here")
+    there, here = (cli.json(f"{bench} {place}") for place in places)
+    assert there["computed"] == 2 and there["standings"] == here["standings"]
+
     line = f"sweep --policies mine.py:fatal mine.py:faulty optimal --out k --scheduler {scheduler}"
     printed = cli(line + " --json", status=1)
     assert "1 failed" in printed.err and "Failed cells: 1." in printed.err
@@ -260,7 +265,7 @@ def test_a_policy_with_a_failed_cell_ranks_last(cli):
 
 def test_a_curve_that_leaves_the_view_is_marked(cli, monkeypatch):
     legends = []
-    monkeypatch.setattr(pictures, "_png", lambda ax: legends.append(ax.get_legend()) or b"")
+    monkeypatch.setattr(pictures, "as_png", lambda ax: legends.append(ax.get_legend()) or b"")
     cli("sweep --p 0.5 1 --sizes 10 --out s")
     marked = [text.get_text() for text in legends[0].get_texts() if "▲" in text.get_text()]
     assert marked == ["always switch (▲ to inf)"]

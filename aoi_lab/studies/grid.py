@@ -1,0 +1,83 @@
+"""From a study's `[[links]]` tables to its links."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aoi_gym import LimitError, Link
+from aoi_gym.link import LINK_KEYS
+from aoi_gym.sources.link import AnyLink
+from aoi_gym.support.checks import one_of
+from aoi_lab.source_files import copies, listed_sources, read_sources
+
+MAX_CELLS = 200_000
+AXES = ("p", "loss", "price")
+_RANGE = re.compile(r"([\d.e+-]+?)\.\.([\d.e+-]+):(\d+)")
+
+
+def check_keys(what: str, table: Any, valid: tuple[str, ...] | None) -> None:
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{what} must be a table of keys and values, got {table!r}")
+    for key in table if valid else ():
+        one_of(f"{what} key", key, valid or ())
+
+
+def listed(what: str, value: Any) -> list[Any]:
+    values = list(value) if isinstance(value, list | tuple) else [value]
+    if not values:
+        raise ValueError(f"{what} is empty; give at least one")
+    return values
+
+
+def require_few(count: int) -> None:
+    if count > MAX_CELLS:
+        raise LimitError(
+            f"the study has {count:,} cells or more, and the limit is {MAX_CELLS:,}; split it"
+        )
+
+
+def expand(table: Any, folder: Path) -> Sequence[AnyLink]:
+    """`p`, `loss`, `price` and `count` may each be a list, or a range "first..last:count".
+
+    `sources` stands alone: the name of a file of sources, or a list of their tables.
+    """
+    check_keys("link", table, (*LINK_KEYS, "count", "sources"))
+    if "sources" in table:
+        if others := [key for key in table if key != "sources"]:
+            raise ValueError(f"{others[0]} does not go with sources; give it to each source")
+        if isinstance(table["sources"], str):
+            return [read_sources(folder / table["sources"])]
+        return [listed_sources(table, "a link")]
+    axes = {key: _numbers(key, table[key]) for key in AXES if key in table}
+    counts = _numbers("count", table["count"]) if "count" in table else []
+    require_few(math.prod(map(len, axes.values())) * max(len(counts), 1))
+    fixed = {key: value for key, value in table.items() if key != "count"}
+    links = [
+        Link(**{**fixed, **dict(zip(axes, point, strict=True))})
+        for point in itertools.product(*axes.values())
+    ]
+    return [copies(link, count) for link in links for count in counts] or links
+
+
+def _numbers(key: str, value: Any) -> list[Any]:
+    numbers: list[Any] = []
+    for item in listed(key, value):
+        if not isinstance(item, str):
+            numbers.append(item)
+            continue
+        match = _RANGE.fullmatch(item)
+        require_few(int(match[3]) if match else 1)
+        try:
+            points = np.linspace(float(match[1]), float(match[2]), int(match[3])) if match else None
+            numbers += [float(item)] if points is None else [float(f"{x:.12g}") for x in points]
+        except ValueError:
+            raise ValueError(
+                f"cannot read {key} {item!r}; write 0.1 (one number, with a point), "
+                "or 0.01..0.5:50 for 50 values"
+            ) from None
+    return listed(key, numbers)

@@ -24,6 +24,7 @@ COMMANDS = {
     "train": "train an RL agent and compare it with the optimum",
     "trace": "from a capture to the sender that you should use",
     "sweep": "run a grid of links, policies and seeds, and write a report",
+    "bench": "score your learner on twelve tasks with known optima, beside ours",
     "paper": "redraw the paper's figures and check its claims",
     "demo": "solve, train and compare on the paper's mixed link",
 }

@@ -1,0 +1,1 @@
+"""`aoi-gym bench`: the suite as a study, its statistics and its report."""

@@ -1,0 +1,72 @@
+"""Learners, tasks and budgets as a study, and its cells as scores."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+from agents.config import ALGORITHMS, make_config
+from aoi_gym import Link
+from aoi_gym.suite import TASKS, VERSION, Score, Task
+from aoi_gym.support.checks import one_of
+from aoi_lab.studies.study import Study, checked_seeds, limited, users_code
+from aoi_lab.studies.sweep import Computed
+from aoi_lab.user_policies import load_python, split_spec
+
+SINGLE_SOURCE = "single-source"
+
+
+def chosen_tasks(names: Sequence[str]) -> list[Task]:
+    wanted = {one_of("task", name, (*TASKS, SINGLE_SOURCE)) for name in names} or set(TASKS)
+    return [
+        task
+        for task in TASKS.values()
+        if task.name in wanted or (SINGLE_SOURCE in wanted and isinstance(task.link, Link))
+    ]
+
+
+def named_learners(specs: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """A user's is named after its file, or in full where that would not tell it apart."""
+    stems = [split_spec(spec)[0].stem if ".py" in spec else spec for spec in dict.fromkeys(specs)]
+    learners = {}
+    for spec, stem in zip(dict.fromkeys(specs), stems, strict=True):
+        if ".py" not in spec:
+            learners[spec] = {"algo": one_of("learner", spec, (*ALGORITHMS, "FILE.py:NAME"))}
+            continue
+        _require_learner(spec)
+        learners[spec if stem in ALGORITHMS or stems.count(stem) > 1 else stem] = users_code(spec)
+    return learners
+
+
+def _require_learner(spec: str) -> None:
+    learn = load_python(*split_spec(spec))
+    try:
+        inspect.signature(learn).bind(*range(3))
+    except TypeError:
+        raise TypeError(
+            f"{spec} must be a function of (make_env, slots, seed) that returns a policy"
+        ) from None
+
+
+def bench_study(
+    learners: dict[str, dict[str, Any]], tasks: list[Task], budgets: list[int], seeds: list[int]
+) -> Study:
+    policies = {
+        f"{name} at {slots:,} slots": {"learner": learner, "slots": make_config(slots=slots).slots}
+        for slots in budgets
+        for name, learner in learners.items()
+    }
+    return limited(Study([task.link for task in tasks], policies, checked_seeds(seeds), VERSION))
+
+
+def scores_of(state: Computed) -> list[Score]:
+    names = {task.link: task.name for task in TASKS.values()}
+    scores = [
+        Score(
+            VERSION, cell.name.rpartition(" at ")[0], names[cell.link], cell.policy["slots"],
+            cell.seed or 0, result["score"], result["average_cost"], result["slots_used"],
+            round(result["seconds"], 2),
+        )
+        for cell in state.cells
+        if (result := state.results.get(cell.index))
+    ]  # fmt: skip
+    return sorted(scores, key=lambda score: (score.learner, score.slots))

@@ -1,0 +1,130 @@
+"""`aoi-gym bench`."""
+
+import hashlib
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aoi_gym.suite import BUDGETS, VERSION, Score, Task, published_scores
+from aoi_gym.support.checks import whole_number
+from aoi_gym.support.files import locked, to_csv, write_atomically
+from aoi_lab.bench.definition import bench_study, chosen_tasks, named_learners, scores_of
+from aoi_lab.bench.standings import Standing, standings, task_sets
+from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
+from aoi_lab.flags import count, option, repeated, several
+from aoi_lab.presentation.output import Output, number
+from aoi_lab.studies.store import REPORT, SCORES, SUMMARY
+from aoi_lab.studies.sweep import Computed, compute_missing
+
+_SEEDS = (0, 1, 2, 3, 4)
+_COLUMNS = ("tasks", "learner", "slots", "seeds", "iqm", "iqm_low", "iqm_high")
+
+
+@dataclass(kw_only=True)
+class Options(WorkerOptions):
+    """Score a learner exactly on twelve tasks, beside ours. Run it again to do what is missing.
+
+    With no learner it lists the tasks and our published scores.
+    """
+
+    learner: Sequence[str] = repeated(
+        "FILE.py:NAME", "a function of (make_env, slots, seed), or one of ours, such as adaptive"
+    )
+    tasks: Sequence[str] = several("NAME", "some of the tasks, or single-source (default: all)")
+    slots: Sequence[int] = several("N", "budgets (default 1e5 1e6 1e7)", count)
+    seeds: Sequence[int] = several("N", "seeds (default 0 1 2 3 4)", count)
+    out: Path | None = option(
+        "FOLDER", "the study's folder (default: one under results/, named for the learner)", Path
+    )
+
+
+def run(options: Options, output: Output) -> dict[str, Any]:
+    workers, tasks = options.where(), chosen_tasks(options.tasks)
+    budgets = sorted({whole_number("--slots", slots) for slots in options.slots or BUDGETS})
+    learners = named_learners(options.learner)
+    ours = [s for s in published_scores() if s.slots in budgets and s.learner not in learners]
+    if not learners:
+        if options.out or options.seeds:
+            raise ValueError(
+                "--out and --seeds need a --learner to run; give one, or leave them out"
+            )
+        listing = _list_tasks(tasks, output)
+        return {
+            "suite": VERSION,
+            "tasks": listing,
+            "standings": _show(_ranked(ours, tasks), output),
+        }
+
+    study = bench_study(learners, tasks, budgets, list(options.seeds or _SEEDS))
+    folder = options.out or _folder_for(learners)
+
+    def write_scores(state: Computed) -> None:
+        write_atomically(folder / SCORES, to_csv(Score._fields, scores_of(state)))
+
+    with locked(folder):
+        with resumable("bench") as update:
+            state = compute_missing(study, folder, workers, update, write_scores)
+
+        from aoi_lab.bench.report import render_report
+
+        ranked = _ranked([*scores_of(state), *ours], tasks, set(learners), len(study.seeds))
+        rows = _show(ranked, output)
+        write_atomically(folder / SUMMARY, to_csv(_COLUMNS, [list(row.values()) for row in rows]))
+        page = render_report(state, tasks, ranked, [*scores_of(state), *ours], list(learners))
+        write_atomically(folder / REPORT, page)
+    output.say(f"Computed {state.count} of {len(state.cells)} cells now.")
+    output.say(f"See {folder / REPORT}, {SCORES} and {SUMMARY}.")
+    return {"suite": VERSION, "standings": rows} | tell_problems(state, folder)
+
+
+def _folder_for(learners: dict[str, Any]) -> Path:
+    """The same learners continue their study, and an edited one begins another."""
+    digest = hashlib.sha256(json.dumps(learners, sort_keys=True).encode()).hexdigest()[:8]
+    name = re.sub(r"\W+", "-", next(iter(learners)))[:40]
+    return Path("results") / f"bench-{name}-{digest}"
+
+
+def _ranked(
+    scores: list[Score], tasks: list[Task], run_now: set[str] | None = None, seeds: int = 0
+) -> dict[str, list[Standing]]:
+    """A learner with a failed seed has no standing, which would hide that seed."""
+    return {
+        title: [
+            found
+            for found in standings(scores, names)
+            if found.learner not in (run_now or ()) or found.scores.shape[1] == seeds
+        ]
+        for title, names in task_sets(tasks).items()
+    }
+
+
+def _list_tasks(tasks: list[Task], output: Output) -> list[dict[str, Any]]:
+    output.say(f"Suite version {VERSION}. A score is 1 at the optimum and 0 at the base.")
+    rows = ((t.name, t.link, number(t.optimum, "#.7g"), number(t.base, "#.7g")) for t in tasks)
+    output.table(("task", "link", "optimum", "base"), rows, text_columns=2)
+    return [
+        {"name": t.name, "link": t.link.to_dict(), "optimum": t.optimum, "base": t.base}
+        for t in tasks
+    ]
+
+
+def _show(ranked: dict[str, list[Standing]], output: Output) -> list[dict[str, Any]]:
+    rows = []
+    for title, found in ranked.items():
+        cells: dict[str, dict[int, str]] = {}
+        for own in sorted(found, key=lambda standing: -standing.slots):
+            low, high = own.interval
+            values = (title, own.learner, own.slots, own.scores.shape[1], own.iqm, low, high)
+            rows.append(dict(zip(_COLUMNS, values, strict=True)))
+            ends = "" if low is None else f" [{number(low, '.3f')}, {number(high, '.3f')}]"
+            cells.setdefault(own.learner, {})[own.slots] = number(own.iqm, ".4f") + ends
+        budgets = sorted({own.slots for own in found})
+        output.say(f"Interquartile mean score on {title}, with 95% intervals")
+        output.table(
+            ("learner", *(f"{slots:,} slots" for slots in budgets)),
+            ((name, *(own.get(slots, "-") for slots in budgets)) for name, own in cells.items()),
+        )
+    return rows

@@ -1,0 +1,82 @@
+"""PPO in one file, laid out as CleanRL lays out its algorithms. It knows nothing of the task.
+
+    aoi-gym bench --learner examples/cleanrl_ppo.py:learn
+
+It plays the bare environment slot by slot, so it shows what plain PPO makes of these tasks.
+"""
+
+import numpy as np
+import torch
+from torch import nn
+from torch.distributions import Categorical
+
+import aoi_gym
+
+STEPS, MINIBATCHES, EPOCHS = 32, 4, 2
+LEARNING_RATE, GAMMA, LAMBDA, CLIP, ENTROPY = 5e-3, 0.98, 0.5, 0.2, 0.02
+
+
+def inputs(observations: np.ndarray) -> torch.Tensor:
+    return torch.as_tensor(np.log1p(observations)).flatten(1) - 1
+
+
+def network(width: int, outputs: int) -> nn.Module:
+    return nn.Sequential(
+        nn.Linear(width, 32), nn.ReLU(), nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, outputs)
+    )
+
+
+def learn(make_env: aoi_gym.suite.EnvMaker, slots: int, seed: int) -> aoi_gym.Policy:
+    torch.manual_seed(seed)
+    count = max(round(slots**0.5 / 8), 1)
+    envs = make_env(count, max_episode_steps=-1)
+    seen = inputs(envs.reset(seed=seed * count)[0])
+    actor, critic = network(seen.shape[1], envs.single_action_space.n), network(seen.shape[1], 1)
+    parameters = [*actor.parameters(), *critic.parameters()]
+    optimizer = torch.optim.Adam(parameters, LEARNING_RATE, eps=1e-5)
+    rounds, mean_reward, spread = slots // (count * STEPS), 0.0, 0.0
+
+    for done in range(rounds):
+        left = 1 - done / rounds
+        optimizer.param_groups[0]["lr"] = LEARNING_RATE * left
+
+        # Play.
+        states = torch.empty(STEPS + 1, *seen.shape)
+        actions, rewards = torch.empty(STEPS, count, dtype=torch.long), torch.empty(STEPS, count)
+        states[0] = seen
+        with torch.no_grad():
+            for step in range(STEPS):
+                actions[step] = torch.multinomial(actor(seen).softmax(dim=1), 1)[:, 0]
+                observations, reward, *_ = envs.step(actions[step].numpy())
+                seen = states[step + 1] = inputs(observations)
+                rewards[step] = torch.as_tensor(reward)
+            old_logs = Categorical(logits=actor(states[:-1])).log_prob(actions)
+            values = critic(states)[..., 0]
+
+        # The task never ends, so centre the rewards; then estimate the advantages.
+        weight = max(1 / (done + 1), 0.1)
+        mean_reward += weight * (rewards.mean().item() - mean_reward)
+        spread += weight * (rewards.std().item() - spread)
+        rewards = (rewards - mean_reward) / (5 * spread + 1e-8)
+        advantages = rewards + GAMMA * values[1:] - values[:-1]
+        for step in reversed(range(STEPS - 1)):
+            advantages[step] += GAMMA * LAMBDA * advantages[step + 1]
+        returns = advantages + values[:-1]
+
+        # Improve.
+        batch = [t.flatten(0, 1) for t in (states[:-1], actions, old_logs, advantages, returns)]
+        for _ in range(EPOCHS):
+            for rows in torch.randperm(STEPS * count).chunk(MINIBATCHES):
+                state, action, old_log, advantage, target = (column[rows] for column in batch)
+                advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+                policy = Categorical(logits=actor(state))
+                ratio = (policy.log_prob(action) - old_log).exp()
+                gain = torch.min(ratio * advantage, ratio.clamp(1 - CLIP, 1 + CLIP) * advantage)
+                error = (critic(state)[:, 0] - target) ** 2
+                loss = (error / 2 - gain - ENTROPY * left * policy.entropy()).mean()
+                optimizer.zero_grad()
+                loss.backward()
+                nn.utils.clip_grad_norm_(parameters, 0.5)
+                optimizer.step()
+
+    return aoi_gym.as_policy(actor, inputs)

@@ -1,0 +1,27 @@
+import runpy
+
+import pytest
+from support import ROOT
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("test_my_policy", "Score 0.931"),
+        ("benchmark_my_learner", "adaptive"),
+        ("choose_my_sender", "Use buffered_shortest_remaining"),
+    ],
+)
+def test_an_example_runs(name, said, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert said in capsys.readouterr().out
+
+
+def test_the_single_file_ppo_goes_through_bench(cli):
+    learner = f"--learner {ROOT / 'examples' / 'cleanrl_ppo.py'}:learn"
+    result = cli.json(
+        f"bench {learner} --tasks spread two-sources --slots 1e5 --seeds 0 --workers 1"
+    )
+    own = [row for row in result["standings"] if row["learner"] == "cleanrl_ppo"]
+    assert result["computed"] == 2 and min(row["iqm"] for row in own) > 0.5

@@ -54,13 +54,17 @@ class EstimatedRule(Policy):
         self._size_edges, self._arrival_edges = (
             [step * (a + b) / 2 for a, b in pairwise(own)] for own in (self._sizes, self._arrivals)
         )
-        skips: dict[tuple[int, ...], Flips] = defaultdict(list)
+        self._skips: dict[tuple[int, ...], Flips] = defaultdict(list)
         for *cell, first, last in table.exceptions.tolist():
-            skips[*cell] += [self._age(first), self._age(last + 1)]
-        self._cells = {
-            (*cell,): [0, *skips.get((*cell,), ()), self._age(last + 1)] if last else _NEVER
-            for *cell, last in table.rows().tolist()
-        }
+            self._skips[*cell] += [self._age(first), self._age(last + 1)]
+        *cells, last_switch = table.rows().T.tolist()
+        self._last_switch = dict(zip(zip(*cells, strict=True), last_switch, strict=True))
+        self._known: dict[tuple[int, int, int], Flips] = {}
+
+    def _cell(self, cell: tuple[int, int, int], otherwise: Flips) -> Flips:
+        if (last := self._last_switch.get(cell)) is None:
+            return otherwise
+        return [0, *self._skips.get(cell, ()), self._age(last + 1)] if last else _NEVER
 
     def _age(self, steps: int) -> int:
         if steps > AGE_LIMIT:
@@ -80,16 +84,20 @@ class EstimatedRule(Policy):
             )
         column = self._arrivals[bisect_left(self._arrival_edges, arrival)]
         if not remaining:
-            return self._cells.get((0, 0, column), _ALWAYS)
+            return self._cell((0, 0, column), _ALWAYS)
         shortest = _ALWAYS if arrival <= remaining else _NEVER
         if not self._hidden and (size > self._reach[0] or arrival > self._reach[1]):
             return shortest
         block = self._sizes[bisect_left(self._size_edges, size)]
         left = min(max((2 * remaining + step) // (2 * step), 1), self._most_left[block])
-        return self._cells.get((left, block, column), shortest)
+        return self._cell((left, block, column), shortest)
 
     def switches(self, age: int, remaining: int, size: int, arrival: int) -> bool:
-        return bisect_right(self._flips(remaining, size, arrival), min(age, AGE_LIMIT)) % 2 == 1
+        if (flips := self._known.get((remaining, size, arrival))) is None:
+            flips = self._flips(remaining, size, arrival)
+            if len(self._known) < _MOST_CELLS:
+                self._known[remaining, size, arrival] = flips
+        return bisect_right(flips, age if age < AGE_LIMIT else AGE_LIMIT) % 2 == 1
 
     @vetted
     def switch_probability(

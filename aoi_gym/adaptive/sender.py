@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from aoi_gym.adaptive.counts import Counts
 from aoi_gym.adaptive.rule import EstimatedRule, rule_for
-from aoi_gym.link import AGE_LIMIT, LONGEST_GAP, SENDER_KEYS, Link
+from aoi_gym.link import AGE_LIMIT, SENDER_KEYS, Link
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.fixed import AlwaysSkip
 from aoi_gym.support.checks import true_or_false, whole_number
@@ -95,7 +95,7 @@ class AdaptiveSender:
         if slot >= self.next_round:
             self.begin_round(slot)
         if self._last_arrival is not None and slot > self._last_arrival:
-            counts.gaps[min(slot - self._last_arrival, LONGEST_GAP)] += 1
+            counts.gaps[slot - self._last_arrival] += 1
         if not self._hidden:
             counts.sizes[size] += 1
         self._last_arrival = slot
@@ -143,11 +143,11 @@ class AdaptiveSender:
     def begin_round(self, slot: int) -> None:
         """Solve the estimate now. `on_arrival` does so by itself when a round is over."""
         slot = self._advance(slot)
-        if estimate := self.counts.link(self.kind):
-            try:
+        try:
+            if estimate := self.counts.link(self.kind):
                 self._rule, self.estimate = rule_for(estimate), estimate
-            except LimitError as error:
-                warnings.warn(f"the sender keeps its last rule: {error}", stacklevel=2)
+        except LimitError as error:
+            warnings.warn(f"the adaptive sender keeps its last rule: {error}", stacklevel=2)
         passed, seen = slot - self._round_began, sum(self.counts.gaps.values())
         self._learned_for += passed
         self.counts.fade(math.exp(-passed / self._memory))

@@ -23,6 +23,7 @@ BUILT_IN = (*BY_SIMPLICITY, "adaptive", "hindsight", "buffered_hindsight")
 _FIRST = ("optimal", *BASELINES)
 _FEWEST_FOR_HOLDOUT = 4
 _MOST_PAUSES = 10
+_MOST_TO_TEACH = 50_000  # updates of the first half for the adaptive sender, which is slow to play
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,7 @@ def analyse(
     if second is not None:
         taught = learner()
         if not varying:
-            replay(taught, first)
+            replay(taught, first.part(max(len(first) - _MOST_TO_TEACH, 0), None))
         built_in = replays(second, _rules(None if varying else fit(first), goal), taught)
         holdout, verdict = with_own(second, built_in), judge(built_in, goal)
     solution = rules["optimal"].solution if rules else None

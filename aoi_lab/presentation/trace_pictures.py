@@ -47,7 +47,8 @@ def _ages(analysis: Analysis, path: Path) -> Path:
         plots.trace_ages({in_text(key): replays[key] for key in (chosen, name)}, start, length, ax)
     first, last, whole = np.array([start, start + length, trace.slots]) * (trace.slot_seconds or 1)
     panels[0].figure.suptitle(
-        f"From {first:.5g} s to {last:.5g} s of {whole:.5g} s, where the top two differ most",
+        f"From {first:.5g} s to {last:.5g} s of the trace's {whole:.5g} s: the stretch where\n"
+        f"the two senders in the top panel differ most",
         fontsize="medium",
     )
     return plots.save(panels, path)

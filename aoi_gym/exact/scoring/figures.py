@@ -13,6 +13,8 @@ from aoi_gym.exact.scoring.occupancy import Occupancy, find_occupancy
 from aoi_gym.link import link_over
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 
+_LEAST_CHANCE = 1e-290
+
 
 class Figures(NamedTuple):
     """See `Evaluation`."""
@@ -41,13 +43,14 @@ def measure(policy: Any, chain: Chain) -> Figures:
     if link.penalty != "age":
         model = CostModel(unpriced)
         cost, error = _of_the_penalty(figures, model)
-        top = float(model.penalty.at(model.penalty.settles_at or 0))
-        if model.penalty.settles_at and figures.tail == "negligible" and error > 1e-12 * cost:
-            # Late slots are so rare that the ages passed over could matter.
-            figures = _of_the_age(
-                find_occupancy(decisions, chain, max(NEGLIGIBLE * cost / top, 1e-290))
-            )
-            cost, error = _of_the_penalty(figures, model)
+        if (settles_at := model.penalty.settles_at) and figures.tail == "negligible":
+            # Late slots can be so rare that the ages passed over matter, or hold all the cost.
+            top = float(model.penalty.at(settles_at))
+            if top and (error > 1e-12 * cost or figures.occupancy.horizon < settles_at):
+                negligible = max(NEGLIGIBLE * cost / top, _LEAST_CHANCE)
+                figures = _of_the_age(find_occupancy(decisions, chain, negligible))
+                cost, error = _of_the_penalty(figures, model)
+                error += top * _LEAST_CHANCE * (cost == 0)
 
     if figures.tail == "assumed" and (cost < math.inf or figures.average_age < math.inf):
         warnings.warn(

@@ -155,3 +155,13 @@ def test_the_frontier_is_convex_and_within_its_bound(link):
     for budget in found.airtime[-1] * np.array([0.13, 0.5, 0.93]):
         exact = solve(link, budget=budget).average_cost
         assert -1e-10 < found.cost_at(budget) / exact - 1 <= found.error_bound + 1e-10
+
+
+@pytest.mark.parametrize("penalty", ["deadline:200", "deadline:500", (0,) * 300 + (1, 7)])
+def test_a_cost_that_lies_wholly_at_very_rare_ages_is_found(penalty):
+    link = Link(0.2, [3, 9], penalty=penalty)
+    asked = evaluate(lambda age, remaining, size, arrival: remaining == 0, link)
+    closed = evaluate(agents.AlwaysSkip(), link)
+    assert (asked.tail, closed.tail) == ("negligible", "closed")
+    assert asked.average_cost == pytest.approx(closed.average_cost, rel=1e-9, abs=0)
+    assert evaluate(solve(link).policy, link).score == 1

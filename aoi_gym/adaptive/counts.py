@@ -12,7 +12,7 @@ from aoi_gym.support.arrays import Array
 
 _FORGOTTEN = 0.01  # a count that has faded below this is dropped
 _FEWEST_GAPS = 3
-_PAUSE_FACTOR = 20
+PAUSE_FACTOR = 20
 
 
 class Counts:
@@ -64,7 +64,7 @@ def _table(counts: Mapping[int, float]) -> Array:
 def _without_pauses(gaps: Array, longest_size: int) -> Array:
     """One outage would otherwise dictate the rule."""
     usual = np.quantile(gaps[:, 0], 0.99, weights=gaps[:, 1], method="inverted_cdf")
-    return gaps[gaps[:, 0] <= _PAUSE_FACTOR * max(usual, longest_size)]
+    return gaps[gaps[:, 0] <= PAUSE_FACTOR * max(usual, longest_size)]
 
 
 def look_memoryless(gaps: Array, counts: Array) -> bool:

@@ -11,7 +11,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter
 from aoi_gym.rendering import style
 
 SLOTS_LABEL, REGRET_LABEL = "slots played", "regret (cost × slots)"
-_LEAST_GAP = 1e-6
+LEAST_GAP = 1e-6
 
 
 def gap_and_regret(
@@ -33,12 +33,12 @@ def gap_and_regret(
     bottom = style.styled(axes[1], SLOTS_LABEL, REGRET_LABEL)
     bottom.sharex(top)
     text = style.label(name) + f": {gaps[-1]:.3%} at the end" * bool(np.isfinite(gaps[-1]))
-    shown = np.ma.masked_invalid(np.maximum(gaps, _LEAST_GAP))
+    shown = np.ma.masked_invalid(np.maximum(gaps, LEAST_GAP))
     top.plot(slots, shown, ".-", color=style.BLUE, label=text)
     log_percent_axis(top, shown)
     for marked, height, marker, meaning in (
         (gaps == np.inf, 1, "^", "infinite"),
-        (gaps < _LEAST_GAP, 0, "v", "below 0.0001%"),
+        (gaps < LEAST_GAP, 0, "v", "below 0.0001%"),
     ):
         if marked.any():
             top.plot(
@@ -58,7 +58,7 @@ def gap_and_regret(
 
 def log_percent_axis(ax: Axes, shares: Any) -> None:
     """From the power of ten below the least of `shares` to that above the greatest."""
-    powers = np.log10(np.ma.masked_invalid(shares).compressed().clip(_LEAST_GAP, 1e3))
+    powers = np.log10(np.ma.masked_invalid(shares).compressed().clip(LEAST_GAP, 1e3))
     least = np.floor(powers.min()) if len(powers) else -2.0
     ax.set_ylim(10**least, 10 ** np.ceil(powers.max(initial=least + 1)))
     ax.set_yscale("log")

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aoi_gym.adaptive.counts import PAUSE_FACTOR
 from aoi_gym.link import Link
 from aoi_gym.support.arrays import Array
 from aoi_gym.traces.trace import Trace, require_trace
-
-_PAUSE_FACTOR = 20
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Fit:
 
 
 def are_pauses(gaps: Array, longest_size: float) -> Array:
-    return gaps > _PAUSE_FACTOR * max(np.quantile(gaps, 0.99, method="lower"), longest_size)
+    return gaps > PAUSE_FACTOR * max(np.quantile(gaps, 0.99, method="lower"), longest_size)
 
 
 def fit(trace: Trace) -> Fit:

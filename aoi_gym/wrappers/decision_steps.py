@@ -85,7 +85,7 @@ class VectorDecisionSteps(VectorWrapper):
 
     def __init__(self, env: VectorEnv, patience: int = PATIENCE) -> None:
         if not (
-            isinstance(env.unwrapped, PreemptionVectorEnv) and hasattr(env, "step_to_decisions")
+            hasattr(env, "step_to_decisions") and isinstance(env.unwrapped, PreemptionVectorEnv)
         ):
             raise TypeError(
                 f"VectorDecisionSteps needs gym.make_vec's native environment, got {env}; "

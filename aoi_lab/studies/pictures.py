@@ -9,7 +9,7 @@ from agents.run_folder import POLICY_PICTURE
 from aoi_gym import Link, plots, solve
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.plots.curves import mark_above_view
-from aoi_gym.plots.learning import REGRET_LABEL, SLOTS_LABEL, log_percent_axis
+from aoi_gym.plots.learning import LEAST_GAP, REGRET_LABEL, SLOTS_LABEL, log_percent_axis
 from aoi_gym.plots.policies import add_map_legend
 from aoi_gym.plots.schedules import schedule_axes
 from aoi_gym.rendering import style
@@ -21,7 +21,6 @@ from aoi_lab.studies.summary import Group, Results, estimate
 _AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability", "price": "price"}
 _GAP_LABEL = "gap to the optimum"
 _STEPS, _COST, _SLOTS, _REGRET = range(4)
-_LEAST_GAP = 1e-6
 
 
 def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
@@ -111,7 +110,7 @@ def _along_runs(
             else:
                 values = [own[np.abs(own[:, along] - places[at]).argmin(), column] for own in seeds]
             if optimum is not None:
-                values = list(np.maximum(np.array(values) / optimum - 1, _LEAST_GAP))
+                values = list(np.maximum(np.array(values) / optimum - 1, LEAST_GAP))
             if not np.isnan(values).any():
                 found = estimate(values)
                 table[:, at] = np.array([found.median, found.median_low, found.median_high], float)

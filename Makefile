@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint check-install test-oldest bench bench-rl
+.PHONY: demo test lint check-install test-oldest bench bench-rl bench-suite
 
 demo: .venv/.runtime
 	$(BIN)/aoi-gym demo
@@ -29,15 +29,22 @@ bench: .venv/.dev
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/sources.py
+	$(BIN)/python benchmarks/changing_link.py
 	$(BIN)/python benchmarks/commands.py
 
-# Long. Run it again to continue where it stopped.
+# These two are long. Run one again to continue where it stopped.
+STUDIES := rl rl_untuned rl_senders rl_costs rl_sources
 bench-rl: .venv/.runtime
-	$(BIN)/aoi-gym sweep benchmarks/rl.toml --out results/rl
-	$(BIN)/aoi-gym sweep benchmarks/rl_untuned.toml --out results/rl-untuned
-	$(BIN)/aoi-gym sweep benchmarks/rl_senders.toml --out results/rl-senders
-	$(BIN)/aoi-gym sweep benchmarks/rl_costs.toml --out results/rl-costs
-	$(BIN)/python benchmarks/rl_tables.py results/rl results/rl-untuned results/rl-senders results/rl-costs
+	for study in $(STUDIES); do \
+		$(BIN)/aoi-gym sweep benchmarks/$$study.toml --out results/$$study || exit; \
+	done
+	$(BIN)/python benchmarks/rl_tables.py $(STUDIES:%=results/%)
+
+LEARNERS := adaptive afterstate ppo tabular dqn a2c
+bench-suite: .venv/.runtime
+	$(BIN)/aoi-gym bench $(LEARNERS:%=--learner %) --out results/suite
+	cp results/suite/scores.csv aoi_gym/suite/scores.csv
+	$(BIN)/python benchmarks/overview.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Prints each seed's score from finished studies, as the tables in docs/training.md."""
+"""Prints each seed's result from finished studies, as the tables in docs/."""
 
 import csv
 import statistics
@@ -11,15 +11,15 @@ def print_table(folder: Path) -> None:
     with (folder / "results.csv").open() as file:
         for row in csv.DictReader(file):
             groups.setdefault((row["link"], row["policy"]), []).append(row)
-    print(
-        "\n| link | algorithm | median score | seeds 0 to 4 | slowest seed |\n|---|---|---|---|---|"
-    )
+    print("\n| link | algorithm | median score | seeds 0 to 4 | slowest seed |")
+    print("|---|---|---|---|---|")
     for (link, policy), rows in groups.items():
-        scores = [float(row["score"]) for row in rows]
-        seeds = ", ".join(f"{score:z.4f}" for score in scores)
+        key, form = ("score", "z.4f") if rows[0]["score"] else ("average_cost", ".1f")
+        values = [float(row[key]) for row in rows]
+        seeds = ", ".join(format(value, form) for value in values) * (len(values) > 1)
+        median = "cost " * (key != "score") + format(statistics.median(values), form)
         seconds = max(float(row["seconds"]) for row in rows)
-        median = statistics.median(scores)
-        print(f"| {link} | {policy} | **{median:z.4f}** | {seeds} | {seconds:.0f} s |")
+        print(f"| {link} | {policy} | **{median}** | {seeds} | {seconds:.0f} s |")
 
 
 if __name__ == "__main__":

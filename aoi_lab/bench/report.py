@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from aoi_gym.rendering import style
 from aoi_gym.suite import VERSION, Score, Task
@@ -46,19 +47,23 @@ def _nines(scores: object) -> Array:
     return -np.log10(np.clip(1 - np.array(scores, float), 10.0**-_NINES, 1))
 
 
+def score_against_budget(found: list[Standing], looks: dict[str, dict], ax: Axes) -> Axes:
+    style.styled(ax, "budget (slots)", "interquartile mean score")
+    for name, look in looks.items():
+        if own := [standing for standing in found if standing.learner == name]:
+            budgets, bands = [s.slots for s in own], _nines([s.interval for s in own]).T
+            ax.plot(budgets, _nines([s.iqm for s in own]), label=style.label(name), **look)
+            ax.fill_between(budgets, *bands, color=look["color"], alpha=0.2, linewidth=0)
+    ax.set(xscale="log", ylim=(-0.1, _NINES + 0.1))
+    ax.set_yticks(*_TICKS)
+    ax.legend()
+    return ax
+
+
 def _pictures(found: list[Standing], looks: dict[str, dict]) -> Iterator[Picture]:
     budgets = sorted({own.slots for own in found})
     if len(budgets) > 1:
-        ax = style.styled(narrow_axes(), "budget (slots)", "interquartile mean score")
-        for name, look in looks.items():
-            if own := [standing for standing in found if standing.learner == name]:
-                own_budgets, bands = [s.slots for s in own], _nines([s.interval for s in own]).T
-                ax.plot(own_budgets, _nines([s.iqm for s in own]), label=style.label(name), **look)
-                ax.fill_between(own_budgets, *bands, color=look["color"], alpha=0.2, linewidth=0)
-        ax.set(xscale="log", ylim=(-0.1, _NINES + 0.1))
-        ax.set_yticks(*_TICKS)
-        ax.legend()
-        yield "Score against budget", as_png(ax)
+        yield "Score against budget", as_png(score_against_budget(found, looks, narrow_axes()))
     nines = np.linspace(0, _NINES, 81)
     for slots in budgets:
         ax = style.styled(narrow_axes(), "score", "share of runs that reach it")

@@ -19,9 +19,10 @@ from aoi_gym.sources.occupancy import age_shares
 from aoi_gym.sources.optimum import JointPolicy, find_optimum
 from aoi_gym.sources.ranking import MaxAgeFirst
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import LimitError
+from aoi_gym.support.errors import ConvergenceError, LimitError
 
 MAX_QUERIES = 400_000_000
+_RETRIES = 3
 _PATIENCE = 500  # slots
 _ROUGH = 1e-4  # is enough at caps that only serve to learn the tails
 
@@ -116,11 +117,17 @@ def evaluate(
     most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
     asker = Asker(acting(policy, link, deterministic), link)
-    caps, was_played = first_caps(link, tolerance, False), False
+    caps, was_played, retries = first_caps(link, tolerance, False), False, 0
     while True:
         joint = Joint.of(link, caps)
         chances = option_chances(asker, link, caps, joint, most_queries)
-        found = _measured(link, caps, joint, chances, tolerance, tolerance, False)
+        try:
+            found = _measured(link, caps, joint, chances, tolerance, tolerance, False)
+        except ConvergenceError:
+            # What a policy happens to do at its caps can trap the capped chain, and not the link.
+            if (retries := retries + 1) > _RETRIES:
+                raise
+            found = _Measured(math.nan, (), math.inf, [cap + cap // 2 for cap in caps])
         if found.caps == caps:
             return JointEvaluation(link, found.cost, found.ages, (*caps,), found.doubt, tolerance)
         if found.doubt == math.inf and not was_played:

@@ -46,7 +46,7 @@ class TablePolicy(Policy):
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
         keys = _keys(as_observations(age, remaining, size, arrival))
-        return (remaining == 0) ^ (self._unusual[np.searchsorted(self._unusual, keys)] == keys)
+        return (remaining == 0) ^ _is_among(self._unusual, keys)
 
 
 class TabularLearner:
@@ -111,8 +111,9 @@ class TabularLearner:
         return TablePolicy(**self.weights(), may_wait=not self._env.takes_idle_arrivals)
 
     def in_use(self) -> dict[Policy, float]:
-        switching = self._table_keys[self._values[:, 1] > self._values[:, 0]]
-        greedy = as_policy(lambda seen: np.isin(_keys(seen), switching))
+        switching = np.sort(self._table_keys[self._values[:, 1] > self._values[:, 0]])
+        switching = np.append(switching, np.iinfo(np.int64).max)
+        greedy = as_policy(lambda seen: _is_among(switching, _keys(seen)))
         rate = self._config.hyperparameters["exploration"]
         return {Exploring(greedy, rate, self._env.takes_idle_arrivals): 1.0}
 
@@ -132,6 +133,11 @@ class TabularLearner:
         self._values, self._visits = np.zeros((capacity, 2)), np.zeros((capacity, 2))
         rows, self._used = _find_rows(self._table_keys, keys)
         self._values[rows], self._visits[rows] = values, visits
+
+
+def _is_among(listed: Array, keys: Array) -> Array:
+    """`listed` is sorted, and ends above every key."""
+    return listed[np.searchsorted(listed, keys)] == keys
 
 
 def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:

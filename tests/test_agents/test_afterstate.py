@@ -38,3 +38,10 @@ def test_replay_finds_the_values_of_a_cycle_and_drops_dead_ends():
 def test_many_sources_are_refused():
     with pytest.raises(LimitError, match="up to 4 sources"):
         agents.train(MultiSourceLink([Link()] * 5), "afterstate")
+
+
+def test_a_table_that_traps_the_capped_chain_is_still_scored():
+    """Its noise at old ages leaves the first caps with a state that is almost never left."""
+    link = MultiSourceLink([Link(0.3, [2, 5]), Link(0.4, 3)], [1, 2])
+    agent = agents.train(link, "afterstate", 3, slots=1_000_000, scored=False)
+    assert 0.99 < evaluate(agent, link, tolerance=1e-6).score < 1

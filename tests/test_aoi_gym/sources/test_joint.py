@@ -15,8 +15,6 @@ from aoi_gym import (
     simulate,
     solve,
 )
-from aoi_gym.sources import occupancy
-from aoi_gym.sources.caps import first_caps
 
 DEFAULT = MultiSourceLink([Link(0.3, [2, 5]), Link(0.4, 3)], [1, 2])
 MIXED = Link(0.14, [5, 8])
@@ -183,14 +181,3 @@ def test_a_rule_for_one_source_is_refused_and_a_starving_one_found_by_playing():
     with pytest.raises(LimitError, match="source 0 is seldom or never served"):
         evaluate(lambda seen: asked.append(len(seen)) or np.zeros(len(seen)), link)
     assert sum(asked) < 100_000
-
-
-def test_a_pause_that_falls_on_the_caps_does_not_trap_the_evaluation(monkeypatch):
-    monkeypatch.setattr(occupancy, "_MOST_WORK", 0)
-    usual, caps = agents.MaxAgeFirst(DEFAULT), first_caps(DEFAULT, 1e-6, False)
-
-    def pausing(seen):
-        return usual.predict(seen)[0] * (seen[..., 0] != caps).any(axis=1)
-
-    cost = evaluate(pausing, DEFAULT, tolerance=1e-6).average_cost
-    assert cost == pytest.approx(24.07792360108331, 1e-4)

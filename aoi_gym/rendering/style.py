@@ -80,7 +80,7 @@ def styled(ax: Axes | None, x_label: str, y_label: str, grid: bool = True) -> Ax
 
 
 def legend_above(ax: Axes, columns: int = 4, **keywords: Any) -> None:
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "fontsize": "small"}
     ax.legend(ncols=columns, frameon=False, **(place | keywords))
 
 

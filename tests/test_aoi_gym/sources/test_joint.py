@@ -126,7 +126,7 @@ def test_the_index_policy_on_many_sources():
 def test_policies_with_no_exact_score_are_refused():
     rng = np.random.default_rng(0)
     for policy in (agents.RoundRobin(DEFAULT), lambda seen: rng.integers(3, size=len(seen))):
-        with pytest.raises(ValueError, match="use simulate"):
+        with pytest.raises(ValueError, match=r"no exact score.*simulate"):
             evaluate(policy, DEFAULT)
     link = MultiSourceLink([Link(1, 1)] * 2)
     with pytest.raises(LimitError, match="source 1 is seldom or never served"):

@@ -21,12 +21,15 @@ Flips = list[int]  # the ages at which the answer changes; below the first it is
 _ALWAYS: Flips = [0]
 _NEVER: Flips = []
 _MOST_WORK, _MOST_CELLS, _SIZE_CLASSES = 2_000_000, 20_000, 16
+_RAREST_WITH_BUFFER = 1 / 400  # below this p, the solver's old ages settle slowly
 
 
 def rule_for(estimate: Link) -> "EstimatedRule":
     """It must be ready between two arrivals, so a large link is solved in longer slots."""
 
     def is_quick(link: Link) -> bool:
+        if link.buffer and link.p and link.p < _RAREST_WITH_BUFFER:
+            return False
         return work_of(link) <= _MOST_WORK and Layout.of(link).cell_count <= _MOST_CELLS
 
     if is_quick(estimate):

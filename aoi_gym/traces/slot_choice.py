@@ -8,11 +8,14 @@ import numpy as np
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solving.horizon import first_horizon
 from aoi_gym.exact.solving.values import Values
+from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.capture import MOST_VARYING_SLOTS, Capture
 from aoi_gym.traces.fitting import fit
 from aoi_gym.traces.units import Quantity, parse_duration, parse_rate
+
+_MOST_SLOTS_A_GAP = 1000
 
 
 def suggest_slot(
@@ -20,8 +23,8 @@ def suggest_slot(
 ) -> Fraction:
     """A round slot, in seconds, whose fitted link is within the solver's limits.
 
-    It is about a quarter of the median gap or sending time, whichever is less; or, given
-    `above`, the next one that works after that.
+    It is about a quarter of the median gap or sending time, whichever is less, but no less than
+    a thousandth of that gap. Given `above`, it is the next one that works after that.
 
     Args:
         capture: What `read_capture` returned.
@@ -33,16 +36,10 @@ def suggest_slot(
     """
     mean_rate = rate.mean_rate if isinstance(rate, Capacity) else parse_rate("rate", rate)
     if above is None:
-        gaps, amounts = np.diff(capture.ticks), capture.amounts
-        scales = [
-            Fraction(int(np.median(values[values > 0]))) * unit / 4
-            for values, unit in (
-                (gaps, capture.tick_seconds),
-                (amounts, capture.amount_bits / mean_rate),
-            )
-            if (values > 0).any()
-        ]
-        floor = min(scales, default=Fraction(1)) / 2
+        gap = _median(np.diff(capture.ticks)) * capture.tick_seconds
+        sending = _median(capture.amounts) * capture.amount_bits / mean_rate
+        shortest = min(filter(None, (gap, sending)), default=Fraction(4))
+        floor = max(shortest / 4, gap / _MOST_SLOTS_A_GAP) / 2
     else:
         floor = parse_duration("slot", above)
     decade = Fraction(10) ** math.floor(math.log10(floor))
@@ -51,6 +48,10 @@ def suggest_slot(
             if slot > floor and _is_solvable(capture, slot, rate):
                 return slot
         decade *= 10
+
+
+def _median(values: Array) -> int:
+    return int(np.median(values[values > 0])) if (values > 0).any() else 0
 
 
 def _is_solvable(capture: Capture, slot: Fraction, rate: Quantity | Capacity) -> bool:

@@ -139,6 +139,18 @@ class Penalty(NamedTuple):
             return np.clip(ages + slots - math.floor(self.parameter) - 1, 0, slots) * 1.0
         return (self._below(ages + slots) - self._below(ages)).astype(float)
 
+    def total_over_ticks(self, ages: Array, ticks: Array, ticks_a_slot: int) -> Array:
+        """`total` on a finer clock. Each tick costs the penalty of its age, rounded up to slots."""
+        if self.kind == AGE or ticks_a_slot == 1:
+            return self.total(ages, ticks) / ticks_a_slot
+        first = (ages - 1) // ticks_a_slot + 1
+        head = np.minimum(first * ticks_a_slot - ages + 1, ticks)
+        whole, tail = np.divmod(ticks - head, ticks_a_slot)
+        with np.errstate(invalid="ignore"):  # no ticks at an infinite penalty
+            ends = np.where(head > 0, head * self.at(first), 0.0)
+            ends += np.where(tail > 0, tail * self.at(first + 1 + whole), 0.0)
+        return ends + ticks_a_slot * self.total(first + 1, whole)
+
     def _below(self, ages: Array) -> Array:
         """The sum over all younger ages, in extended precision."""
         edge = int(min(np.max(ages, initial=1), max(len(self.listed), _SUMMED_AGES)))

@@ -40,3 +40,24 @@ def advance(
 def at_rest(age: int) -> State:
     """An idle link with an empty buffer."""
     return age, 0, 0, 0, 0, 0, 0
+
+
+def coast(state: State, most: int) -> tuple[State, int]:
+    """Pass up to `most` slots in which no update arrives, ends or starts. Returns their number."""
+    age, remaining, size, secret, held, held_size, held_secret = state
+    if remaining > 0:
+        slots = min(most, remaining - 1 - (secret >> 1))
+        remaining -= slots
+    else:
+        slots = 0 if held else most
+    return (age + slots, remaining, size, secret, held, held_size + slots, held_secret), slots
+
+
+def seen_in_slots(state: State, ticks_a_slot: int, largest_size: int) -> tuple[int, int, int]:
+    """The (age, remaining, size) that a rule is shown, if the link runs on a finer clock."""
+    half = ticks_a_slot // 2
+    age = max((state[0] + half) // ticks_a_slot, 1)
+    if state[1] == 0:
+        return age, 0, 0
+    size = min(max((state[2] + half) // ticks_a_slot, 1), largest_size)
+    return age, max(min((state[1] + half) // ticks_a_slot, size - 1), 1), size

@@ -41,6 +41,11 @@ class Layout(NamedTuple):
     def cell_count(self) -> int:
         return self.row_count * len(self.arrivals)
 
+    @property
+    def largest_size(self) -> int:
+        largest = int(self.arrivals[-1])
+        return 2 * largest - 1 if self.buffer else largest
+
     def blocks(self) -> tuple[Array, Array]:
         """Each block's `size`, and its number of rows."""
         if not self.buffer:

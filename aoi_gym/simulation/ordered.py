@@ -1,5 +1,7 @@
-"""Plays a policy that has memory: slot by slot in Python, asking each question once."""
+"""Plays a policy that has memory: in Python, asking each question once and in order."""
 
+from array import array
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,11 @@ from aoi_gym.policies.base import HasMemory
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.query import PolicyQuery, checked, recognised
-from aoi_gym.simulation.player import Arrivals, Player, Stretch
+from aoi_gym.simulation.player import Arrivals, Clock, Player, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 from aoi_gym.support.random_state import borrowed_random_state
-from aoi_gym.transition import advance, at_rest
+from aoi_gym.transition import advance, at_rest, coast, seen_in_slots
 
 MAX_SLOTS = 10**8
 
@@ -25,57 +27,106 @@ def new_player(
     seed: int,
     deterministic: bool = True,
     in_order: bool = False,
+    clock: Clock | None = None,
 ) -> "Player | OrderedPlayer":
-    policy = recognised(policy, deterministic)
+    policy, clock = recognised(policy, deterministic), clock or Clock(1, layout.least_age)
     if not in_order:
         try:
-            return Player(policy, layout)
+            return Player(policy, layout, clock)
         except HasMemory:
             pass
     if slots > MAX_SLOTS:
         raise LimitError(
             f"a policy with memory is played for at most {MAX_SLOTS:,} slots, got {slots:,}"
         )
-    return OrderedPlayer(policy, layout, seed)
+    return OrderedPlayer(policy, layout, seed, clock)
+
+
+class Walk:
+    """The link, moved from one event to the next. `on_finish` hears of each update that ends."""
+
+    def __init__(
+        self, first_age: int, buffer: bool, on_finish: Callable[[int], object] | None = None
+    ) -> None:
+        self.now, self.state = 0, at_rest(first_age)
+        self._buffer, self._on_finish = buffer, on_finish
+        self._begin_stretch()
+
+    def wait_until(self, tick: int) -> None:
+        while self.now < tick:
+            self.state, quiet = coast(self.state, tick - self.now)
+            self.now += quiet
+            if self.state[1]:
+                self._sent += quiet
+            if self.now < tick:
+                self.step(0, 0, False)
+
+    def step(self, arrival: int, secret: int, switch: bool) -> None:
+        state, delivered, preempted, sent = advance(
+            self.state, arrival, secret, switch, self._buffer
+        )
+        self.state = state
+        self.now += 1
+        self._sent += sent
+        self._preemptions += preempted
+        if delivered:
+            self._fresh.extend((self.now, state[0]))
+        if sent and not state[1] and self._on_finish:
+            self._on_finish(self.now)
+
+    def end_stretch(self) -> Stretch:
+        """What happened since the last call."""
+        stretch = Stretch.of_deliveries(np.array(self._fresh).reshape(-1, 2), self._sent, self.now)
+        stretch = stretch._replace(preemptions=self._preemptions)
+        self._begin_stretch()
+        return stretch
+
+    def _begin_stretch(self) -> None:
+        self._fresh, self._sent, self._preemptions = array("q", (self.now, self.state[0])), 0, 0
 
 
 class OrderedPlayer:
     """`Player`'s interface. A model sees every slot; other policies see those with an arrival."""
 
-    def __init__(self, policy: Any, layout: Layout, seed: int) -> None:
+    def __init__(self, policy: Any, layout: Layout, seed: int, clock: Clock) -> None:
         self._model = policy.episode() if isinstance(policy, ModelPolicy) else None
         self._query = PolicyQuery(policy, in_order=True)
         self._layout, self._seeds = layout, np.random.default_rng([seed, 1])
-        self._now, self._state = 0, at_rest(layout.least_age)
+        self._walk, self._ticks_a_slot = Walk(clock.first_age, layout.buffer), clock.ticks_a_slot
 
     def play(self, arrivals: Arrivals, until: int, log: Array | None = None) -> Stretch:
-        index_at = {slot: index for index, slot in enumerate(arrivals.slots.tolist())}
-        sizes, state = self._layout.arrivals[arrivals.columns].tolist(), self._state
-        total, airtime, preemptions, fresh = 0, 0, 0, [(self._now, state[0])]
+        walk, sizes = self._walk, self._layout.arrivals[arrivals.columns].tolist()
+        lengths = arrivals.lengths.tolist() or sizes
         with borrowed_random_state(int(self._seeds.integers(2**32))):
-            for slot in range(self._now, until):
-                index, (age, remaining, size) = index_at.get(slot), state[:3]
-                arrival, secret, switch = 0 if index is None else sizes[index], 0, False
-                chance = self._chance(min(age, AGE_LIMIT), remaining, size, arrival)
-                if index is not None:
-                    switch, secret = (
-                        bool(arrivals.coins[index] < chance),
-                        int(arrivals.secrets[index]),
-                    )
-                    if log is not None:
-                        log[index] = age, remaining, size, switch
-                state, delivered, preempted, sent = advance(
-                    state, arrival, secret, switch, self._layout.buffer
+            for tick, index in self._questions(arrivals, until):
+                walk.wait_until(tick)
+                age, remaining, size = seen_in_slots(
+                    walk.state, self._ticks_a_slot, self._layout.largest_size
                 )
-                total, airtime, preemptions = total + age, airtime + sent, preemptions + preempted
-                if delivered:
-                    fresh.append((slot + 1, state[0]))
-        self._now, self._state = until, state
-        return Stretch(float(total), airtime, preemptions, np.array(fresh), until)
+                if index is None:
+                    self._chance(min(age, AGE_LIMIT), remaining, size, 0)
+                    continue
+                chance = self._chance(min(age, AGE_LIMIT), remaining, size, sizes[index])
+                switch = bool(arrivals.coins[index] < chance)
+                if log is not None:
+                    log[index] = age, remaining, size, switch
+                walk.step(lengths[index], int(arrivals.secrets[index]), switch)
+        walk.wait_until(until)
+        return walk.end_stretch()
+
+    def _questions(self, arrivals: Arrivals, until: int) -> Iterator[tuple[int, int | None]]:
+        """Each arrival's tick and position; for a model, also each slot that has no arrival."""
+        step, unasked = self._ticks_a_slot, self._walk.now
+        for index, tick in enumerate(arrivals.slots.tolist()):
+            slot_began = tick - tick % step
+            if self._model is not None:
+                yield from ((quiet, None) for quiet in range(unasked, slot_began, step))
+            yield tick, index
+            unasked = slot_began + step
+        if self._model is not None:
+            yield from ((quiet, None) for quiet in range(unasked, until, step))
 
     def _chance(self, *state: int) -> float:
-        if self._model is None and not state[3]:
-            return 0.0
         states = tuple(np.array(state)[:, None])
         if self._model is None:
             return self._query(*states)[0]

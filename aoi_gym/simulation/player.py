@@ -15,7 +15,7 @@ from aoi_gym.policies.query import PolicyQuery
 from aoi_gym.simulation.pieces import slot
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place, inlined, int64
-from aoi_gym.transition import State, at_rest
+from aoi_gym.transition import at_rest, coast, seen_in_slots
 
 _PAGE_AGES = 128
 _PAGES = 2**15
@@ -23,6 +23,14 @@ _MAX_TABLE = 4_000_000
 _ASK = -1
 # A player's fields: `transition.State`, then these.
 _NOW, _DELIVERIES, _PREEMPTIONS, _SENT = range(7, 11)
+_coast, _seen_in_slots = inlined(coast), inlined(seen_in_slots)
+
+
+class Clock(NamedTuple):
+    """The link runs in ticks, from the age `first_age`. Policies see it in slots."""
+
+    ticks_a_slot: int
+    first_age: int
 
 
 class Arrivals(NamedTuple):
@@ -32,6 +40,7 @@ class Arrivals(NamedTuple):
     columns: Array  # the position of the size that it shows, among the layout's arrivals
     secrets: Array
     coins: Array  # uniform draws for a randomised policy
+    lengths: Array = np.empty(0, np.int64)  # the sizes that they show in ticks, if those are finer
 
 
 class Stretch(NamedTuple):
@@ -53,17 +62,20 @@ class Stretch(NamedTuple):
     def deliveries(self) -> int:
         return len(self.fresh) - 1
 
-    def cost(self, penalty: Any, price: float) -> float:
+    def cost(self, penalty: Any, price: float, ticks_a_slot: int = 1) -> float:
         if penalty == "age":
-            return self.summed_age + price * self.sent
+            return self.summed_age / ticks_a_slot + price * self.sent
         slots, ages = self.fresh.T
-        penalties = Penalty.of(penalty).total(ages, np.diff(slots, append=self.until))
+        lengths = np.diff(slots, append=self.until)
+        penalties = Penalty.of(penalty).total_over_ticks(ages, lengths, ticks_a_slot)
         return float(penalties.sum()) + price * self.sent
 
 
 class _Tables(NamedTuple):
     sizes: Array
     buffer: bool
+    ticks_a_slot: int
+    largest_size: int
     row_before: Array  # by `size`
     last_switch: Array  # by cell, or _ASK; empty if the policy declares nothing
     keys: Array
@@ -73,12 +85,22 @@ class _Tables(NamedTuple):
 class Player:
     """Carries one policy's state from one stretch of arrivals to the next."""
 
-    def __init__(self, policy: Any, layout: Layout) -> None:
+    def __init__(self, policy: Any, layout: Layout, clock: Clock) -> None:
         self._query, self._layout = PolicyQuery(policy), layout
         keys, pages = np.full((_PAGES, 2), -1, np.int64), np.empty((_PAGES, _PAGE_AGES))
-        self._tables = _Tables(layout.arrivals, layout.buffer, *self._thresholds(), keys, pages)
+        row_before, last_switch = self._thresholds()
+        self._tables = _Tables(
+            sizes=layout.arrivals,
+            buffer=layout.buffer,
+            ticks_a_slot=clock.ticks_a_slot,
+            largest_size=layout.largest_size,
+            row_before=row_before,
+            last_switch=last_switch,
+            keys=keys,
+            pages=pages,
+        )
         self._pages_used = 0
-        self._fields = np.array([*at_rest(layout.least_age), 0, 0, 0, 0])
+        self._fields = np.array([*at_rest(clock.first_age), 0, 0, 0, 0])
         # A model may show that it has memory only in its answer, and must do so before play.
         self._query(*np.array([[layout.least_age], [0], [0], [layout.arrivals[0]]]))
 
@@ -113,7 +135,8 @@ class Player:
         last[positions] = np.where((young[positions] == 1) & (old == 0), ages - 1, _ASK)
         last[np.bincount(positions, minlength=len(cell)) > 1] = _ASK
         sizes, heights = layout.blocks()
-        table, row_before = np.zeros(layout.cell_count, np.int32), np.zeros(sizes[-1] + 1, np.int64)
+        table = np.full(layout.cell_count, _ASK, np.int32)
+        row_before = np.zeros(sizes[-1] + 1, np.int64)
         table[cell], row_before[sizes] = last, rows_before(heights)
         return row_before, table
 
@@ -121,15 +144,24 @@ class Player:
         keys, pages = self._tables.keys, self._tables.pages
         if self._pages_used >= _PAGES // 2:
             keys[:], self._pages_used = -1, 0
-        age, remaining, size = self._fields[:3]
+        state: Any = self._fields.tolist()
+        age, remaining, size = seen_in_slots(
+            state, self._tables.ticks_a_slot, self._tables.largest_size
+        )
         page = min(age, AGE_LIMIT) // _PAGE_AGES
         ages = np.arange(page * _PAGE_AGES, (page + 1) * _PAGE_AGES)
-        ages = ages[ages >= min(self._layout.youngest(remaining, size), age, AGE_LIMIT)]
+        ages = ages[ages >= self._youngest(age, remaining, size)]
         state = (remaining, size, self._layout.arrivals[column])
         place, *key = _find_page(keys, remaining, size, column, page)
         pages[place, ages % _PAGE_AGES] = self._query(ages, *(np.full(len(ages), n) for n in state))
         keys[place] = key
         self._pages_used += 1
+
+    def _youngest(self, age: int, remaining: Any, size: Any) -> int:
+        """A policy is not asked about states that cannot occur. Rounding makes any possible."""
+        if self._tables.ticks_a_slot > 1:
+            return 1
+        return min(int(self._layout.youngest(remaining, size)), age, AGE_LIMIT)
 
 
 @in_place
@@ -151,18 +183,6 @@ def summed_age(age: int, slots: int) -> float:
 
 
 @inlined
-def _coast(state: State, most: int) -> tuple[State, int]:
-    """Pass up to `most` slots in which no update arrives, ends or starts. Returns their number."""
-    age, remaining, size, secret, held, held_size, held_secret = state
-    if remaining > 0:
-        slots = min(most, remaining - 1 - (secret >> 1))
-        remaining -= slots
-    else:
-        slots = 0 if held else most
-    return (age + slots, remaining, size, secret, held, held_size + slots, held_secret), slots
-
-
-@inlined
 def _note(fresh: Array, deliveries: int, delivered: bool, now: int, age: int) -> int:
     """It writes either way, which is quicker than a branch, and counts only a delivery."""
     row = np.uint64(deliveries + 1)
@@ -181,8 +201,8 @@ def _play(
     log: Array,
 ) -> tuple[float, int]:
     """Returns the summed age, and the arrival that lacks a page: past the last if it is done."""
-    slots, columns, secrets, coins = arrivals
-    sizes, buffer, row_before, last_switch, keys, pages = tables
+    slots, columns, secrets, coins, lengths = arrivals
+    sizes, buffer, ticks_a_slot, largest_size, row_before, last_switch, keys, pages = tables
     state = (fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6])
     now, deliveries, preemptions = fields[_NOW], fields[_DELIVERIES], fields[_PREEMPTIONS]
     total, airtime = 0.0, fields[_SENT]
@@ -201,6 +221,9 @@ def _play(
         if index == len(slots):
             break
         age, remaining, size = state[:3]
+        summand = age
+        if ticks_a_slot > 1:
+            age, remaining, size = _seen_in_slots(state, ticks_a_slot, largest_size)
         column, seen, last = columns[index], min(age, AGE_LIMIT), _ASK
         if len(last_switch):
             last = last_switch[
@@ -219,9 +242,10 @@ def _play(
                 size,
                 switch,
             )
-        arrival = max(sizes[np.uint64(column)], 1)  # tells the compiler that there is one
+        arrival = lengths[index] if ticks_a_slot > 1 else sizes[np.uint64(column)]
+        arrival = max(arrival, 1)  # tells the compiler that there is one
         state, delivered, preempted, sent = slot(state, arrival, secrets[index], switch, buffer)
-        total, now, airtime, index = total + age, now + 1, airtime + sent, index + 1
+        total, now, airtime, index = total + summand, now + 1, airtime + sent, index + 1
         deliveries, preemptions = (
             _note(fresh, deliveries, delivered, now, state[0]),
             preemptions + preempted,

@@ -208,7 +208,7 @@ def _play_batches(
             end = min(start + _CHUNK, int(edges[batch + 1]))
             at = np.uint64(counter_after(counter, start))
             count, wait = _draw_arrivals(*source, at, wait, start, end, space, flags)
-            arrivals = Arrivals(*(column[:count] for column in space))
+            arrivals = Arrivals(*(column[:count] for column in space[:4]))
             if link.hidden:
                 arrivals.columns[:] = 0
             for own, player in zip(sums, players, strict=True):
@@ -233,7 +233,7 @@ def _draw_arrivals(
     flags: Array,
 ) -> tuple[int, int]:
     """Fill `out` for slots [start, end). Returns the count, and the wait left for the next call."""
-    slots, columns, secrets, coins = out
+    slots, columns, secrets, coins, _ = out
     if filled < 1:
         arrives = flags[: end - start]
         for offset in range(len(arrives)):

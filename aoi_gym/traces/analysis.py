@@ -1,5 +1,6 @@
 """The whole way from a trace to the sender that suits it."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,18 +12,20 @@ from aoi_gym.adaptive.sender import AdaptiveSender
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.checks import probability
 from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders
 from aoi_gym.traces.fitted_rules import FittedRule, fitted_rule
 from aoi_gym.traces.fitting import Fit, are_pauses, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
 from aoi_gym.traces.replaying import Replay, replay, sender_of
 from aoi_gym.traces.trace import Trace, VaryingTrace, require_trace
-from aoi_gym.traces.verdict import Verdict, judge
+from aoi_gym.traces.verdict import LEAST_GAIN, Verdict, judge
 
 BUILT_IN = (*BY_SIMPLICITY, "adaptive", "hindsight", "buffered_hindsight")
 _FIRST = ("optimal", *BASELINES)
 _FEWEST_FOR_HOLDOUT = 4
 _MOST_PAUSES = 10
+_NOTABLE_LOAD = 0.02
 _MOST_TO_TEACH = 50_000  # updates of the first half for the adaptive sender, which is slow to play
 
 
@@ -38,7 +41,7 @@ class Analysis:
         replays: On the whole trace.
         holdout: On the second half, with the rules fitted on the first half alone. Empty for a
             trace of fewer than four updates.
-        verdict: The sender to use, by `holdout`; None without that.
+        verdict: The sender to use; None if there is no `holdout`.
         senders: Those that need no table, with the settings that did best on the first half.
         rules: Those fitted on the whole trace.
         without_pauses: If the trace has long pauses, the average ages between them.
@@ -64,6 +67,7 @@ def analyse(
     penalty: Any = "age",
     price: float = 0.0,
     memory: int | None = None,
+    least_gain: float = LEAST_GAIN,
 ) -> Analysis:
     """Compare the senders that an engineer can choose from, and say which to use.
 
@@ -72,18 +76,31 @@ def analyse(
         policies: Your own, by name, to replay beside the built-in ones.
         penalty, price: The goal, as for `Link`.
         memory: The adaptive sender's, in slots.
+        least_gain: The share of the cost that a more complex sender must save to be the verdict.
 
     Returns:
         Every sender's replays, and the verdict.
 
     Raises:
         ValueError: All updates fall in one slot, or a policy has a built-in name.
+
+    Warns:
+        UserWarning: Cutting the capture into slots changed its load by over 2%.
     """
+    least_gain = probability("least_gain", least_gain)
     own, goal = dict(policies or {}), sender_of({"penalty": penalty, "price": price})
     if taken := sorted({*_FIRST, "hindsight"} & set(own)):
         raise ValueError(f"the name {taken[0]!r} is built in; give your policy another")
     varying = isinstance(require_trace(trace, may_vary=not own), VaryingTrace)
     fitted = None if varying else fit(trace)
+    if abs(trace.added_load) > _NOTABLE_LOAD:
+        warnings.warn(
+            f"rounding to slots makes the load {abs(trace.added_load):.1%} "
+            f"{'higher' if trace.added_load > 0 else 'lower'} than the capture's, so these ages "
+            "can be far from the real ones, a queue's most of all; leave out --slot to replay in "
+            "true time (true_time=True in to_trace)",
+            stacklevel=2,
+        )
     first, second = trace.halves() if len(trace) >= _FEWEST_FOR_HOLDOUT else (trace, None)
     senders, rules = simple_senders(first, goal), _rules(fitted, goal)
 
@@ -113,15 +130,16 @@ def analyse(
         for name, run in with_own(part, replays(part, rules, across_pauses)).items():
             without_pauses[name] = without_pauses.get(name, 0.0) + share * run.average_age
 
+    whole = replays(trace, rules, learner())
     holdout, verdict = {}, None
     if second is not None:
         taught = learner()
         if not varying:
             replay(taught, first.part(max(len(first) - _MOST_TO_TEACH, 0), None))
         built_in = replays(second, _rules(None if varying else fit(first), goal), taught)
-        holdout, verdict = with_own(second, built_in), judge(built_in, goal)
+        holdout, verdict = with_own(second, built_in), judge(built_in, goal, whole, least_gain)
     solution = rules["optimal"].solution if rules else None
-    whole = with_own(trace, replays(trace, rules, learner()))
+    whole = with_own(trace, whole)
     return Analysis(
         trace, fitted, solution, whole, holdout, verdict, senders, rules, without_pauses, goal
     )

@@ -16,16 +16,23 @@ BY_SIMPLICITY = (
     "shortest_remaining", "buffered_shortest_remaining", "best_byte_rule", "optimal",
     "buffered_optimal",
 )  # fmt: skip
+TUNED = tuple(name for name in BY_SIMPLICITY if name.startswith("best_") or "optimal" in name)
 _SETTINGS = 24  # tried for each of the timeout and the throttle
 
 
 def simple_senders(training: Trace, goal: Link) -> dict[str, Sender]:
-    def best(senders: Iterable[Sender]) -> Sender:
-        return min(senders, key=lambda sender: sender.replayed(training, goal).average_cost)
+    timeline = training.timeline
 
+    def cost(sender: Sender) -> float:
+        return sender.played(timeline).cost(goal.penalty, goal.price, timeline.ticks_a_slot)
+
+    def best(senders: Iterable[Sender]) -> Sender:
+        return min(senders, key=cost)
+
+    unthrottled = 0 if training.in_true_time else 1
     varying = isinstance(training, VaryingTrace)
     senders: dict[str, Sender] = {
-        "fifo": Queue(),
+        "fifo": Queue(unthrottled),
         "keep_latest": Preempter(buffer=True),
         "always_switch": Preempter(buffer=varying, timeout=0),
         "buffered_shortest_remaining": Preempter(buffer=True, ratio=1),
@@ -43,7 +50,7 @@ def simple_senders(training: Trace, goal: Link) -> dict[str, Sender]:
         "always_skip": Preempter(buffer=False),
         "shortest_remaining": Preempter(buffer=False, ratio=1),
         "best_timeout": best(Preempter(buffer, timeout=slots) for buffer, slots in timeouts),
-        "best_throttle": best(map(Queue, [1, *_spread(gap / 2, waits)])),
+        "best_throttle": best(map(Queue, [unthrottled, *_spread(gap / 2, waits)])),
     }
 
 

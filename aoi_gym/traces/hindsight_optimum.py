@@ -16,7 +16,7 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import inlined, int64, kernel
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.replaying import Replay, sender_of
-from aoi_gym.traces.senders import end_of
+from aoi_gym.traces.timeline import CapacityCurve, end_of
 from aoi_gym.traces.trace import Trace, require_trace
 
 _MAX_SUMMED_SLOTS = 10**9
@@ -46,35 +46,44 @@ def hindsight(trace: Trace, **sender: Any) -> Replay:
 
 
 def _best_course(trace: Trace, sender: Link) -> Stretch:
-    penalty, first_age = Penalty.of(sender.penalty), trace.first_age
+    penalty, timeline = Penalty.of(sender.penalty), trace.timeline
     if penalty.kind != AGE and penalty.settles_at is None and trace.slots > _MAX_SUMMED_SLOTS:
         raise LimitError(
             f"with the penalty {sender.penalty} a trace may have {_MAX_SUMMED_SLOTS:,} slots, "
             f"got {trace.slots:,}; use longer slots"
         )
     fresh, sent = _search(
-        np.append(trace.arrivals, trace.slots), *trace.work(), first_age, sender.buffer,
-        penalty, penalty.settles_at or 2**62, sender.price,
-    )  # fmt: skip
+        slots=np.append(timeline.arrivals, timeline.ticks),
+        sizes=timeline.amounts,
+        capacity=timeline.capacity,
+        first_age=timeline.first_age,
+        ticks_a_slot=timeline.ticks_a_slot,
+        buffer=sender.buffer,
+        penalty=penalty,
+        settles_at=penalty.settles_at or 2**62 // timeline.ticks_a_slot,
+        price=sender.price,
+    )
     if sent < 0:
         raise LimitError(
             f"hindsight has over {_MAX_COURSES:,} courses to follow at once; use a lower price or "
             "a faster link"
         )
-    return Stretch.of_deliveries(fresh, sent, trace.slots)
+    return Stretch.of_deliveries(fresh, sent, timeline.ticks)
 
 
 @inlined
-def _summed_penalty(penalty: Penalty, settles_at: int, age: int, slots: int) -> float:
+def _summed_penalty(
+    penalty: Penalty, settles_at: int, ticks_a_slot: int, age: int, ticks: int
+) -> float:
+    """`Penalty.total_over_ticks` for one stretch."""
     kind, parameter, listed = penalty
     if kind == AGE:
-        return summed_age(age, slots)
-    varying = min(max(settles_at - age, 0), slots)
-    total = 0.0
-    for older in range(age, age + varying):
-        total += _penalty_at(kind, parameter, listed, older)
-    if varying < slots:
-        total += (slots - varying) * _penalty_at(kind, parameter, listed, settles_at)
+        return summed_age(age, ticks) / ticks_a_slot
+    total, in_slots = 0.0, (age - 1) // ticks_a_slot + 1
+    while ticks > 0:
+        alike = ticks if in_slots >= settles_at else min(in_slots * ticks_a_slot - age + 1, ticks)
+        total += alike * _penalty_at(kind, parameter, listed, in_slots)
+        age, ticks, in_slots = age + alike, ticks - alike, in_slots + 1
     return total
 
 
@@ -112,8 +121,9 @@ def _admit(courses: Array, first: int, count: int, stale: int, priced: bool) -> 
 def _search(
     slots: Array,
     sizes: Array,
-    carried: Array,
+    capacity: CapacityCurve,
     first_age: int,
+    ticks_a_slot: int,
     buffer: bool,
     penalty: Penalty,
     settles_at: int,
@@ -129,11 +139,11 @@ def _search(
     count, logged, priced = int64(1), 1, price > 0
     for update in range(len(sizes)):
         now, then, old = slots[update], slots[update + 1], count
-        ends = end_of(carried, now, sizes[update])
+        ends, settled = end_of(capacity, now, sizes[update]), settles_at * ticks_a_slot
         for index in range(old):  # switch
             _copy(courses, count, courses, index)
             courses[count].serving, courses[count].ends = update, ends
-            count = _admit(courses, old, count, now - settles_at, priced)
+            count = _admit(courses, old, count, now - settled, priced)
         if count > _MAX_COURSES:
             return log[:0, :2], -1
         if logged + 2 * count > len(log):
@@ -146,7 +156,9 @@ def _search(
             while time < then:
                 busy = own.serving >= 0
                 until = min(own.ends, then) if busy else then
-                own.cost += _summed_penalty(penalty, settles_at, time - own.born, until - time)
+                own.cost += _summed_penalty(
+                    penalty, settles_at, ticks_a_slot, time - own.born, until - time
+                )
                 own.cost += price * busy * (until - time)
                 own.sent, time = own.sent + busy * (until - time), until
                 if busy and own.ends == until:
@@ -155,13 +167,13 @@ def _search(
                     own.last, logged = logged, logged + 1
                     if holds and until < then:
                         own.serving, holds = update, False
-                        own.ends = end_of(carried, until, sizes[update])
+                        own.ends = end_of(capacity, until, sizes[update])
             if own.serving >= 0 and own.last == was:
                 _copy(courses, kept, courses, index)
                 kept += 1
             else:
                 _copy(changed, moved, courses, index)
-                moved = _admit(changed, int64(0), moved, then - settles_at, priced)
+                moved = _admit(changed, int64(0), moved, then - settled, priced)
         for index in range(moved):
             _copy(courses, kept + index, changed, index)
         count = kept + moved

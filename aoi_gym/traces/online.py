@@ -1,33 +1,33 @@
 """An `AdaptiveSender` on a trace, called as a real sender would call it."""
 
-from array import array
-
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
+from aoi_gym.simulation.ordered import Walk
 from aoi_gym.simulation.player import Stretch
-from aoi_gym.traces.trace import Trace
+from aoi_gym.traces.timeline import Timeline
+from aoi_gym.transition import at_rest
 
 
-def play_online(sender: AdaptiveSender, trace: Trace) -> Stretch:
+def play_online(sender: AdaptiveSender, timeline: Timeline) -> Stretch:
     """It keeps what it had learned, and learns more."""
-    fresh, sent, never = array("q", (0, trace.first_age)), 0, 2**62
-    born = start = held_since = held_size = 0
-    ends = never
+    step, told = timeline.ticks_a_slot, 0  # the sender's clock is in slots, and never goes back
+
+    def finish(tick: int) -> None:
+        nonlocal told
+        told = max(told + 1, tick // step)
+        sender.on_finish(told)
+
+    walk = Walk(timeline.first_age, sender.kind["buffer"], finish)
+    sizes = np.maximum((timeline.amounts + step // 2) // step, 1).tolist()
     sender.restart()
-    for slot, size in zip(
-        [*trace.arrivals.tolist(), trace.slots], [*trace.sizes.tolist(), 0], strict=True
+    for tick, length, size in zip(
+        timeline.arrivals.tolist(), timeline.amounts.tolist(), sizes, strict=True
     ):
-        while ends <= slot:
-            fresh.extend((ends, ends - born))
-            sent, start = sent + ends - start, ends
-            born, ends = (held_since, ends + held_size) if sender.on_finish(ends) else (0, never)
-        if ends != never:
-            sent, start = sent + slot - start, slot
-        if size and sender.on_arrival(slot, size):
-            born, start, ends = slot, slot, slot + size
-        elif sender.busy:
-            held_since, held_size = slot, size
-        else:
-            ends = never
-    return Stretch.of_deliveries(np.array(fresh).reshape(-1, 2), sent, trace.slots)
+        walk.wait_until(tick)
+        told = max(told, tick // step)
+        switch = sender.on_arrival(told, size)
+        if not sender.busy:  # an update that began in this very slot gives way, even to a wait
+            walk.state = at_rest(walk.state[0])
+        walk.step(length, 0, switch)
+    return walk.end_stretch()

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from aoi_gym.link import SENDER_KEYS, Link, link_over
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.simulation.ordered import new_player
-from aoi_gym.simulation.player import Arrivals, Stretch
+from aoi_gym.simulation.player import Arrivals, Clock, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, probability, whole_number
 from aoi_gym.traces.online import play_online
@@ -29,7 +30,8 @@ class Replay:
         unseen_states: Decisions for which a threshold rule fell back to shortest remaining.
         average_cost: The mean of the penalty and the price; by default the age.
         airtime: The share of slots that sent.
-        fresh: Rows of (slot, age), for slot 0 and for each slot that follows a delivery.
+        fresh: Rows of (slot, age), for slot 0 and for each slot that follows a delivery. In true
+            time these, and `delivered`, refer to `trace.timeline`, whose ticks are finer.
     """
 
     trace: Trace = field(repr=False)
@@ -43,12 +45,18 @@ class Replay:
     @classmethod
     def of(cls, trace: Trace, played: Stretch, goal: Link, unseen_states: int = 0) -> "Replay":
         """From what a player recorded, under the penalty and price of `goal`."""
-        slot, age = played.fresh[1:].T
+        timeline = trace.timeline
+        tick, age = played.fresh[1:].T
+        cost = played.cost(goal.penalty, goal.price, timeline.ticks_a_slot)
         return cls(
-            trace, played.summed_age / trace.slots, np.searchsorted(trace.arrivals, slot - age),
-            unseen_states, played.cost(goal.penalty, goal.price) / trace.slots,
-            played.sent / trace.slots, played.fresh,
-        )  # fmt: skip
+            trace=trace,
+            average_age=played.summed_age / timeline.ticks / timeline.ticks_a_slot,
+            delivered=np.searchsorted(timeline.arrivals, tick - age),
+            unseen_states=unseen_states,
+            average_cost=cost / timeline.ticks,
+            airtime=played.sent / timeline.ticks,
+            fresh=played.fresh,
+        )
 
     @property
     def average_age_seconds(self) -> float | None:
@@ -58,26 +66,49 @@ class Replay:
 
     def ages(self, slots: Any) -> Array:
         """The age at the start of each of the given slots."""
-        slot, age = self.fresh[np.searchsorted(self.fresh[:, 0], slots, side="right") - 1].T
-        return slots - slot + age
+        if not self.trace.in_true_time:
+            return self.ages_in_ticks(slots)
+        ticks_a_slot = self.trace.timeline.ticks_a_slot
+        return self.ages_in_ticks(np.multiply(slots, ticks_a_slot)) / ticks_a_slot
+
+    def ages_in_ticks(self, ticks: Any) -> Array:
+        """`ages` on the clock of `trace.timeline`."""
+        tick, age = self.fresh[np.searchsorted(self.fresh[:, 0], ticks, side="right") - 1].T
+        return ticks - tick + age
 
     def exceeds(self, deadline: float) -> float:
         """The share of slots whose age is above `deadline` slots."""
-        slot, age = self.fresh.T
-        slots = np.diff(slot, append=self.trace.slots)
-        return float(np.clip(age + slots - 1 - math.floor(deadline), 0, slots).sum() / slots.sum())
+        timeline = self.trace.timeline
+        tick, age = self.fresh.T
+        ticks = np.diff(tick, append=timeline.ticks)
+        allowed = math.floor(deadline * timeline.ticks_a_slot)
+        return float(np.clip(age + ticks - 1 - allowed, 0, ticks).sum() / timeline.ticks)
 
-    def quantile(self, level: float) -> int:
+    def quantile(self, level: float) -> float:
         """The least age that a share `level` of slots does not exceed."""
         allowed = (1 - probability("the quantile's level", level)) * (1 + 1e-12)
-        slots = np.diff(self.fresh[:, 0], append=self.trace.slots)
-        oldest = self.fresh[:, 1] + slots - 1
+        timeline = self.trace.timeline
+        tick, youngest = self.fresh.T
+        oldest = youngest + np.diff(tick, append=timeline.ticks) - 1
+        to_oldest, to_youngest = _summed_excess(oldest), _summed_excess(youngest - 1)
 
         def is_enough(age: int) -> bool:
-            past = oldest > age
-            return np.minimum(oldest[past] - age, slots[past]).sum() / self.trace.slots <= allowed
+            return (to_oldest(age) - to_youngest(age)) / timeline.ticks <= allowed
 
-        return bisect.bisect_left(range(int(oldest.max())), True, key=is_enough)
+        age = bisect.bisect_left(range(int(oldest.max())), True, key=is_enough)
+        return age / timeline.ticks_a_slot if self.trace.in_true_time else age
+
+
+def _summed_excess(values: Array) -> Callable[[int], float]:
+    """A quick function for the sum of max(value - level, 0)."""
+    rising = np.sort(values)
+    from_here = np.append(np.cumsum(rising[::-1], dtype=float)[::-1], 0.0)
+
+    def excess(level: int) -> float:
+        first = int(np.searchsorted(rising, level))
+        return from_here[first] - level * (len(rising) - first)
+
+    return excess
 
 
 def sender_of(keywords: dict[str, Any], link: Any = None) -> Link:
@@ -106,15 +137,26 @@ def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
     if isinstance(policy, AdaptiveSender):
         if sender:
             raise ValueError(f"an AdaptiveSender has its own settings; leave out {sender}")
-        return Replay.of(trace, play_online(policy, require_trace(trace)), sender_of(policy.kind))
-    own, sizes = sender_of(sender, getattr(policy, "link", None)), require_trace(trace).sizes
-    shown = np.full(len(sizes), max(sizes.max(), own.max_size)) if own.hidden else sizes
-    arrivals, columns = np.unique(shown, return_inverse=True)
-    coins = np.random.default_rng(whole_number("seed", seed, least=0)).random(len(trace))
-    player = new_player(policy, Layout(arrivals, own.buffer, int(sizes.min())), trace.slots, seed)
-    log = np.empty((len(trace), 4), np.int64)
-    updates = Arrivals(trace.arrivals.copy(), columns, 2 * (shown - sizes), coins)
-    played, unseen = player.play(updates, trace.slots, log), 0
+        played = play_online(policy, require_trace(trace).timeline)
+        return Replay.of(trace, played, sender_of(policy.kind))
+    own = sender_of(sender, getattr(policy, "link", None))
+    timeline = require_trace(trace).timeline
+    step, lengths = timeline.ticks_a_slot, timeline.amounts
+    if own.hidden:
+        lengths = np.full(len(lengths), max(lengths.max(), own.max_size * step))
+    shown = np.maximum((lengths + step // 2) // step, 1)
+    sizes, columns = np.unique(shown, return_inverse=True)
+    updates = Arrivals(
+        slots=timeline.arrivals,
+        columns=columns,
+        secrets=2 * (lengths - timeline.amounts),
+        coins=np.random.default_rng(whole_number("seed", seed, least=0)).random(len(shown)),
+        lengths=lengths,
+    )
+    layout = Layout(sizes, own.buffer, least_age=int(trace.sizes.min()))
+    player = new_player(policy, layout, trace.slots, seed, clock=Clock(step, timeline.first_age))
+    log = np.empty((len(shown), 4), np.int64)
+    played, unseen = player.play(updates, timeline.ticks, log), 0
     if isinstance(policy, ThresholdPolicy):
         unseen = int((~policy.covers(log[:, 1], log[:, 2], shown)).sum())
     return Replay.of(trace, played, own, unseen)

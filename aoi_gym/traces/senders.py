@@ -12,8 +12,9 @@ import numpy as np
 from aoi_gym.link import Link
 from aoi_gym.simulation.player import Stretch
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import in_place, inlined, int64
+from aoi_gym.support.compiled import in_place, int64
 from aoi_gym.traces.replaying import Replay
+from aoi_gym.traces.timeline import CapacityCurve, Timeline, carried_before, end_of
 from aoi_gym.traces.trace import Trace
 
 
@@ -22,10 +23,13 @@ class Queue(NamedTuple):
 
     spacing: int = 1
 
+    def played(self, timeline: Timeline) -> Stretch:
+        fresh, spacing = _room_for_deliveries(timeline), self.spacing * timeline.ticks_a_slot
+        count, sent = _queue(timeline.arrivals, timeline.amounts, timeline.capacity, spacing, fresh)
+        return Stretch.of_deliveries(fresh[:count], sent, timeline.ticks)
+
     def replayed(self, trace: Trace, goal: Link) -> Replay:
-        fresh = _room_for_deliveries(trace)
-        count, sent = _queue(trace.arrivals.copy(), *trace.work(), self.spacing, fresh)
-        return Replay.of(trace, Stretch.of_deliveries(fresh[:count], sent, trace.slots), goal)
+        return Replay.of(trace, self.played(trace.timeline), goal)
 
 
 class Preempter(NamedTuple):
@@ -41,41 +45,39 @@ class Preempter(NamedTuple):
     credit: float = 0.0
     timeout: float = math.inf
 
+    def played(self, timeline: Timeline) -> Stretch:
+        fresh, step = _room_for_deliveries(timeline), timeline.ticks_a_slot
+        count, sent = _preempt(
+            slots=np.append(timeline.arrivals, timeline.ticks),
+            amounts=timeline.amounts,
+            capacity=timeline.capacity,
+            buffer=self.buffer,
+            ratio=float(self.ratio),
+            credit=self.credit / (step if len(timeline.capacity.ticks) else 1),
+            timeout=float(self.timeout) * step,
+            fresh=fresh,
+        )
+        return Stretch.of_deliveries(fresh[:count], sent, timeline.ticks)
+
     def replayed(self, trace: Trace, goal: Link) -> Replay:
-        fresh, slots = _room_for_deliveries(trace), np.append(trace.arrivals, trace.slots)
-        amounts, carried = trace.work()
-        settings = (self.buffer, float(self.ratio), float(self.credit), float(self.timeout))
-        count, sent = _preempt(slots, amounts, carried, *settings, fresh)
-        return Replay.of(trace, Stretch.of_deliveries(fresh[:count], sent, trace.slots), goal)
+        return Replay.of(trace, self.played(trace.timeline), goal)
 
 
-def _room_for_deliveries(trace: Trace) -> Array:
-    fresh = np.zeros((len(trace) + 1, 2), np.int64)
-    fresh[0, 1] = trace.first_age
+def _room_for_deliveries(timeline: Timeline) -> Array:
+    fresh = np.zeros((len(timeline.arrivals) + 1, 2), np.int64)
+    fresh[0, 1] = timeline.first_age
     return fresh
-
-
-@inlined
-def end_of(carried: Array, start: int, amount: int) -> int:
-    """The slot after that in which an update begun at `start` ends, or one past the trace."""
-    if len(carried) == 0:
-        return start + amount
-    low, high = start, len(carried)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if carried[middle] >= carried[start] + amount else (middle, high)
-    return high
 
 
 @in_place
 def _queue(
-    slots: Array, amounts: Array, carried: Array, spacing: int, fresh: Array
+    slots: Array, amounts: Array, capacity: CapacityCurve, spacing: int, fresh: Array
 ) -> tuple[int, int]:
     count, sent, free, allowed, until = 1, 0, int64(0), 0, slots[-1] + 1
     for update in range(len(slots)):
         if slots[update] >= allowed and free < until:
             start, allowed = max(slots[update], free), slots[update] + spacing
-            free = end_of(carried, start, amounts[update])
+            free = end_of(capacity, start, amounts[update])
             sent += min(free, until) - start
             fresh[count, 0], fresh[count, 1] = free, free - slots[update]
             count += free <= until
@@ -86,7 +88,7 @@ def _queue(
 def _preempt(
     slots: Array,
     amounts: Array,
-    carried: Array,
+    capacity: CapacityCurve,
     buffer: bool,
     ratio: float,
     credit: float,
@@ -98,11 +100,11 @@ def _preempt(
     for update in range(len(amounts)):
         now, then, switch = slots[update], slots[update + 1], True
         if serving >= 0:
-            done = carried[now] - carried[start] if len(carried) else now - start
+            done = carried_before(capacity, now) - carried_before(capacity, start)
             age, left = now - slots[serving], amounts[serving] - done
             switch = age >= timeout or amounts[update] <= ratio * left + credit * age
         if switch:
-            serving, start, ends = update, now, end_of(carried, now, amounts[update])
+            serving, start, ends = update, now, end_of(capacity, now, amounts[update])
         while serving >= 0:
             sent, now = sent + min(ends, then) - now, ends
             if ends > then:
@@ -110,7 +112,7 @@ def _preempt(
             fresh[count, 0], fresh[count, 1] = ends, ends - slots[serving]
             count += 1
             if buffer and serving < update and ends < then:
-                serving, start, ends = update, now, end_of(carried, now, amounts[update])
+                serving, start, ends = update, now, end_of(capacity, now, amounts[update])
             else:
                 serving = -1
     return count, sent

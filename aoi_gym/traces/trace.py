@@ -1,7 +1,8 @@
 """A trace: updates placed in slots."""
 
+import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
+from aoi_gym.traces.timeline import CapacityCurve, Timeline
 
 MAX_SLOTS = 2**52
 
@@ -24,6 +26,8 @@ class Trace:
 
     Attributes:
         superseded: How many updates were dropped for a later one in the same slot.
+        rate: The link's, in bit/s, if the trace is from a capture and that is constant.
+        added_load: The share by which cutting a capture into these slots changed its load.
 
     Raises:
         ValueError: The lists differ in length, arrivals fall, or a value is not whole or in range.
@@ -33,6 +37,9 @@ class Trace:
     sizes: Array
     slot_seconds: float | None
     superseded: int
+    rate: float | None = field(default=None, repr=False)
+    added_load: float = field(default=0.0, repr=False)
+    _exact: Timeline | None = field(default=None, repr=False)
 
     def __init__(
         self, arrivals: Iterable[int], sizes: Iterable[int], slot_seconds: float | None = None
@@ -67,8 +74,37 @@ class Trace:
         """The age at which a replay begins."""
         return int(self.sizes.min())
 
+    @property
+    def in_true_time(self) -> bool:
+        """Whether replays use the capture's exact times and sizes, and not the rounded ones."""
+        return self._exact is not None
+
+    @property
+    def timeline(self) -> Timeline:
+        """What a replay plays."""
+        return self._exact or self._slots_as_ticks()
+
+    def _slots_as_ticks(self) -> Timeline:
+        return Timeline(self.arrivals.copy(), self.sizes.copy())
+
+    def from_capture(
+        self, rate: float | None, added_load: float = 0.0, exact: Timeline | None = None
+    ) -> "Trace":
+        """A copy that knows the link's rate, and what rounding changed or the `exact` updates."""
+        trace = copy.copy(self)
+        vars(trace).update(rate=rate, added_load=added_load, _exact=exact)
+        return trace
+
     def part(self, first: int, end: int | None) -> "Trace":
         """The updates from position `first` up to `end`."""
+        exact = self._exact
+        if exact is not None:
+            slots = self.arrivals[first:end]
+            edges = np.array([slots[0], slots[-1] + 1]) * exact.ticks_a_slot
+            exact = exact.part(*np.searchsorted(exact.arrivals, edges))
+        return self._rounded_part(first, end).from_capture(self.rate, self.added_load, exact)
+
+    def _rounded_part(self, first: int, end: int | None) -> "Trace":
         return Trace(self.arrivals[first:end], self.sizes[first:end], self.slot_seconds)
 
     def halves(self) -> tuple["Trace", "Trace"]:
@@ -120,7 +156,11 @@ class VaryingTrace(Trace):
     def first_age(self) -> int:
         return 1
 
-    def part(self, first: int, end: int | None) -> "VaryingTrace":
+    def _slots_as_ticks(self) -> Timeline:
+        capacity = CapacityCurve(np.arange(len(self.carried)), 1.0 * self.carried - self.carried[0])
+        return Timeline(self.arrivals.copy(), 8 * self.sizes, capacity=capacity)
+
+    def _rounded_part(self, first: int, end: int | None) -> "VaryingTrace":
         arrivals, carried = self.arrivals[first:end], self.carried[self.arrivals[first] :]
         return VaryingTrace(arrivals, self.sizes[first:end], self.slot_seconds, carried)
 

@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aoi_gym import LimitError, traces
+from aoi_gym.support.checks import probability
 from aoi_gym.support.files import require_folder_name
 from aoi_gym.traces.analysis import BUILT_IN
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import export_sender
 from aoi_gym.traces.replaying import sender_of
 from aoi_gym.traces.units import format_duration, parse_duration, parse_rate
-from aoi_lab.flags import choice, option, positional, repeated
+from aoi_gym.traces.verdict import LEAST_GAIN
+from aoi_lab.flags import choice, number, option, positional, repeated
 from aoi_lab.options import GoalOptions, check_exports, exports, policy_files, trust_switch
 from aoi_lab.presentation import trace_report
 from aoi_lab.presentation.output import Output
@@ -41,7 +43,12 @@ class Options(GoalOptions):
         "FILE", "in place of --rate: a mahimahi trace, or a table of time and rate", Path
     )
     capacity_unit: str | None = option("UNIT", "of that table's rates, such as kbit/s")
-    slot: str | None = option("TIME", "the length of a slot, such as 5ms (default: suggested)")
+    slot: str | None = option(
+        "TIME", "round all times to slots of this length, such as 5ms (default: true time)"
+    )
+    least_gain: float = option(
+        "SHARE", "what a more complex sender must save (default 0.02)", number, LEAST_GAIN
+    )
     deadline: str | None = option(
         "TIME", "also give the share of time past this age, such as 200ms"
     )
@@ -98,11 +105,16 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     traffic = trace_report.show_traffic(capture, float(mean_rate), output)
     if slot is None:
         slot = traces.suggest_slot(capture, rate)
-        output.say(f"No --slot was given; using the suggested --slot {format_duration(slot)}.")
-    trace = _in_slots(capture, slot, rate)
+        trace = capture.to_trace(slot, rate, true_time=True)
+    else:
+        trace = _in_slots(capture, slot, rate)
     trace_report.show_slots(trace, output)
     analysis = traces.analyse(
-        trace, policies, memory=math.ceil(memory / slot) if memory else None, **goal
+        trace,
+        policies,
+        memory=math.ceil(memory / slot) if memory else None,
+        least_gain=options.least_gain,
+        **goal,
     )
     for name, policy in policies.items():
         if (link := own_link(policy)) and link not in [r.link for r in analysis.rules.values()]:
@@ -137,6 +149,7 @@ def _check(options: Options, file: Path) -> None:
             "rules and policies need to know an update's time, which --capacity leaves open; "
             "use --rate with them, or --export-verdict with --capacity"
         )
+    probability("--least-gain", options.least_gain)
     if options.capacity and options.memory:
         raise ValueError("--memory is the adaptive sender's, which needs --rate; leave it out")
     if both := {p.resolve() for p in options.export} & {

@@ -28,11 +28,9 @@ def _ages(analysis: Analysis, path: Path) -> Path:
     chosen = analysis.verdict.sender if analysis.verdict else "keep_latest"
     usual = ("keep_latest", "fifo", "always_switch", "buffered_hindsight")
     rivals = [name for name in usual if name != chosen]
-    length = min(
-        int(_UPDATES_SHOWN * np.median(np.diff(replays[chosen].fresh[:, 0], append=trace.slots)))
-        + 1,
-        trace.slots,
-    )
+    timeline = trace.timeline
+    between_deliveries = np.median(np.diff(replays[chosen].fresh[:, 0], append=timeline.ticks))
+    length = min(int(_UPDATES_SHOWN * between_deliveries / timeline.ticks_a_slot) + 1, trace.slots)
     starts = np.minimum(trace.arrivals[:: len(trace) // _STRETCHES_TRIED + 1], trace.slots - length)
     slots = (starts[:, None] + np.linspace(0, length - 1, 200).astype(int)).ravel()
     apart = np.log(replays[chosen].ages(slots) / replays[rivals[0]].ages(slots))

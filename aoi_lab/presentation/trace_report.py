@@ -64,6 +64,11 @@ def show_traffic(capture: Capture, rate: float, output: Output) -> dict[str, flo
 
 def show_slots(trace: Trace, output: Output) -> None:
     slot = format_duration(trace.slot_seconds or 1)
+    if trace.in_true_time:
+        output.say(
+            f"The replays are in true time. Rules and goals count in the suggested --slot {slot}."
+        )
+        return
     output.say(
         f"{len(trace):,} updates in {trace.slots:,} slots of {slot}; "
         f"{trace.superseded:,} more shared a slot with a later one and were dropped."
@@ -154,7 +159,9 @@ def _grain(sizes: int | None, step: int) -> str:
 
 def _predicted_age(analysis: Analysis) -> float:
     rule = analysis.rules["optimal"]
-    return rule.solution.average_age * (rule.step or 1)
+    # The model counts a slot's age at its start, which is half a slot below the mean within it.
+    within_slot = 0.5 if analysis.trace.in_true_time else 0.0
+    return rule.solution.average_age * (rule.step or 1) + within_slot
 
 
 def show_export(exported: Exported, slot_seconds: float, output: Output) -> dict[str, Any]:
@@ -190,8 +197,10 @@ def as_data(analysis: Analysis, deadline: float | None) -> dict[str, Any]:
     return {
         "slot_seconds": trace.slot_seconds,
         "slots": trace.slots,
-        "updates": len(trace),
-        "superseded": trace.superseded,
+        "true_time": trace.in_true_time,
+        "added_load": trace.added_load,
+        "updates": len(trace.timeline.arrivals),
+        "superseded": 0 if trace.in_true_time else trace.superseded,
         "fit": fit
         and asdict(fit) | {"link": fit.link.to_dict(), "predicted_age": _predicted_age(analysis)},
         "policies": entries(analysis.replays),

@@ -66,6 +66,8 @@ def show_verdict(
         f"Held out, its mean age is {milliseconds(run.average_age, trace)} ms, and 95% of the time "
         f"it is within {milliseconds(run.quantile(0.95), trace)} ms.",
     ]
+    whole = analysis.replays[name]
+    lines.append(f"On the whole trace its mean age is {milliseconds(whole.average_age, trace)} ms.")
     if late is not None:
         lines.append(f"It is past the deadline {late:.2%} of the time.")
 
@@ -76,11 +78,17 @@ def show_verdict(
         if rival != name and name != "fifo":
             low, high = map(amount, saving.interval)
             words = "FIFO" if rival == "fifo" else "keep latest"
+            overall = analysis.replays[rival].average_cost - whole.average_cost
             lines.append(
-                f"It saves {amount(saving.mean)} over {words} (95% interval: {low} to {high})."
+                f"It saves {amount(saving.mean)} over {words} held out (95% interval: {low} to "
+                f"{high}), and {amount(overall)} on the whole trace."
             )
-    if (lead := run.average_cost - analysis.holdout[verdict.lowest].average_cost) > 0:
-        lines.append(f"{in_text(verdict.lowest)} was {amount(lead)} lower, which could be chance.")
+    lead = run.average_cost - analysis.holdout[verdict.lowest].average_cost
+    if lead > 1e-4 * run.average_cost:
+        why = "that could be chance, or does not hold on the first half"
+        if lead < verdict.least_gain * run.average_cost:
+            why = f"a gain below {100 * verdict.least_gain:g}% does not count (see --least-gain)"
+        lines.append(f"Held out, {in_text(verdict.lowest)} was {amount(lead)} lower, but {why}.")
     if not verdict.reliable:
         lines.append("So few updates say little: take a longer capture before you rely on this.")
     output.say("\nVerdict: " + "\n  ".join(lines))
@@ -91,6 +99,7 @@ def show_verdict(
         "reliable": verdict.reliable,
         "settings": settings_of(analysis.senders[name]) if name in analysis.senders else {},
         "mean_ms": run.average_age * in_ms,
+        "whole_trace_mean_ms": whole.average_age * in_ms,
         "p95_ms": run.quantile(0.95) * in_ms,
         "exceeds_deadline": late,
         "average_cost": run.average_cost,

@@ -63,3 +63,24 @@ def test_settings_never_depend_on_the_second_half():
         traces.analyse(Trace(np.arange(400) * 5, [*first, *rest])) for rest in (one, 3 * other)
     ]
     assert analyses[0].senders == analyses[1].senders
+
+
+def test_a_sender_that_fails_on_the_first_half_is_not_the_verdict():
+    """The link is slow at first. FIFO and always switch collapse there, and later all are equal."""
+    rates = np.where(np.arange(20_000) < 1500, 100, 4000)
+    sizes = np.full(1000, 500)
+    trace = traces.VaryingTrace(np.arange(1000) * 20, sizes, None, np.cumsum([0, *rates]))
+    analysis = traces.analyse(trace)
+    assert analysis.holdout["fifo"].average_age == analysis.holdout["keep_latest"].average_age
+    assert analysis.verdict.sender == "keep_latest"
+
+
+def test_a_more_complex_sender_must_gain_enough():
+    rng = np.random.default_rng(0)
+    sizes = rng.choice([4, 9], 20_000, p=[0.97, 0.03])
+    trace = Trace(np.cumsum(rng.integers(4, 9, 20_000)), sizes)
+    default, eager = traces.analyse(trace), traces.analyse(trace, least_gain=0)
+    ages = [default.replays[own.verdict.sender].average_age for own in (default, eager)]
+    assert default.verdict.sender in NEVER_PREEMPT
+    assert eager.verdict.sender not in NEVER_PREEMPT
+    assert 0.98 * ages[0] < ages[1] < ages[0]

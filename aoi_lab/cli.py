@@ -4,11 +4,10 @@ import importlib
 import os
 import signal
 import sys
-import threading
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Sequence
+from contextlib import redirect_stdout
 from typing import Any
 
 import aoi_gym
@@ -16,6 +15,7 @@ from aoi_gym.support.checks import one_of
 from aoi_gym.support.files import to_json
 from aoi_lab import flags
 from aoi_lab.presentation.output import Output, announce_compiling, tell, write_or_drop
+from aoi_lab.signals import stopping_on_signals
 
 COMMANDS = {
     "solve": "find a link's optimal rule and age",
@@ -40,12 +40,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if name == "--version":
         print(aoi_gym.__version__)
         return 0
-    with _terminating_like_ctrl_c() as signals:
+    with stopping_on_signals() as signals:
         try:
             return _run(one_of("command", name, COMMANDS), rest)
         except KeyboardInterrupt as stop:
             message = " ".join(["interrupted.", *getattr(stop, "__notes__", [])])
-            status = 128 + signals[-1]
+            status = 128 + (signals[-1] if signals else signal.SIGINT)
             tell(message)
         except Exception as error:
             if os.environ.get("AOI_GYM_TRACEBACK"):
@@ -79,26 +79,6 @@ def _run(name: str, arguments: list[str]) -> int:
     if options.json:
         write_or_drop(sys.stdout, to_json(result | {"warnings": warned}))
     return FAILED if result.get("failures") else 0
-
-
-@contextmanager
-def _terminating_like_ctrl_c() -> Iterator[list[int]]:
-    """A job scheduler's SIGTERM then saves a checkpoint and stops the workers too."""
-    received: list[int] = [signal.SIGINT]
-    if threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-
-    def terminate(number: int, frame: Any) -> None:
-        received.append(number)
-        handler = signal.getsignal(signal.SIGINT)
-        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
-
-    previous = signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield received
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def _describe(error: Exception) -> str:

@@ -34,7 +34,8 @@ event.register("numba:compile", _Announcer())
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first call and cache on disk: beside the source, else in the user's cache."""
-    compiled = numba.njit(function, **options, **_OPTIONS)
+    # Without the interpreter's lock, another thread can end a command during a long call.
+    compiled = numba.njit(function, nogil=True, **options, **_OPTIONS)
     with suppress(RuntimeError):  # neither place can be written, so compile in each process
         compiled._cache = KernelCache(function)
     return cast(Function, compiled)

@@ -1,6 +1,7 @@
 """Durations, sizes and rates as exact fractions of seconds and bits."""
 
 import re
+import warnings
 from fractions import Fraction
 from typing import Any
 
@@ -24,6 +25,8 @@ _TIME = {
 _SECONDS = {name: value for names, value in _TIME.items() for name in names.split()}
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 _SIZE = re.compile(r"(?i:(|[kmg]i?)(bits?|bytes?|octets?|b))")
+_A_SECOND = re.compile(r"(.+?)(?i:ps|(?:/|[ _]per[ _])s(?:ec(?:ond)?)?)")
+_ZERO = re.compile(r"0+\.?0* ?[A-Za-z]*")
 _NUMBER = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?(?:/0*[1-9]\d*)?)\s*(.*?)\s*")
 
 
@@ -41,12 +44,18 @@ def bits_in(unit: str) -> Fraction | None:
 
 
 def _bits_a_second_in(unit: str) -> Fraction | None:
-    return bits_in(unit[:-2]) if unit.lower().endswith(("/s", "ps")) else None
+    match = _A_SECOND.fullmatch(unit)
+    return bits_in(match[1]) if match else None
+
+
+def could_be_bits_or_bytes(rate_unit: str) -> bool:
+    """In capitals, as KBPS, the B says nothing."""
+    return bool(re.fullmatch(r"[KMG]?I?B(?:PS|/S)", rate_unit))
 
 
 def parse_duration(name: str, value: Quantity, may_be_zero: bool = False) -> Fraction:
     """Seconds, from "5ms" or from a number of seconds."""
-    if may_be_zero and re.fullmatch(r"0+\.?0* ?[a-z]*", str(value)):
+    if may_be_zero and _ZERO.fullmatch(str(value)):
         return Fraction(0)
     return _parse(name, value, seconds_in, "5ms or 0.2s")
 
@@ -56,13 +65,21 @@ def parse_count(name: str, value: Quantity) -> Fraction:
     return _parse(name, value, {"": Fraction(1)}.get, "25 or 30000/1001")
 
 
-def parse_size(name: str, value: Quantity) -> Fraction:
+def parse_size(name: str, value: Quantity, may_be_zero: bool = False) -> Fraction:
     """Bits, from "1200B" or from a number of bits."""
+    if may_be_zero and _ZERO.fullmatch(str(value)):
+        return Fraction(0)
     return _parse(name, value, bits_in, "1200B or 9600bit")
 
 
 def parse_rate(name: str, value: Quantity) -> Fraction:
     """Bits a second, from "500kbit/s" or from a number of them."""
+    match = _NUMBER.fullmatch(value) if isinstance(value, str) else None
+    if match and could_be_bits_or_bytes(match[2]):
+        warnings.warn(
+            f"{name} {match[2]} is read as bytes a second; write kbit/s or kB/s to be clear",
+            stacklevel=1,
+        )
     return _parse(name, value, _bits_a_second_in, "500kbit/s, 2Mbps or 60kB/s")
 
 

@@ -12,6 +12,7 @@ from aoi_gym.traces.readers.columns import find_column
 from aoi_gym.traces.readers.sheet import Sheet
 
 Where = Mapping[str, Any] | Sequence[str] | str | None
+Key = tuple[str, ...]  # a flow's cells
 
 _FLOW_NAME = re.compile(
     r"(?:ip|ipv6|tcp|udp|eth)?(?:source|destination|src|dst)(?:ip|port|addr|address)?"
@@ -21,7 +22,7 @@ _MOST_FLOWS, _MOST_LISTED = 100_000, 5
 
 
 class Flows:
-    """Filters rows by `where`. With no filter it counts the flows, to warn if there are several."""
+    """Filters rows by `where`. It counts the flows too, to warn of those that are mixed unasked."""
 
     def __init__(self, sheet: Sheet, where: Where) -> None:
         self._names = sheet.names
@@ -30,14 +31,11 @@ class Flows:
             column = find_column("--where", name, (), sheet.names, sheet.width)
             assert column is not None
             self._wanted.setdefault(column, set()).add(_comparable(str(value).strip()))
-        self.columns = list(self._wanted) or [
-            index
-            for index, name in enumerate(sheet.names)
-            if _FLOW_NAME.fullmatch(re.sub(r"[\W_]", "", name.lower()))
-            or (name in ("protocol", "channel", "id") and sheet.unit in ("packet", "frame"))
-        ]
-        self._rows: Counter[tuple[str, ...]] = Counter()
-        self._verdicts: dict[tuple[str, ...], bool] = {}
+        self._places = [sheet.names.index(name) for name in sheet.place_names]
+        telling = _flow_columns(sheet) if sheet.flow_names or not self._wanted else []
+        self.columns = list(dict.fromkeys([*self._wanted, *telling, *self._places]))
+        self._rows: Counter[Key] = Counter()
+        self._verdicts: dict[Key, bool] = {}
 
     def keeps(self, cells: list[str]) -> bool:
         if not self.columns:
@@ -54,27 +52,59 @@ class Flows:
 
     def report(self, kept_rows: int) -> None:
         if self._wanted and self._rows and not kept_rows:
-            raise ValueError(f"no row matches --where; these would:{self._largest()}")
-        if not self._wanted and len(self._rows) > 1:
+            choices = self._largest(self._counted_by(list(self._wanted)), list(self._wanted))
+            raise ValueError(f"no row matches --where; these would:{choices}")
+        telling = [column for column in self.columns if column not in self._places]
+        if not self._wanted and len(flows := self._counted_by(telling)) > 1:
             warnings.warn(
-                f"the file mixes {len(self._rows):,} flows, which are read as one source. Choose "
-                f"one of the largest with:{self._largest()}",
+                f"the file mixes {len(flows):,} flows, which are read as one source. Choose "
+                f"one of the largest with:{self._largest(flows, telling)}",
+                stacklevel=1,
+            )
+        kept = [flow for flow, is_kept in self._verdicts.items() if is_kept]
+        if len({self._cut(flow, telling) for flow in kept}) < len(kept):
+            choices = self._largest(self._counted_by(self._places, kept), self._places)
+            warnings.warn(
+                "a flow was seen on several interfaces or in both directions, so each of its "
+                f"packets may be counted twice. Choose one with:{choices}",
                 stacklevel=1,
             )
 
-    def _largest(self) -> str:
+    def kept_values(self, name: str) -> set[str]:
+        """Those of a flow's column, in the rows that are kept."""
+        column = self._names.index(name)
+        kept = (flow for flow, is_kept in self._verdicts.items() if is_kept)
+        return {self._cut(flow, [column])[0] for flow in kept}
+
+    def _cut(self, flow: Key, columns: list[int]) -> Key:
+        return tuple(flow[self.columns.index(column)] for column in columns)
+
+    def _counted_by(self, columns: list[int], flows: list[Key] | None = None) -> Counter[Key]:
+        counts: Counter[Key] = Counter()
+        for flow in self._rows if flows is None else flows:
+            counts[self._cut(flow, columns)] += self._rows[flow]
+        return counts
+
+    def _largest(self, counts: Counter[Key], columns: list[int]) -> str:
         lines = []
-        for flow, rows in self._rows.most_common(_MOST_LISTED):
+        for flow, rows in counts.most_common(_MOST_LISTED):
             # Name columns until no other flow fits.
-            options, alike = [], list(self._rows)
-            for index, column in enumerate(self.columns):
+            options, alike = [], list(counts)
+            for index, column in enumerate(columns):
                 fewer = [other for other in alike if other[index] == flow[index]]
-                if self._wanted or len(fewer) < len(alike):
+                if column in self._wanted or len(fewer) < len(alike):
                     name = self._names[column] if column < len(self._names) else column + 1
                     options.append("--where " + shlex.quote(f"{name}={flow[index]}"))
                 alike = fewer
             lines.append(f"\n  {' '.join(options)}  ({rows:,} rows)")
         return "".join(lines)
+
+
+def _flow_columns(sheet: Sheet) -> list[int]:
+    if sheet.flow_names is not None:
+        return [sheet.names.index(name) for name in sheet.flow_names]
+    plain_names = (re.sub(r"[\W_]", "", name.lower()) for name in sheet.names)
+    return [index for index, name in enumerate(plain_names) if _FLOW_NAME.fullmatch(name)]
 
 
 def _pairs(where: Where) -> list[tuple[str, Any]]:

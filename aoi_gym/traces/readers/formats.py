@@ -14,7 +14,7 @@ from aoi_gym.traces.readers.source import plain_file
 from aoi_gym.traces.readers.text import all_lines, checked_encoding, open_text
 
 _JSON = re.compile(r'\{\s*("|$)|\[\s*(\{|\[|$)|\[[-+\d\s.,eE]+\]?$')
-_CANDUMP = re.compile(r"\(\d+\.\d+\) \S+ [0-9A-Fa-f]+#")
+_CANDUMP = re.compile(r"\(\d+\.\d+\)\s+\S+\s+[0-9A-Fa-f]+#")
 
 
 @contextmanager
@@ -52,5 +52,5 @@ def _sheet_of(name: str, scratch: Path, encoding: str | None, delimiter: str | N
     if _CANDUMP.match(first):
         from aoi_gym.traces.readers.candump import open_candump
 
-        return open_candump(path, encoding)
+        return open_candump(path, encoding, scratch)
     return open_text(path, encoding, delimiter)

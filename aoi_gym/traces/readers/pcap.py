@@ -3,8 +3,9 @@
 Its own readers give times as floats and no length on the wire, so this walks the records itself.
 """
 
-import ipaddress
 import struct
+import warnings
+from collections import Counter, deque
 from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
@@ -13,20 +14,18 @@ from typing import IO, Any
 import dpkt
 from dpkt import pcap, pcapng
 
+from aoi_gym.traces.readers.packets import FLOW_COLUMNS, Flow, FlowFinder, where_seen
 from aoi_gym.traces.readers.sheet import Row, Sheet, seconds_text
 from aoi_gym.traces.readers.source import warn_of_a_cut
 
-_FLOW = ["source", "destination", "protocol", "source_port", "destination_port"]
-_NAMES = ["time (s)", "length (bytes)", *_FLOW]
+_PLACES = ["interface", "direction"]
+_NAMES = ["time (s)", "length (bytes)", *FLOW_COLUMNS, *_PLACES]
+_PORTS = slice(_NAMES.index("source_port"), _NAMES.index("destination_port") + 1)
 _LONGEST_RECORD = 2**24
-_PROTOCOLS = {1: "ICMP", 2: "IGMP", 6: "TCP", 17: "UDP", 58: "ICMPv6", 132: "SCTP"}
-# By link type: where an IP header begins, and the parser of what comes before it.
-_ETHERNET, _SLL, _SLL2 = (14, dpkt.ethernet.Ethernet), (16, dpkt.sll.SLL), (20, dpkt.sll2.SLL2)
-_LINKS: dict[int, tuple[int, Any]] = {1: _ETHERNET, 113: _SLL, 276: _SLL2}
-_LINKS |= dict.fromkeys((0, 108), (4, None))
-_LINKS |= dict.fromkeys((12, 14, 101, 228, 229), (0, None))
+_FRAGMENT_PATIENCE = 1000  # packets for which a fragment waits for its datagram's first
 
-Packet = tuple[str, int, int, bytes]  # time, length on the wire, link type, what was captured
+# The time, the length on the wire, the link type, the interface, and what was captured.
+Packet = tuple[str, int, int, int, bytes]
 
 
 class _Cut(Exception):
@@ -35,18 +34,21 @@ class _Cut(Exception):
 
 def open_pcap(path: Path, kind: str) -> Sheet:
     def rows() -> Iterator[Row]:
-        flows: dict[tuple[int, bytes], list[str]] = {}
+        finder, fragments, problems = FlowFinder(), _Fragments(), Counter[str]()
         number = 0
         with path.open("rb") as file:
             try:
                 packets = _classic(file) if kind == "pcap" else _blocks(file)
-                for number, (time, length, link, data) in enumerate(packets, 1):
-                    key = (link, _flow_bytes(link, data))
-                    if (flow := flows.get(key)) is None:
-                        flow = _flow(link, data)
-                        if len(flows) < 100_000:
-                            flows[key] = flow
-                    yield number, [time, str(length), *flow]
+                for number, (time, length, link, interface, data) in enumerate(packets, 1):
+                    flow = finder.flow_of(link, data)
+                    size = length - flow.capture_bytes if flow.can_bytes is None else flow.can_bytes
+                    cells = [time, str(size), *flow.cells, *where_seen(link, data, interface)]
+                    if flow.problem:
+                        problems[flow.problem] += 1
+                    if flow.fragment_id or fragments.delayed:
+                        yield from fragments.add((number, cells), flow, data)
+                    else:
+                        yield number, cells
             except _Cut:
                 warn_of_a_cut(f"packet {number + 1}")
             except (dpkt.Error, struct.error, IndexError, ValueError) as error:
@@ -54,7 +56,55 @@ def open_pcap(path: Path, kind: str) -> Sheet:
                     f"the {kind} is damaged at packet {number + 1} ({error!r}); try pcapfix on it"
                 ) from None
 
-    return Sheet(kind, _NAMES, len(_NAMES), rows, "packet")
+        yield from fragments.release_all()
+        problems["they are fragments whose first part is missing"] = fragments.orphans
+        for problem, count in (+problems).items():
+            warnings.warn(
+                f"{count:,} packets cannot be split into flows, and --where may miss them: "
+                + problem,
+                stacklevel=1,
+            )
+
+    return Sheet(
+        kind, _NAMES, len(_NAMES), rows, "packet", flow_names=FLOW_COLUMNS, place_names=_PLACES
+    )
+
+
+class _Fragments:
+    """Gives each fragment the ports of its datagram's first, which may come after it."""
+
+    def __init__(self) -> None:
+        self.delayed: deque[tuple[Row, tuple[Any, ...] | None]] = deque()
+        self.orphans = 0
+        self._firsts: dict[tuple[Any, ...], Row] = {}
+
+    def add(self, row: Row, flow: Flow, data: bytes) -> Iterator[Row]:
+        """Yields the rows that are ready, in their order."""
+        datagram = (*flow.cells[:3], data[flow.fragment_id]) if flow.fragment_id else None
+        if datagram and not flow.is_later_fragment:
+            self._firsts[datagram] = row
+        self.delayed.append((row, datagram if flow.is_later_fragment else None))
+        while self.delayed and (self._fill_oldest() or len(self.delayed) > _FRAGMENT_PATIENCE):
+            yield self._release()
+
+    def release_all(self) -> Iterator[Row]:
+        while self.delayed:
+            yield self._release()
+
+    def _release(self) -> Row:
+        if not self._fill_oldest():
+            self.orphans += 1
+        return self.delayed.popleft()[0]
+
+    def _fill_oldest(self) -> bool:
+        (number, cells), datagram = self.delayed[0]
+        if datagram is None:
+            return True
+        first = self._firsts.get(datagram)
+        if first is None or number - first[0] > 10 * _FRAGMENT_PATIENCE:  # ids are used again
+            return False
+        cells[_PORTS] = first[1][_PORTS]
+        return True
 
 
 def _read(file: IO[bytes], count: int, may_end: bool = False) -> bytes:
@@ -75,7 +125,8 @@ def _classic(file: IO[bytes]) -> Iterator[Packet]:
         seconds, part, captured, length = record.unpack(fields)
         if part > 10**places or captured > max(header.snaplen, 2**18):
             raise ValueError(f"an impossible record header, {fields.hex()}")
-        yield seconds_text(seconds * 10**places + part, places), length, link, _read(file, captured)
+        time = seconds_text(seconds * 10**places + part, places)
+        yield time, length, link, 0, _read(file, captured)
 
 
 def _blocks(file: IO[bytes]) -> Iterator[Packet]:
@@ -96,7 +147,7 @@ def _blocks(file: IO[bytes]) -> Iterator[Packet]:
             interface, high, low, captured, wire = struct.unpack_from(order + layout, block, 8)
             link, places, tick, offset = interfaces[interface]
             ticks = (high << 32 | low) * tick.numerator // tick.denominator + offset * 10**places
-            yield seconds_text(ticks, places), wire, link, block[28 : 28 + captured]
+            yield seconds_text(ticks, places), wire, link, interface, block[28 : 28 + captured]
         elif kind == pcapng.PCAPNG_BT_SPB:
             raise ValueError("a packet with no time")
 
@@ -109,37 +160,3 @@ def _interface(description: Any, order: str) -> tuple[int, int, Fraction, int]:
     places = min(resolution & 0x7F, 30)
     tick = Fraction(10**places, (2 if resolution & 0x80 else 10) ** (resolution & 0x7F))
     return description.linktype, places, tick, offset
-
-
-def _flow_bytes(link: int, data: bytes) -> bytes:
-    """All that `_flow` depends on. Parsing each packet in full would be ten times as slow."""
-    if link not in _LINKS:
-        return b""
-    start = _LINKS[link][0]
-    packet, kind = data[start:], data[:2] if link == 276 else data[max(start - 2, 0) : start]
-    tagged = _LINKS[link][1] and kind not in (b"\x08\x00", b"\x86\xdd")
-    if packet[:1] == b"\x45" and not tagged:
-        return packet[6:8] + packet[9:10] + packet[12:24] + bytes([len(packet) >= 40])
-    if packet[6:7] in (b"\x06", b"\x11") and packet[0] >> 4 == 6 and not tagged:
-        return packet[6:7] + packet[8:44]
-    return data[:128]
-
-
-def _flow(link: int, data: bytes) -> list[str]:
-    if link not in _LINKS:
-        return [""] * 5
-    start, parser = _LINKS[link]
-    try:
-        version = dpkt.ip6.IP6 if data[start:] >= b"\x60" else dpkt.ip.IP
-        packet = parser(data).data if parser else version(data[start:])
-    except Exception:  # dpkt raises many kinds on odd packets, which still count as traffic
-        return [""] * 5
-    if not isinstance(packet, dpkt.ip.IP | dpkt.ip6.IP6):
-        return ["", "", "" if isinstance(packet, bytes) else type(packet).__name__, "", ""]
-    protocol, inner, ports = getattr(packet, "p", 0), packet.data, ["", ""]
-    if hasattr(inner, "sport"):
-        ports = [str(inner.sport), str(inner.dport)]
-    elif protocol in (6, 17) and len(inner) >= 4 and not getattr(packet, "offset", 0):
-        ports = [str(port) for port in struct.unpack_from(">HH", bytes(inner))]  # a short snapshot
-    addresses = (str(ipaddress.ip_address(address)) for address in (packet.src, packet.dst))
-    return [*addresses, _PROTOCOLS.get(protocol, str(protocol)), *ports]

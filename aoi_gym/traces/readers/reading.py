@@ -1,10 +1,11 @@
 """`read_capture`: the times and sizes in a user's file, exactly."""
 
+import dataclasses
 import decimal
 import math
 import warnings
 from fractions import Fraction
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from aoi_gym.traces.readers.values import (
 )
 from aoi_gym.traces.units import Quantity
 
+_CAN_FRAMING, _EXTENDED_CAN_FRAMING = 47, 67  # bits, with the space between frames and no stuffing
+
 
 def read_capture(
     path: PathLike,
@@ -46,6 +49,7 @@ def read_capture(
     merge: Quantity | None = None,
     fps: Quantity | None = None,
     time_format: str | None = None,
+    overhead: Quantity | None = None,
 ) -> Capture:
     """Read the updates in a table, pcap, pcapng, MCAP, JSON, xlsx or candump file.
 
@@ -61,6 +65,7 @@ def read_capture(
         merge: Sum rows that follow each other within this time, at the first one's time.
         fps: Frames a second, if the file has frame numbers or sizes alone.
         time_format: For `datetime.strptime`, if dates read two ways.
+        overhead: Add this to each row's size, for framing that the file leaves out: "47bit".
 
     Returns:
         Exact times and sizes, with a description of how they were read.
@@ -78,6 +83,7 @@ def read_capture(
     if fps is not None and (time_unit or time_format):
         raise ValueError(f"--fps {fps} leaves no use for --time-unit or --time-format; give one")
     bits = None if size is None else units.parse_size("size", size)
+    framing = None if overhead is None else units.parse_size("--overhead", overhead, True)
     timing = TimeOptions(
         time_unit, time_kind, time_format, None if fps is None else units.parse_count("--fps", fps)
     )
@@ -93,7 +99,29 @@ def read_capture(
         ):
             sheet = as_one_column(sheet)
         chosen = select(sheet, time_column, size_column, size is None, fps is not None, where)
-        return _cut(_convert(chosen, timing, size_unit, bits, decimal_mark), *window)
+        capture = _convert(chosen, timing, size_unit, bits, decimal_mark)
+    if framing is None and chosen.can_ids and size is None:
+        _warn_of_can_framing(chosen.can_ids)
+    return _cut(_with_framing(capture, framing) if framing else capture, *window)
+
+
+def _warn_of_can_framing(ids: set[str]) -> None:
+    bits = _EXTENDED_CAN_FRAMING if any(len(own) > 3 for own in ids) else _CAN_FRAMING
+    warnings.warn(
+        f"the sizes are the frames' data alone. On a CAN bus each takes at least {bits} bits more, "
+        f"so its load is higher; give --overhead {bits}bit, or --overhead 0B for another link",
+        stacklevel=1,
+    )
+
+
+def _with_framing(capture: Capture, bits: Fraction) -> Capture:
+    ratio = bits / capture.amount_bits
+    return dataclasses.replace(
+        capture,
+        amounts=capture.amounts * ratio.denominator + ratio.numerator,
+        amount_bits=capture.amount_bits / ratio.denominator,
+        description=capture.description | {"overhead_bits": float(bits)},
+    )
 
 
 def _convert(
@@ -117,10 +145,6 @@ def _convert(
             _check_whole_sizes(chosen, amounts, amount, unit.name)
     order, out_of_order = order_of(chosen, times)
 
-    def column(index: int | None, name: str, own: Unit) -> dict[str, Any] | None:
-        described = {"name": name, "unit": own.name, "unit_from": own.source}
-        return None if index is None else {"number": index + 1, **described}
-
     description = {
         "format": sheet.format,
         "rows": len(amounts),
@@ -129,9 +153,9 @@ def _convert(
         "delimiter": {mark: name for name, mark in DELIMITERS.items()}.get(sheet.delimiter or ""),
         "decimal_mark": mark,
         "title_lines": [line for line, _ in sheet.titles],
-        "time_column": column(chosen.time_column, chosen.time_name, times.unit),
+        "time_column": times.unit.of_column(chosen.time_column, chosen.time_name),
         "time_kind": times.kind,
-        "size_column": column(chosen.size_column, chosen.size_name, unit),
+        "size_column": unit.of_column(chosen.size_column, chosen.size_name),
         "rows_out_of_order": out_of_order,
     }
     return Capture(

@@ -24,6 +24,7 @@ class Selection:
     times: list[str] = field(default_factory=list)
     sizes: list[str] = field(default_factory=list)
     sample: str = ""
+    can_ids: set[str] = field(default_factory=set)
 
     @property
     def time_name(self) -> str:
@@ -74,6 +75,8 @@ def select(
             if size is not None:
                 chosen.sizes.append(cells[size])
     flows.report(len(chosen.kept))
+    if "id" in (sheet.flow_names or ()):
+        chosen.can_ids = flows.kept_values("id") - {""}
     if not chosen.kept:
         raise ValueError(f"it has no data: not one whole {sheet.unit}")
     if {"total", "totals", "sum"} & {cell.lower().rstrip(":") for cell in cells}:

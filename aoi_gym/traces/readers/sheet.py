@@ -19,6 +19,8 @@ class Sheet:
         remarks: Comments and titles, which may state units.
         decimal_mark: If the format settles it.
         delimiter: Of a text table. Then rows can be ragged, and `value_columns` hold numbers.
+        flow_names: The columns that tell flows apart, if the format settles that.
+        place_names: Those that say where a row was recorded. Several places may see one packet.
     """
 
     format: str
@@ -32,6 +34,8 @@ class Sheet:
     delimiter: str | None = None
     value_columns: list[int] = field(default_factory=list)
     titles: list[Row] = field(default_factory=list)
+    flow_names: list[str] | None = None
+    place_names: list[str] = field(default_factory=list)
 
 
 def seconds_text(ticks: int, places: int) -> str:

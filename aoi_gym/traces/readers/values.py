@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,12 @@ class Unit(NamedTuple):
     name: str
     value: Fraction  # in seconds or bits
     source: str
+
+    def of_column(self, index: int | None, name: str) -> dict[str, Any] | None:
+        """How a column was read, as plain data."""
+        if index is None:
+            return None
+        return {"number": index + 1, "name": name, "unit": self.name, "unit_from": self.source}
 
 
 def unit_of(chosen: Selection, what: str, given: str | None) -> Unit:

@@ -74,6 +74,9 @@ def _by_format(form: str) -> Parser:
     whole_form = re.sub(r"(?<=%H:%M:%S|%I:%M:%S)[.,]%f", "", form)
 
     def parse(cell: str) -> tuple[Decimal, str]:
+        if form.startswith("%H%M%S"):  # as a number, a morning's time has lost its first zeros
+            whole, point, fraction = cell.partition(".")
+            cell = whole.zfill(6) + point + fraction[:6]
         digits = None if "%f" in whole_form else _FRACTION.search(cell)
         try:
             moment = datetime.strptime(_FRACTION.sub("", cell) if digits else cell, whole_form)

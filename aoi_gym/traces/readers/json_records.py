@@ -1,4 +1,7 @@
-"""JSON Lines, and JSON that holds a list of records (as ffprobe's does) or of columns."""
+"""JSON Lines, and JSON that holds a list of records or of columns.
+
+The forms of ffprobe, of `tshark -T ek` and of iperf3 are known.
+"""
 
 import json
 from collections.abc import Callable, Iterator
@@ -26,7 +29,7 @@ def open_json(path: Path, encoding: str) -> Sheet:
     except ValueError as error:
         is_lines = not str(error).startswith(f"line {_first_line(path, encoding)} ")
     if is_lines:
-        return _sheet("JSON Lines", lines, "line", encoding)
+        return _sheet("JSON Lines", _without_wrapping(lines), "line", encoding)
     if (size := path.stat().st_size) > _LARGEST_DOCUMENT:
         raise LimitError(
             f"it has {size:,} bytes, and the limit for JSON is {_LARGEST_DOCUMENT:,}; "
@@ -34,6 +37,43 @@ def open_json(path: Path, encoding: str) -> Sheet:
         )
     records = _records_in(_decoded("\n".join(line for _, line in all_lines(path, encoding)), "it"))
     return _sheet("JSON", lambda: enumerate(records, 1), "record", encoding)
+
+
+def _without_wrapping(lines: Records) -> Records:
+    first = next(lines())[1]
+    keys = list(first) if isinstance(first, dict) else []
+    if keys == ["index"] or keys == ["timestamp", "layers"]:
+        return lambda: ((n, _tshark_fields(own)) for n, own in lines() if "layers" in own)
+    if keys == ["event", "data"]:  # iperf3 --json-stream
+        return lambda: (
+            (number, total)
+            for number, own in lines()
+            if own.get("event") == "interval"
+            for total in _iperf_totals([own["data"]])
+        )
+    return lines
+
+
+def _tshark_fields(packet: dict[str, Any]) -> dict[str, Any]:
+    """With one time and one size. Without -e, each layer has its fields under its own name."""
+    fields = {}
+    for layer, value in packet["layers"].items():
+        inner = value if isinstance(value, dict) else {layer: value}
+        fields |= {name.removeprefix(f"{layer}_"): own for name, own in inner.items()}
+    if "frame_len" in fields:
+        fields.pop("frame_cap_len", None)
+    times = [name for name in fields if name.startswith("frame_time")]
+    if not times:
+        return {"time (ms)": packet.get("timestamp"), **fields}
+    unused = set(times) - {"frame_time_epoch"} if "frame_time_epoch" in times else set()
+    return {name: value for name, value in fields.items() if name not in unused}
+
+
+def _iperf_totals(intervals: list[Any]) -> list[dict[str, Any]]:
+    """Over all streams, and without the warm-up that its -O option omits."""
+    totals = (interval.get("sum", {}) for interval in intervals)
+    names = ("start", "end", "bytes", "bits_per_second")
+    return [{name: own.get(name) for name in names} for own in totals if not own.get("omitted")]
 
 
 def _first_line(path: Path, encoding: str) -> int:
@@ -50,6 +90,8 @@ def _decoded(text: str, what: str) -> Any:
 def _records_in(document: Any) -> list[Any]:
     if isinstance(document, list):
         return document
+    if {"start", "intervals", "end"} <= document.keys():
+        return _iperf_totals(document["intervals"])
     lists = {key: own for key, own in document.items() if isinstance(own, list) and own}
     tables = {key: own for key, own in lists.items() if isinstance(own[0], dict | list)}
     if len(known := tables.keys() & {"packets", "frames"} or tables.keys()) == 1:

@@ -43,6 +43,14 @@ class Options(GoalOptions):
         "FILE", "in place of --rate: a mahimahi trace, or a table of time and rate", Path
     )
     capacity_unit: str | None = option("UNIT", "of that table's rates, such as kbit/s")
+    capacity_column: str | None = option("COLUMN", "that table's column of rates")
+    capacity_time_column: str | None = option("COLUMN", "its column of times")
+    capacity_time_unit: str | None = option("UNIT", "as --time-unit, for that table")
+    capacity_time_format: str | None = option("FORMAT", "as --time-format, for that table")
+    capacity_delimiter: str | None = option("NAME", "as --delimiter, for that table")
+    capacity_decimal: Literal[".", ","] | None = choice("as --decimal, for that table", ".", ",")
+    capacity_encoding: str | None = option("NAME", "as --encoding, for that table")
+    capacity_where: Sequence[str] = repeated("COLUMN=VALUE", "as --where, for that table")
     slot: str | None = option(
         "TIME", "round all times to slots of this length, such as 5ms (default: true time)"
     )
@@ -68,6 +76,7 @@ class Options(GoalOptions):
         "UNIT", "bytes, bits, kB or kbit (default: the header's, else bytes)"
     )
     size: str | None = option("SIZE", "one size for all updates, such as 1200B")
+    overhead: str | None = option("SIZE", "framing to add to each row's size, such as 47bit")
     time_kind: Literal["times", "gaps", "next"] | None = choice(
         "gaps are since the row before, next until the next row", "times", "gaps", "next"
     )
@@ -95,13 +104,27 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     if options.capacity is None:
         rate = mean_rate = parse_rate("--rate", options.rate or "")
     else:
-        rate = traces.read_capacity(options.capacity, options.capacity_unit)
+        rate = traces.read_capacity(
+            options.capacity,
+            options.capacity_unit,
+            time_column=options.capacity_time_column,
+            rate_column=options.capacity_column,
+            time_unit=options.capacity_time_unit,
+            time_format=options.capacity_time_format,
+            delimiter=options.capacity_delimiter,
+            decimal_mark=options.capacity_decimal,
+            encoding=options.capacity_encoding,
+            where=options.capacity_where,
+        )
         mean_rate = rate.mean_rate
     policies = load_policies(options.runs, options.policy, options.trust_pickle, BUILT_IN)
     capture = traces.read_capture(
         file, decimal_mark=options.decimal, **{key: getattr(options, key) for key in _READING}
     )
     trace_report.show_reading(capture.description, output)
+    if isinstance(rate, Capacity):
+        trace_report.show_capacity(rate, output)
+    trace_report.warn_of_bursts(capture, options.merge)
     traffic = trace_report.show_traffic(capture, float(mean_rate), output)
     if slot is None:
         slot = traces.suggest_slot(capture, rate)
@@ -127,6 +150,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     exported = _write_files(options, analysis, float(slot), output)
     return {
         "read": capture.description,
+        "capacity_read": rate.description if isinstance(rate, Capacity) else None,
         "rate_bits_a_second": float(mean_rate),
         "traffic": traffic,
         **trace_report.as_data(analysis, late_after),
@@ -137,7 +161,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
 _READING = (
     "time_column", "size_column", "time_unit", "size_unit", "size", "time_kind", "delimiter",
-    "encoding", "where", "start", "stop", "merge", "fps", "time_format",
+    "encoding", "where", "start", "stop", "merge", "fps", "time_format", "overhead",
 )  # fmt: skip
 
 
@@ -149,6 +173,9 @@ def _check(options: Options, file: Path) -> None:
             "rules and policies need to know an update's time, which --capacity leaves open; "
             "use --rate with them, or --export-verdict with --capacity"
         )
+    for name, value in vars(options).items():
+        if name.startswith("capacity_") and value and options.capacity is None:
+            raise ValueError(f"--{name.replace('_', '-')} needs --capacity; leave it out")
     probability("--least-gain", options.least_gain)
     if options.capacity and options.memory:
         raise ValueError("--memory is the adaptive sender's, which needs --rate; leave it out")

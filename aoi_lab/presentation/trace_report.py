@@ -4,14 +4,18 @@ import warnings
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from aoi_gym.traces import Analysis, Capture, Replay, Trace
+from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import Exported, settings_of
-from aoi_gym.traces.units import format_duration
+from aoi_gym.traces.units import format_duration, parse_duration
 from aoi_lab.presentation.output import Output, number
 from aoi_lab.presentation.verdict_text import in_text, milliseconds, setting_in_words
 
 _NOTABLE_MISS = 0.05
 _CROWDED = 0.1  # the share of updates that may lose their slot to a later one
+_BURST = 100  # rows this many times closer than the mean gap are likely parts of one update
 _PLAUSIBLE = {  # what is outside these is more likely a wrong unit or column
     "duration_seconds": ("it lasts {:.3g} s", 1e-3, 3e7),
     "updates_a_second": ("it has {:.3g} updates a second", 1e-4, 1e6),
@@ -21,22 +25,63 @@ _PLAUSIBLE = {  # what is outside these is more likely a wrong unit or column
 
 
 def show_reading(read: dict[str, Any], output: Output) -> None:
-    def column(info: dict[str, Any]) -> str:
-        name = f" {info['name']!r}" if info["name"] else ""
-        source = "assumed" if info["unit_from"] == "assumed" else f"from the {info['unit_from']}"
-        return f"column {info['number']}{name}, in {info['unit']} ({source})"
-
     form = read["format"]
     if form == "text":
         form = "{encoding}, {delimiter} separated, decimal mark {decimal_mark!r}".format(**read)
     some = f" of {read['rows_in_file']:,}" * (read["rows"] < read["rows_in_file"])
     merged = f", merged into {read['merged_into']:,}" if "merged_into" in read else ""
     output.say(f"Read {read['rows']:,}{some} rows ({form}){merged}.")
-    times = column(read["time_column"]) if read["time_column"] else "one frame a row, from --fps"
-    sizes = column(read["size_column"]) if read["size_column"] else "one for all, from --size"
+    times = _column(read["time_column"]) if read["time_column"] else "one frame a row, from --fps"
+    sizes = _column(read["size_column"]) if read["size_column"] else "one for all, from --size"
+    if "overhead_bits" in read:
+        sizes += f", plus {read['overhead_bits']:g} bits each"
     output.say(f"  {read['time_kind']}: {times}\n  sizes: {sizes}")
     if read["title_lines"]:
         output.say(f"  passed over as a title: line {', '.join(map(str, read['title_lines']))}")
+
+
+def _column(info: dict[str, Any]) -> str:
+    name = f" {info['name']!r}" if info["name"] else ""
+    source = "assumed" if info["unit_from"] == "assumed" else f"from the {info['unit_from']}"
+    return f"column {info['number']}{name}, in {info['unit']} ({source})"
+
+
+def show_capacity(capacity: Capacity, output: Output) -> None:
+    read, mean = capacity.description, f"{float(capacity.mean_rate) / 1000:,.6g} kbit/s on average"
+    if read["form"] == "mahimahi":
+        output.say(
+            f"The capacity is in mahimahi's form: {read['rows']:,} instants in ms, at each of "
+            f"which 1,500 bytes can pass; {mean}."
+        )
+        return
+    output.say(f"The capacity has {read['rows']:,} rates, from the first update on; {mean}.")
+    output.say(f"  times: {_column(read['time_column'])}\n  rates: {_column(read['rate_column'])}")
+
+
+def warn_of_bursts(capture: Capture, merge: str | None) -> None:
+    """Of rows that look like the packets of one update, or of a --merge that joins updates."""
+    gaps = np.diff(capture.ticks).astype(float) * float(capture.tick_seconds)
+    if len(gaps) == 0 or not gaps.any():
+        return
+    if merge is not None:
+        within = float(parse_duration("--merge", merge, may_be_zero=True))
+        joined_some = capture.description["merged_into"] < capture.description["rows"]
+        if joined_some and (gaps < 2 * within).mean() > _CROWDED:
+            warnings.warn(
+                f"many updates follow each other within twice --merge {merge}, so it may have "
+                "joined separate ones; give a shorter time, or leave it out",
+                stacklevel=1,
+            )
+        return
+    usual = np.quantile(gaps, 0.99)
+    close = gaps[(gaps < gaps.mean() / _BURST) & (gaps < usual / _BURST)]
+    if len(close) > _CROWDED * len(gaps):
+        within = 1e-3 if close.max() < 1e-3 < gaps.mean() / 4 else gaps.mean() / 10
+        warnings.warn(
+            f"{len(close):,} rows follow the one before almost at once, and each counts as an "
+            f"update. If they are parts of one, sum them with --merge {format_duration(within)}",
+            stacklevel=1,
+        )
 
 
 def show_traffic(capture: Capture, rate: float, output: Output) -> dict[str, float]:

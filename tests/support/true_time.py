@@ -4,7 +4,7 @@ import numpy as np
 
 
 def deliveries(times, takes, switches, keeps):
-    """(time, birth) of each. `takes(start, update)` is a sending time, and `keeps` updates may wait.
+    """(time, birth) of each. `takes(start, update)` is a sending time; `keeps` may wait.
 
     `switches(now, update, serving, ends)` decides on a busy link.
     """

@@ -39,8 +39,8 @@ class FittedRule(NamedTuple):
             self.policy, trace, buffer=link.buffer, penalty=link.penalty, price=link.price
         )
 
-    def header(self, slot_seconds: float | None) -> str:
-        return as_header(self.solution.policy, slot_seconds, self.step)
+    def header(self, trace: Trace) -> str:
+        return as_header(self.solution.policy, trace.slot_seconds, self.step, trace.rate)
 
 
 def fitted_rule(link: Link) -> FittedRule:
@@ -55,7 +55,7 @@ def small_rule(rule: FittedRule, trace: Trace) -> FittedRule:
     """`rule` if its C header fits in 8 kB; else the coarse one that does, and does best."""
 
     def fits(candidate: FittedRule) -> bool:
-        return len(candidate.header(trace.slot_seconds)) <= HEADER_BYTES
+        return len(candidate.header(trace)) <= HEADER_BYTES
 
     def may_fit(link: Link) -> bool:
         return Layout.of(link).cell_count <= HEADER_BYTES // 4 and _is_quick(link)

@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 from support import FIXTURES
-from support.c_compiler import answers_in_c, needs_c
+from support.c_compiler import answers_in_c, deliveries_by_its_comment, needs_c
+from support.true_time import sampled_ages
 
 from aoi_gym import load_rule, traces
 from aoi_gym.traces.exporting import export_sender
@@ -47,6 +48,21 @@ def test_each_simple_header_replays_as_its_sender(analysis, tmp_path):
                 (left == 0) | (size - left >= sender.timeout) | (arrival <= sender.ratio * left)
             )
             assert answers_in_c(path, states) == wanted.tolist()
+
+
+@needs_c
+@pytest.mark.parametrize("name", ["optimal", "buffered_optimal", "keep_latest", "best_timeout"])
+def test_the_loop_in_a_headers_comment_gets_the_stated_age(name, tmp_path):
+    capture = traces.read_capture(traces.EXAMPLE)
+    analysis = traces.analyse(capture.to_trace("5ms", "500kbit/s", true_time=True))
+    exported = export_sender(analysis, name, tmp_path / "rule.h")
+    times = capture.ticks * float(capture.tick_seconds) / 0.005
+    lengths = capture.amounts * float(capture.amount_bits) / 2500
+    delivered = deliveries_by_its_comment(exported.path, lengths.min(), times, lengths)
+    stated = analysis.replays[name].average_age * (1 + exported.extra_cost)
+    assert sampled_ages(delivered, times[-1], lengths.min()).mean() == pytest.approx(stated, 3e-3)
+    assert "age is the RECEIVER's" in exported.path.read_text()
+    assert "500000 bit/s" in exported.path.read_text()
 
 
 def test_a_preempter_in_json_is_a_rule_that_replays_alike(tmp_path):

@@ -7,7 +7,7 @@ same from the command line, and can write the sender as a C header.
 from aoi_gym import traces
 
 capture = traces.read_capture(traces.EXAMPLE)
-trace = capture.to_trace(slot="5ms", rate="500kbit/s")
+trace = capture.to_trace(slot="5ms", rate="500kbit/s", true_time=True)
 analysis = traces.analyse(trace)
 
 print("Mean age on the second half of the trace, with settings chosen on the first:")

@@ -5,6 +5,7 @@ concave, and its slope is the sources' total airtime less 1. So two tangents who
 opposite signs meet above the maximum, and solving there narrows them.
 """
 
+import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from aoi_gym.sources.link import MultiSourceLink, require_sources
 from aoi_gym.sources.scores import MAX_GAINS, GainPolicy
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import ConvergenceError, LimitError
+from aoi_gym.support.progress import SlowWork
 
 _TOLERANCE, _MOST_PRICES = 1e-10, 200
 _LAST_RESORT = 1e-9  # scales the gains of a source that is not worth its price
@@ -53,9 +55,12 @@ def _priced(source: Link, price: float) -> Link:
 
 @lru_cache(maxsize=16)
 def _best_tangent(link: MultiSourceLink) -> _Tangent:
+    kinds, work, rounds = link.kinds(), SlowWork("solving each source alone"), itertools.count(1)
+
     def at(price: float) -> _Tangent:
-        value, slope = -price, -1.0
-        for (source, weight), count in link.kinds().items():
+        value, slope, trial = -price, -1.0, next(rounds)
+        for done, ((source, weight), count) in enumerate(kinds.items()):
+            work.tell(f"source {done + 1} of {len(kinds)}, at price {trial} of about 20")
             best = solution_of(_priced(source, price / weight))
             value, slope = value + count * weight * best.average_cost, slope + count * best.airtime
         return _Tangent(price, value, slope)
@@ -99,7 +104,10 @@ class IndexPolicy(GainPolicy):
             raise ValueError(f"every policy's cost on {link} is infinite; use a milder penalty")
         kinds = list(zip(link.sources, link.weights, strict=True))
 
+        work = SlowWork("making the index")
+
         def table_of(index: int) -> Array:
+            work.tell(f"source {index + 1} of {len(link)}")
             source, weight = kinds[index]
             return weight * _gains(source, price / weight)
 

@@ -12,6 +12,7 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 
 MAX_GAINS = 50_000_000
+_MAX_ALL_GAINS = 400_000_000
 
 
 class GainPolicy(RankedPolicy):
@@ -36,6 +37,11 @@ class GainPolicy(RankedPolicy):
                 gains.append(table.ravel())
                 starts.append(own)
                 filled += (table.size, len(own))
+                if filled[0] > _MAX_ALL_GAINS:
+                    raise LimitError(
+                        f"the tables of the first {index + 1} sources pass {_MAX_ALL_GAINS:,} "
+                        "values; use longer slots, or round the sources to fewer kinds"
+                    )
         self.ranking = self.ranking._replace(
             places=np.array([places[kind] for kind in kinds], self.ranking.places.dtype),
             gains=np.concatenate(gains, dtype=float),

@@ -1,5 +1,6 @@
 """Several sources, as `--sources FILE.toml` or `--count N` give them."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,14 +71,14 @@ def read_sources(path: Path) -> MultiSourceLink:
 
 
 def listed_sources(data: Mapping[str, Any], where: str) -> MultiSourceLink:
-    links, weights = list[Link](), list[float]()
+    links, weights, names = list[Link](), list[float](), list[str | None]()
     for name, own in data.items():
         for number, table in enumerate(own if isinstance(own, list) else [own], 1):
             try:
                 if not isinstance(table, dict) or not {"p", "sizes"} <= table.keys():
                     raise ValueError("a source is a table with p and sizes, below [[sources]]")
                 for key in table:
-                    one_of("key", key, (*LINK_KEYS, "weight", "count"))
+                    one_of("key", key, (*LINK_KEYS, "weight", "count", "name"))
                 count, keywords = _count("count", table.get("count", 1)), table.keys() & LINK_KEYS
                 source = Link(**{key: table[key] for key in keywords})
                 one = MultiSourceLink([source], [table.get("weight", 1)])
@@ -86,9 +87,22 @@ def listed_sources(data: Mapping[str, Any], where: str) -> MultiSourceLink:
                 raise ValueError(f"{where}, {place}: {error}") from None
             _count("the sum of the counts", len(links) + count)
             links, weights = links + [*one.sources] * count, weights + [*one.weights] * count
+            names += [table.get("name", None if name == "sources" else name)] * count
     if not links:
         raise ValueError(f"{where} has no source; give each a [[sources]] table with p and sizes")
-    return MultiSourceLink(links, weights)
+    return MultiSourceLink(links, weights, _numbered(names) if any(names) else None)
+
+
+def _numbered(names: list[str | None]) -> list[str]:
+    """Sources that share a name get a number after it."""
+    totals, seen, numbered = Counter(names), Counter[str](), []
+    for index, name in enumerate(names):
+        if name is None:
+            numbered.append(f"source {index}")
+        else:
+            seen[name] += 1
+            numbered.append(f"{name} {seen[name]}" if totals[name] > 1 else str(name))
+    return numbered
 
 
 def _count(name: str, value: Any) -> int:

@@ -32,7 +32,7 @@ def schedule(
     step = stepper(acting(policy, require_sources(link)), link, seed)
     history = [{"ages": [source.min_size for source in link.sources]}]
     history += [step()[1] for _ in range(whole_number("slots", slots))]
-    return draw(history, shown_axes(2, 1, _SIZE) if axes is None else axes)
+    return draw(history, link, shown_axes(2, 1, _SIZE) if axes is None else axes)
 
 
 def schedule_axes() -> Any:

@@ -6,23 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
 
 History = Sequence[dict[str, Any]]
 _MOST_NAMED = 8
 
 
-def render_text(history: History) -> str:
+def render_text(history: History, link: MultiSourceLink) -> str:
     """A line a source: `=` for a slot that it sent in, and `#` where that delivered."""
+    width = max(10, *(len(link.name_of(source)) for source in range(len(link))))
     return "".join(
-        f"source {source:<4}age {age:<6}"
+        f"{link.name_of(source):<{width}} age {age:<6}"
         + "".join("=#"[s["delivered"]] if s["sender"] == source else "." for s in history[1:])
         + "\n"
         for source, age in enumerate(history[-1]["ages"])
     )
 
 
-def draw(history: History, axes: Any) -> Any:
+def draw(history: History, link: MultiSourceLink, axes: Any) -> Any:
     """On two axes, one above the other."""
     from aoi_gym.rendering import style
 
@@ -34,7 +36,7 @@ def draw(history: History, axes: Any) -> Any:
     )
     colours = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, style.SKY, style.RED, style.GREY)
     for source, (own, colour) in enumerate(zip(ages, cycle((*colours, style.BLACK)))):
-        top.plot(own, color=colour, linewidth=1.2, label=f"source {source}")
+        top.plot(own, color=colour, linewidth=1.2, label=style.label(link.name_of(source)))
         sent = np.flatnonzero(senders == source)
         bottom.broken_barh([(slot, 1) for slot in sent], (source - 0.35, 0.7), facecolor=colour)
     done = np.flatnonzero(ends)
@@ -42,11 +44,13 @@ def draw(history: History, axes: Any) -> Any:
     named = top.get_lines() if len(ages) <= _MOST_NAMED else []
     style.legend_above(top, 3, fontsize="large", handles=[*named, *marks])
     top.set_ylim(bottom=0)
-    bottom.set(ylim=(len(ages) - 0.5, -0.5), yticks=range(0, len(ages), len(ages) // 10 + 1))
+    shown = range(0, len(ages), len(ages) // 10 + 1)
+    bottom.set_ylim(len(ages) - 0.5, -0.5)
+    bottom.set_yticks(shown, [style.label(link.names[n]) if link.names else n for n in shown])
     return axes
 
 
-def render_frame(history: History) -> Array:
+def render_frame(history: History, link: MultiSourceLink) -> Array:
     from aoi_gym.rendering import style
 
-    return style.to_pixels(draw(history, style.new_axes(2, 1, (8, 4)))[0])
+    return style.to_pixels(draw(history, link, style.new_axes(2, 1, (8, 4)))[0])

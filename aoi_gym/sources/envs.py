@@ -103,7 +103,7 @@ class MultiSourceEnv(gym.Env[Array, Any]):
         from aoi_gym.sources import drawing
 
         render = drawing.render_text if self.render_mode == "ansi" else drawing.render_frame
-        return render(list(self._history) or [self._noted(self._batch.info())])
+        return render(list(self._history) or [self._noted(self._batch.info())], self.link)
 
 
 class MultiSourceVectorEnv(VectorEnv):

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
@@ -12,6 +12,7 @@ from aoi_gym.support.checks import one_of, real_number
 from aoi_gym.support.errors import LimitError
 
 MAX_SOURCES = 4096
+_LEAST_WEIGHT, _GREATEST_WEIGHT = 1e-100, 1e100
 DEFAULT = {"sources": [{"p": 0.3, "sizes": [2, 5]}, {"p": 0.4, "sizes": 3}], "weights": [1, 2]}
 
 
@@ -22,17 +23,24 @@ class MultiSourceLink:
     Args:
         sources: Each a `Link` with its own `p`, `sizes`, `loss` and `penalty`.
         weights: A slot costs the sum of weight * penalty. By default all are 1.
+        names: For tables, pictures and messages. They play no part when links are compared.
 
     Raises:
         ValueError, TypeError: A source has `gaps`, `buffer`, `hidden` or `price`, or a weight is
             not a positive number.
-        LimitError: There are over 4,096 sources.
+        LimitError: There are over 4,096 sources, or a weight is not from 1e-100 to 1e100.
     """
 
     sources: tuple[Link, ...]
     weights: tuple[float, ...]
+    names: tuple[str, ...] | None = field(default=None, compare=False, repr=False)
 
-    def __init__(self, sources: Iterable[Link], weights: Iterable[float] | None = None) -> None:
+    def __init__(
+        self,
+        sources: Iterable[Link],
+        weights: Iterable[float] | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
         if not isinstance(sources, Iterable):
             raise TypeError(f"sources must be a list of links, got {sources!r}")
         links = tuple(map(require_link, islice(sources, MAX_SOURCES + 1)))
@@ -53,11 +61,25 @@ class MultiSourceLink:
         numbers = tuple(real_number("each weight", w) for w in islice(listed, MAX_SOURCES + 1))
         if len(numbers) != len(links) or not all(0 < weight < math.inf for weight in numbers):
             raise ValueError(f"weights must be {len(links)} positive numbers, got {weights!r}")
+        if extreme := [w for w in numbers if not _LEAST_WEIGHT <= w <= _GREATEST_WEIGHT]:
+            raise LimitError(
+                f"a weight must be from 1e-100 to 1e100, got {extreme[0]:g}; scale them all, which "
+                "leaves the best policy as it is"
+            )
+        if names is not None:
+            names = tuple(islice(names, MAX_SOURCES + 1))
+            if len(names) != len(links) or not all(isinstance(name, str) for name in names):
+                raise ValueError(f"names must be {len(links)} texts, got {names!r}")
+        object.__setattr__(self, "names", names)
         object.__setattr__(self, "sources", links)
         object.__setattr__(self, "weights", numbers)
 
     def __len__(self) -> int:
         return len(self.sources)
+
+    def name_of(self, index: int) -> str:
+        """A source's name; by default "source 0" and so on."""
+        return self.names[index] if self.names else f"source {index}"
 
     def kinds(self) -> Counter[tuple[Link, float]]:
         """How many sources there are of each link and weight."""
@@ -65,7 +87,8 @@ class MultiSourceLink:
 
     def to_dict(self) -> dict[str, Any]:
         """As plain JSON data."""
-        return {"sources": [link.to_dict() for link in self.sources], "weights": [*self.weights]}
+        data = {"sources": [link.to_dict() for link in self.sources], "weights": [*self.weights]}
+        return data | {"names": [*self.names]} if self.names else data
 
     as_keywords = to_dict  # for an environment's spec
 
@@ -73,8 +96,9 @@ class MultiSourceLink:
     def from_dict(cls, data: Mapping[str, Any]) -> "MultiSourceLink":
         """The link that `to_dict` described. An unknown key raises ValueError."""
         for key in data:
-            one_of("key", key, ("sources", "weights"))
-        return cls(map(Link.from_dict, data.get("sources", ())), data.get("weights"))
+            one_of("key", key, ("sources", "weights", "names"))
+        sources = map(Link.from_dict, data.get("sources", ()))
+        return cls(sources, data.get("weights"), data.get("names"))
 
     def __str__(self) -> str:
         kinds = [
@@ -100,4 +124,6 @@ def stored_any_link(data: Mapping[str, Any]) -> AnyLink:
     """Either kind of link, from one of our files."""
     if "sources" not in data:
         return stored_link(data)
-    return MultiSourceLink(map(stored_link, data["sources"]), list(data["weights"]))
+    return MultiSourceLink(
+        map(stored_link, data["sources"]), list(data["weights"]), data.get("names")
+    )

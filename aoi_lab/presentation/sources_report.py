@@ -24,7 +24,7 @@ def show_optimum(
     output.say(
         f"Sources: {link}\n"
         f"Optimal average cost: {best.average_cost:.10g} (to within {high - low:.0e})\n"
-        f"The sources' average ages: {_ages(best.source_ages)}"
+        f"The sources' average ages: {_ages(best.source_ages, link)}"
     )
     _draw("the optimum", best.policy, link, picture, output)
     keys = ("average_cost", "bounds", "source_ages", "caps", "cap_cost")
@@ -63,7 +63,7 @@ def show_comparison(
         columns["95% interval"] = lambda entry: (
             "{:.6g} to {:.6g}".format(*entry["interval"]) if entry["interval"] else "exact"
         )
-    columns["sources' ages"] = lambda entry: _ages(entry["source_ages"])
+    columns["sources' ages"] = lambda entry: _ages(entry["source_ages"], link)
     rows = ((entry["name"], *(cell(entry) for cell in columns.values())) for entry in entries)
     output.table(("policy", *columns), rows)
     _draw(*next(iter((own or policies).items())), link, picture, output)
@@ -84,7 +84,10 @@ def _draw(name: str, policy: Any, link: MultiSourceLink, path: Path | None, outp
         output.say(f"Wrote {path}: who is served when, under {name}.")
 
 
-def _ages(ages: tuple[float, ...]) -> str:
+def _ages(ages: tuple[float, ...], link: MultiSourceLink) -> str:
+    texts = [number(age, ".2f") for age in ages]
+    if link.names:
+        texts = [f"{name} {text}" for name, text in zip(link.names, texts, strict=True)]
     if len(ages) > _MOST_AGES:
-        return f"{min(ages):.2f} to {max(ages):.2f}"
-    return ", ".join(number(age, ".2f") for age in ages)
+        return f"{texts[ages.index(min(ages))]} to {texts[ages.index(max(ages))]}"
+    return ", ".join(texts)

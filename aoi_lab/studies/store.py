@@ -149,7 +149,9 @@ class Store:
 
 def identity(cell: Cell) -> str:
     """A digest of all that decides the cell's result. Stored cells rely on its staying the same."""
-    parts = [cell.link.to_dict(), cell.name, cell.policy, cell.seed]
+    link = cell.link.to_dict()
+    link.pop("names", None)
+    parts = [link, cell.name, cell.policy, cell.seed]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:32]
 
 

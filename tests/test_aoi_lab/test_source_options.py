@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -96,3 +97,13 @@ def test_a_sweep_takes_files_of_sources_but_not_both_kinds_of_link(cli):
 def test_format_version_3_opens(cli):
     shutil.copytree(FIXTURES / "study-v3", "s")
     assert cli.json("sweep s/study.json --out s")["computed"] == 0
+
+
+def test_sources_keep_their_names(cli):
+    Path("s.toml").write_text("[camera]\np = 0.5\nsizes = 2\n[lidar]\np = 0.6\nsizes = 1\n")
+    assert re.search(r"camera [\d.]+, lidar [\d.]+", cli("evaluate --sources s.toml").out)
+    assert cli.json("solve --sources s.toml --picture a.svg")["link"]["names"] == [
+        "camera",
+        "lidar",
+    ]
+    assert "camera" in Path("a.svg").read_text()

@@ -16,7 +16,9 @@ from aoi_gym.penalty import Penalty
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place, inlined, kernel
+from aoi_gym.support.errors import LimitError
 
+_HIGHEST_COST = 1e280
 _LAST_REPEATS = 64  # slots at the last ages before a pass ends its epoch there
 
 
@@ -30,6 +32,7 @@ class Joint(NamedTuple):
     chance: Array
     loss: Array
     sources: int
+    usual_cost: float  # of a slot, roughly; above 0
 
     @classmethod
     def of(cls, link: MultiSourceLink, caps: Sequence[int]) -> "Joint":
@@ -50,13 +53,36 @@ class Joint(NamedTuple):
             ages = [*later[:source], fresh, *later[source + 1 :]]
             delivered[:, option] = np.ravel_multi_index(ages, shape).ravel()
         older = np.ravel_multi_index(later, shape).ravel()
+        if not np.max(cost) < _HIGHEST_COST:
+            raise LimitError(
+                f"on {link} the ages up to {max(caps):,} matter, and their cost overflows; use a "
+                "milder penalty"
+            )
         return cls(
-            np.ravel(cost), older, delivered, owner, size, np.cumsum(size), chance, loss, len(link)
+            cost=np.ravel(cost),
+            older=older,
+            delivered=delivered,
+            owner=owner,
+            size=size,
+            start=np.cumsum(size),
+            chance=chance,
+            loss=loss,
+            sources=len(link),
+            usual_cost=_usual_cost(link),
         )
 
     @property
     def rows(self) -> int:
         return int(self.start[-1]) + 1
+
+
+def _usual_cost(link: MultiSourceLink) -> float:
+    """At the ages of one turn and one wait; or, if it is more, once a bounded penalty applies."""
+    turn, cost = sum(source.sizes.mean for source in link.sources), 0.0
+    for source, weight in zip(link.sources, link.weights, strict=True):
+        penalty = Penalty.of(source.penalty)
+        cost += weight * float(penalty.at(penalty.settles_at or turn + source.mean_gap))
+    return cost or 1.0
 
 
 def shape_of(link: MultiSourceLink, caps: Sequence[int]) -> tuple[int, ...]:

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym.exact.chain.description import EPSILON
+from aoi_gym.exact.solving.acceleration import MEMORY, History, accelerate_from_python
+from aoi_gym.policies.base import vetted
 from aoi_gym.sources.joint import Joint, backward_pass, shape_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import checked_observations
@@ -13,7 +16,8 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import ConvergenceError
 
 _MOST_WORK = 20_000_000_000
-_REMEMBERED = 12  # rounds, for Anderson acceleration
+_WIDEST_BOUNDS = 1e-7  # relative, where rounding keeps them from the tolerance
+_ROUNDING = 8 * EPSILON  # of a value, in one pass
 
 
 class JointPolicy:
@@ -26,6 +30,7 @@ class JointPolicy:
         self._before = np.zeros((len(link), joint.size.max() + 1), np.int64)
         self._before[joint.owner, joint.size] = joint.start - joint.size
 
+    @vetted
     def predict(
         self,
         observation: Any,
@@ -59,12 +64,18 @@ class Optimum(NamedTuple):
 def find_optimum(
     link: MultiSourceLink, caps: Sequence[int], joint: Joint, tolerance: float, known: Start | None
 ) -> Optimum:
-    """Newton's step in the average cost, and damped value iteration in the epochs' first values."""
+    """Newton's step in the average cost J, and damped value iteration in the epochs' first values.
+
+    If no epoch's residual is above δ (J + the cost of its first slot), the residuals average at
+    most δ (J + the optimum) a slot, whatever the values are. That bounds the error in J.
+    """
     before, entry = np.zeros((len(joint.cost), joint.rows, 2)), np.zeros(len(joint.cost))
     entries, shape = np.unique(joint.delivered), shape_of(link, caps)
-    weights = np.append(
-        1 / (1 + joint.cost[entries] / joint.cost.mean()) ** 8, np.zeros(joint.rows)
-    )
+    first_costs = np.append(joint.cost[entries], np.full(joint.rows, joint.cost[-1]))
+    # Old ages can have huge values, whose rounding must not reach J or the acceleration.
+    closeness = 1 / (1 + first_costs / min(joint.cost.mean() or 1.0, 8 * joint.usual_cost))
+    weights = closeness**8
+    weights[-joint.rows :] = 0.0
 
     def residuals(trial: Array, decided: Array, chances: Array) -> tuple[Array, Array]:
         entry[entries], before[-1, :, 0] = trial[1 : -joint.rows], trial[-joint.rows :]
@@ -79,13 +90,15 @@ def find_optimum(
         more = [(0, new - old) for new, old in zip(shape, known[1].shape, strict=True)]
         guess = np.pad(known[1], more, "reflect", reflect_type="odd").ravel()
         trial[0], trial[1 : -joint.rows], trial[-joint.rows :] = known[0], guess[entries], guess[-1]
-    floor = 1e-3 * float(joint.cost[joint.cost > 0].min(initial=1.0))
-    accelerator = _Anderson()
+    floor = 1e-3 * float(joint.cost[joint.cost > 0].min(initial=joint.usual_cost))
+    accelerator = _GuardedAcceleration(np.append(1.0, closeness) / joint.usual_cost)
     for passes in range(1, min(300 + _MOST_WORK // (10 * before.size), 50_000)):  # noqa: B007
         residual, slots = residuals(trial, *nothing)
-        # No epoch is shorter than a slot, so this bounds the error in the average.
-        error = float(np.maximum(np.abs(residual) - 1e-13 * np.abs(trial[1:]), 0).max())
-        if error <= tolerance * max(trial[0], floor):
+        scale = max(trial[0], floor)
+        uncertain = np.abs(residual) + _ROUNDING * np.abs(trial[1:])
+        relative = float((uncertain / (scale + first_costs)).max())
+        is_only_rounding = (np.abs(residual) <= 4 * _ROUNDING * np.abs(trial[1:]).clip(scale)).all()
+        if relative <= tolerance / 2 or (is_only_rounding and relative < _WIDEST_BOUNDS):
             break
         change = weights @ residual / (weights @ slots)
         trial = accelerator.next(trial, np.append(change, 0.9 * (residual - change * slots)))
@@ -96,30 +109,27 @@ def find_optimum(
     residuals(trial, decided, chances)
     policy = JointPolicy(link, caps, joint, decided)
     idle = before[:, 0, 0].reshape(shape).copy()
+    error = 2 * relative * float(scale) / (1 - relative)
     return Optimum(max(float(trial[0]), 0.0), error, policy, chances, passes, idle)
 
 
-class _Anderson:
-    """Goes to the mixture of recent results whose step is least; back, if that went wrong."""
+class _GuardedAcceleration:
+    """Anderson's step. If that went wrong, it goes back, and takes plain steps for a while."""
 
-    def __init__(self) -> None:
-        self._steps: list[Array] = []
-        self._results: list[Array] = []
-        self._least, self._plain, self._setbacks = math.inf, 1, 0
+    def __init__(self, weight: Array) -> None:
+        self._history = History(*np.empty((2, MEMORY, len(weight))), weight)
+        self._used, self._least, self._plain_steps, self._setbacks = 0, math.inf, 1, 0
 
     def next(self, trial: Array, step: Array) -> Array:
-        size = float(np.linalg.norm(step))
-        if len(self._steps) > 1 and not size < 3 * self._least:
-            back, self._setbacks = self._results[-1], self._setbacks + 1
-            self._steps, self._results, self._plain = [], [], 2**self._setbacks
-            return back
-        if self._plain:
-            self._plain, self._least = self._plain - 1, size
-            return trial + step
-        self._least = min(self._least, size)
-        self._steps = [*self._steps[-_REMEMBERED:], step]
-        self._results = [*self._results[-_REMEMBERED:], trial + step]
-        if len(self._steps) == 1:
-            return trial + step
-        mixture = np.linalg.lstsq(np.diff(self._steps, axis=0).T, step, rcond=1e-10)[0]
-        return trial + step - mixture @ np.diff(self._results, axis=0)
+        size = float(np.linalg.norm(step * self._history.weight))
+        if self._used > 1 and not size < 3 * self._least:
+            self._setbacks += 1
+            self._used, self._plain_steps = 0, 2**self._setbacks
+            return self._history.results[0].copy()
+        result = trial + step
+        if self._plain_steps:
+            self._plain_steps, self._least = self._plain_steps - 1, size
+        else:
+            self._least = min(self._least, size)
+            self._used = accelerate_from_python(self._history, self._used, result, step)
+        return result

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import helper
+from aoi_gym.support.compiled import helper, in_place
 
 MEMORY = 24
 
@@ -55,6 +55,11 @@ def accelerate(history: History, used: int, result: Array, step: Array, shifted:
     for row in range(1, used + 1):
         _subtract(result, _dot(steps[row], step, weight), results[row])
     return used + 1
+
+
+@in_place
+def accelerate_from_python(history: History, used: int, result: Array, step: Array) -> int:
+    return accelerate(history, used, result, step, used < 0)
 
 
 @helper

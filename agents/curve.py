@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from aoi_gym import AccuracyWarning, LimitError, MultiSourceLink, Policy, evaluate
+from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, MultiSourceLink, Policy, evaluate
 from aoi_gym.sources import exact as joint
 from aoi_gym.sources.caps import is_within_reach
 from aoi_gym.sources.link import AnyLink
@@ -64,7 +64,7 @@ def exact_point(steps: int, policy: Policy, link: AnyLink, quick: bool) -> Curve
         if isinstance(link, MultiSourceLink) and not is_within_reach(link):
             run: Any = simulate(policy, link, _QUICK_SLOTS) if quick else simulate(policy, link)
             return CurvePoint(steps, run.average_age, None, None, run.average_cost)
-        with suppress(LimitError):
+        with suppress(LimitError, ConvergenceError):
             found = _evaluated(policy, link, quick)
             return CurvePoint(steps, found.average_age, found.gap, found.score, found.average_cost)
     return CurvePoint(steps, None, None, None)
@@ -74,7 +74,7 @@ def excess_in_use(shares: Mapping[Policy, float], link: AnyLink) -> float | None
     """`shares` has each policy's share of the slots."""
     if isinstance(link, MultiSourceLink) and not is_within_reach(link):
         return None
-    with warnings.catch_warnings(), suppress(LimitError):
+    with warnings.catch_warnings(), suppress(LimitError, ConvergenceError):
         warnings.simplefilter("ignore", AccuracyWarning)
         results = [(_evaluated(own, link, True), share) for own, share in shares.items() if share]
         return sum(share * max(own.average_cost - own.optimal_cost, 0.0) for own, share in results)

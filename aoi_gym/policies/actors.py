@@ -1,5 +1,6 @@
 """The chance to switch, from whatever a user's model or function gives for a batch of inputs."""
 
+import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,12 +44,27 @@ def sampled_chance(model: Any, inputs: Array) -> Array:
     return (1 - rate) * greedy + rate / 2
 
 
-def model_logits(model: Any, inputs: Array) -> Array | None:
+def mask_keyword(method: Any, masks: Array) -> dict[str, Array]:
+    """A model that takes action masks, as MaskablePPO does, was trained with them."""
+    try:
+        takes_masks = "action_masks" in inspect.signature(method).parameters
+    except ValueError:  # it has no signature to read
+        takes_masks = False
+    return {"action_masks": masks} if takes_masks else {}
+
+
+def source_masks(observations: Array) -> Array:
+    """[observation, action], for several sources: a start needs an arrival."""
+    return np.column_stack((np.ones(len(observations), bool), observations[..., 3] > 0))
+
+
+def model_logits(model: Any, inputs: Array, masks: Array | None = None) -> Array | None:
     """None for a model of action values."""
     network = getattr(model, "policy", model)
     if hasattr(network, "get_distribution"):
+        masking = {} if masks is None else mask_keyword(network.get_distribution, masks)
         with _inference(network):
-            distribution = network.get_distribution(network.obs_to_tensor(inputs)[0])
+            distribution = network.get_distribution(network.obs_to_tensor(inputs)[0], **masking)
         return _as_array(distribution.distribution.logits)
     if hasattr(network, "q_net") or hasattr(network, "quantile_net"):
         return None
@@ -70,12 +86,13 @@ def called_chance(function: Any, inputs: Any, deterministic: bool) -> Array:
     return values[:, 0] if values.shape == (len(inputs), 1) else values
 
 
-def choices_among_many(actor: Any, inputs: Any, deterministic: bool) -> Array:
+def choices_among_many(actor: Any, inputs: Any, masks: Array, deterministic: bool) -> Array:
     """For several sources: an action for each input, or a row with every action's probability."""
     if not hasattr(actor, "predict"):
         scores = _called(actor, inputs)
-    elif deterministic or (logits := model_logits(actor, inputs)) is None:
-        actions = _as_array(actor.predict(inputs, deterministic=True)[0])
+    elif deterministic or (logits := model_logits(actor, inputs, masks)) is None:
+        masking = mask_keyword(actor.predict, masks)
+        actions = _as_array(actor.predict(inputs, deterministic=True, **masking)[0])
         if deterministic:
             return actions
         count, rate = actor.action_space.n, _random_share(actor)

@@ -14,6 +14,7 @@ from aoi_gym.policies.actors import (
     is_module,
     predicted_actions,
     sampled_chance,
+    source_masks,
 )
 from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.features import as_observations, is_scaled
@@ -128,7 +129,11 @@ class ModelPolicy(Policy):
                 "for several sources as_policy takes no model with memory, and no "
                 "takes_idle_arrivals; pass the model itself, or leave that out"
             )
-        return lambda seen: choices_among_many(self.model, self._inputs(seen), self._deterministic)
+        return self.choices_among_sources
+
+    def choices_among_sources(self, observations: Array) -> Array:
+        inputs, masks = self._inputs(observations), source_masks(observations)
+        return choices_among_many(self.model, inputs, masks, self._deterministic)
 
     def episode(self) -> Callable[[Array], Any]:
         """A fresh memory: call the result with each slot's observation, as a batch of one."""

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.actors import is_module
-from aoi_gym.policies.base import HasMemory, Policy
-from aoi_gym.policies.models import as_policy
+from aoi_gym.policies.actors import is_module, mask_keyword, source_masks
+from aoi_gym.policies.base import HasMemory, Policy, is_vetted
+from aoi_gym.policies.models import ModelPolicy, as_policy
+from aoi_gym.policies.repeatability import RepeatabilityCheck
 from aoi_gym.policies.training_env import sight_of
 from aoi_gym.sources.batch import as_actions
 from aoi_gym.sources.joint import Joint, shape_of
@@ -17,7 +18,7 @@ from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 
-_CHUNK, _ASKED_AGAIN = 2**16, 512
+_CHUNK = 2**16
 
 
 def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> Any:
@@ -50,6 +51,11 @@ class Asker:
 
     def __init__(self, policy: Any, link: MultiSourceLink) -> None:
         self._policy, self._actions, self.memory = policy, len(link) + 1, None
+        answer = getattr(policy, "action_probabilities", None) or getattr(policy, "predict", policy)
+        self._check = None
+        if not is_vetted(answer):
+            is_network = isinstance(getattr(policy, "__self__", None), ModelPolicy)
+            self._check = RepeatabilityCheck(lambda seen: self.chances(seen[0].copy()), is_network)
 
     def chances(self, observations: Array) -> Array:
         """[observation, action]."""
@@ -58,7 +64,10 @@ class Asker:
             answer = policy.action_probabilities(observations)
         elif hasattr(policy, "predict"):
             memory: dict[str, Any] = {} if self.memory is None else {"state": self.memory}
-            answer, self.memory = policy.predict(observations, deterministic=True, **memory)
+            masks = mask_keyword(policy.predict, source_masks(observations))
+            answer, self.memory = policy.predict(
+                observations, deterministic=True, **memory, **masks
+            )
         else:
             answer = policy(observations)
         if np.shape(answer) != (count, self._actions):
@@ -77,22 +86,25 @@ class Asker:
     def fixed_chances(self, observations: Array) -> Array:
         """It asks about some again, to find a policy that keeps state or draws its own actions."""
         chances = self.chances(observations.copy())
-        again = slice(None, None, -(len(observations) // _ASKED_AGAIN + 1))
         if self.memory is not None:
             raise HasMemory
-        differs = np.abs(self.chances(observations[again].copy()) - 1.0 * chances[again]) > 1e-5
-        if differs.any(axis=1).sum() > 1:  # a network's near tie can depend on the batch
-            raise ValueError(
-                "the policy has memory or draws its own actions, so it has no exact score; return "
-                "probabilities, or use simulate"
-            )
+        if self._check is not None:
+            self._check.require_same_again((observations,), chances)
         return chances
 
 
 def option_chances(
-    asker: Asker, link: MultiSourceLink, caps: Sequence[int], joint: Joint, most_queries: int
+    asker: Asker,
+    link: MultiSourceLink,
+    caps: Sequence[int],
+    joint: Joint,
+    most_queries: int,
+    past_cap: tuple[int, int] | None = None,
 ) -> Array:
-    """[ages, row]: the chance of starting each option, and last of carrying on."""
+    """[ages, row]: the chance of starting each option, and last of carrying on.
+
+    With `past_cap` = (source, age), only where that source is at its cap, and as if it were so old.
+    """
     count, least = len(joint.size), [source.min_size for source in link.sources]
     draws = [
         [(count, 1 - 1 / source.mean_gap)] * (source.p != 1)
@@ -115,6 +127,10 @@ def option_chances(
         remaining, size = service[row, source]
         youngest = min(least[source] + size - remaining, caps[source])
         met[:, row] = (remaining < size) & (ages[:, source] >= youngest)
+    if past_cap is not None:
+        at_cap = ages[:, past_cap[0]] == caps[past_cap[0]]
+        ages, met = ages[at_cap], met[at_cap]
+        ages[:, past_cap[0]] = past_cap[1]
     table, states = np.zeros((met.size, count + 1)), np.flatnonzero(met)
     for first in range(0, len(states), _CHUNK):
         own = states[first : first + _CHUNK]

@@ -1,29 +1,31 @@
 """`solve` and `evaluate` for a few sources."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Container
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.link import Link
+from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
+from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
 from aoi_gym.sources.asking import Asker, acting, option_chances
-from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.caps import TOLERANCE, first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.occupancy import age_shares
 from aoi_gym.sources.optimum import JointPolicy, find_optimum
 from aoi_gym.sources.ranking import MaxAgeFirst
+from aoi_gym.sources.starvation import Starved, find_trap, oldest_likely, patience
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import ConvergenceError, LimitError
+from aoi_gym.support.errors import AccuracyWarning, ConvergenceError
 
 MAX_QUERIES = 400_000_000
 _RETRIES = 3
-_PATIENCE = 500  # slots
+_SAMPLED_AGES = 64  # past the cap of a source that is given up
 _ROUGH = 1e-4  # is enough at caps that only serve to learn the tails
 
 
@@ -34,7 +36,8 @@ class JointSolution:
     Attributes:
         average_cost: The least long-run average of the weighted penalties.
         bounds: The low one is certain. The high one adds twice `cap_cost`, which is an estimate.
-        source_ages: Each source's average age. NaN where a bounded penalty leaves that open.
+        source_ages: Each source's average age. It is `inf` for a source that is given up, and NaN
+            where a bounded penalty leaves it open.
         caps: The age at which each source's state stops.
         cap_cost: What the ages past those would add.
         iterations: Passes over the ages.
@@ -55,8 +58,8 @@ class JointEvaluation:
     """A policy's long-run figures on a link with several sources, from the reset state.
 
     Attributes:
-        source_ages: Each source's average age.
-        caps: The policy is not asked about older ages.
+        source_ages: Each source's average age; `inf` for one that the policy gives up.
+        caps: Older ages are only searched for a state from which a source is never served.
         cap_cost: An estimate of how much those can change `average_cost`.
     """
 
@@ -96,9 +99,18 @@ def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSoluti
     while True:
         joint = Joint.of(link, caps)
         best = find_optimum(link, caps, joint, accuracy, known)
-        found = _measured(link, caps, joint, best.chances, accuracy, tolerance, True)
+        shares = age_shares(link, caps, joint, best.chances, accuracy / 30)
+        found = _measured(link, caps, shares, tolerance, settled=range(len(link)))
         passes += best.passes
         if found.caps == caps and accuracy <= tolerance:
+            if (
+                not abs(found.cost - best.cost)
+                <= best.error + 1000 * tolerance * best.cost + 1e-300
+            ):
+                raise ConvergenceError(
+                    f"on {link} the solver found {best.cost:.10g}, but its policy costs "
+                    f"{found.cost:.10g}; use a milder penalty, or IndexPolicy"
+                )
             bounds = max(best.cost - best.error, 0.0), best.cost + best.error + 2 * found.doubt
             return JointSolution(
                 link, best.cost, bounds, best.policy, found.ages, tuple(caps), found.doubt, passes
@@ -116,50 +128,80 @@ def evaluate(
     deterministic: bool = True,
     most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
-    asker = Asker(acting(policy, link, deterministic), link)
-    caps, was_played, retries = first_caps(link, tolerance, False), False, 0
+    policy = acting(policy, link, deterministic)
+    asker, caps = Asker(policy, link), first_caps(link, tolerance, False)
+    searched, has_rare_trap, retries = [0] * len(link), False, 0
+    oldest = oldest_likely(link)
     while True:
+        require_small(link, caps)
         joint = Joint.of(link, caps)
         chances = option_chances(asker, link, caps, joint, most_queries)
+        if any(old > known for old, known in zip(oldest, searched, strict=True)):
+            trap, searched = find_trap(asker, link, oldest), [age * 5 // 4 for age in oldest]
+            if trap and trap.after_bad_luck:
+                caps = [max(cap, age + 2) for cap, age in zip(caps, trap.ages, strict=True)]
+                has_rare_trap = True
+                continue
         try:
-            found = _measured(link, caps, joint, chances, tolerance, tolerance, False)
+            shares = age_shares(link, caps, joint, chances, tolerance / 30, has_rare_trap)
         except ConvergenceError:
             # What a policy happens to do at its caps can trap the capped chain, and not the link.
             if (retries := retries + 1) > _RETRIES:
                 raise
-            found = _Measured(math.nan, (), math.inf, [cap + cap // 2 for cap in caps])
-        if found.caps == caps:
-            return JointEvaluation(link, found.cost, found.ages, (*caps,), found.doubt, tolerance)
-        if found.doubt == math.inf and not was_played:
-            _require_all_served(asker, link)
-            was_played = True
-        require_small(link, caps := found.caps)
+            caps = [cap + cap // 2 for cap in caps]
+            continue
+        given_up = [
+            index
+            for index in _held_at_cap(link, shares)
+            if _stays_the_same(asker, link, caps, joint, index, most_queries)
+        ]
+        found = _measured(link, caps, shares, tolerance, settled=given_up)
+        oldest = [_oldest_likely(own, cap) for own, cap in zip(shares, caps, strict=True)]
+        if found.caps == caps and all(a <= b for a, b in zip(oldest, searched, strict=True)):
+            break
+        caps = found.caps
         del chances, joint
+    if given_up and not isinstance(policy, JointPolicy):
+        warnings.warn(
+            f"the policy gives up {link.name_of(given_up[0])}. The result takes it to act at all "
+            f"older ages as at age {caps[given_up[0]]:,}, which held at a sample of them",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return JointEvaluation(link, found.cost, found.ages, (*caps,), found.doubt, tolerance)
 
 
-class Starved(LimitError):
-    """A policy seldom or never serves one of the sources."""
-
-    @classmethod
-    def check(cls, link: MultiSourceLink, ages: Sequence[int]) -> None:
-        for index, (source, age) in enumerate(zip(link.sources, ages, strict=True)):
-            if age > _patience(source):
-                raise cls(
-                    f"source {index} is seldom or never served before age {age:,}, so the cost "
-                    "may be infinite; use simulate"
-                )
+def _held_at_cap(link: MultiSourceLink, shares: list[Array]) -> list[int]:
+    """The sources with a bounded penalty that the capped chain never serves at their cap."""
+    return [
+        index
+        for index, (source, own) in enumerate(zip(link.sources, shares, strict=True))
+        if Penalty.of(source.penalty).settles_at and own[-2] < 1e-4 * own[-1]
+    ]
 
 
-def _patience(source: Link) -> int:
-    return _PATIENCE + 10 * source.max_size + int(100 * source.mean_gap / (1 - source.loss))
+def _stays_the_same(
+    asker: Asker,
+    link: MultiSourceLink,
+    caps: list[int],
+    joint: Joint,
+    source: int,
+    most_queries: int,
+) -> bool:
+    """Whether the policy acts at a sample of that source's older ages as it does at the cap."""
+    ages = np.unique(np.geomspace(caps[source], AGE_LIMIT, _SAMPLED_AGES).round().astype(int))
+    tables = (option_chances(asker, link, caps, joint, most_queries, (source, a)) for a in ages)
+    at_cap = next(tables)
+    return all(np.allclose(table, at_cap, rtol=0, atol=1e-9) for table in tables)
 
 
-def _require_all_served(asker: Asker, link: MultiSourceLink) -> None:
-    """A short run finds what doubling the caps would take minutes to."""
-    batch, rng = Batch.started(link, 16, 0), np.random.default_rng(0)
-    for _ in range(min(2 * max(map(_patience, link.sources)), 10_000)):
-        batch.step(asker.drawn(batch.observations(), rng), batch.all)
-    Starved.check(link, batch.states["age"].max(axis=0).tolist())
+def _oldest_likely(shares: Array, cap: int) -> int:
+    """The age at which the tail past the cap becomes negligible, if it keeps its rate of decay."""
+    capped, entering = shares[-1], shares[-2]
+    if capped <= NEGLIGIBLE or entering < 1e-4 * capped:
+        return cap
+    further = math.log(capped / NEGLIGIBLE) / math.log1p(entering / capped)
+    return cap + math.ceil(min(further, 4 * cap))
 
 
 class _Measured(NamedTuple):
@@ -172,31 +214,34 @@ class _Measured(NamedTuple):
 def _measured(
     link: MultiSourceLink,
     caps: list[int],
-    joint: Joint,
-    chances: Array,
-    accuracy: float,
+    shares: list[Array],
     tolerance: float,
-    is_optimum: bool,
+    settled: Container[int],
 ) -> _Measured:
-    shares = age_shares(link, caps, joint, chances, accuracy / 30)
+    """Past the caps of the `settled` sources, the policy is known to act as it does at them."""
     cost, ages, doubts, age = 0.0, [], [], Penalty.of("age")
     penalties = [Penalty.of(source.penalty) for source in link.sources]
-    for own, penalty, weight, cap in zip(shares, penalties, link.weights, caps, strict=True):
+    for index, (own, penalty, cap) in enumerate(zip(shares, penalties, caps, strict=True)):
+        weight = link.weights[index]
         values = np.arange(cap - len(own) + 1, cap + 1)
         cost += weight * float(own @ penalty.at(values))
         mean, older = float(own @ values), past_cap(age, own, cap)
-        ages.append(mean if older <= 1000 * tolerance * mean else math.nan)
+        unknown = math.inf if own[-1] > 0.5 and own[-2] < 1e-9 else math.nan
+        ages.append(mean if older <= 1000 * tolerance * mean else unknown)
         # Another policy may act otherwise past the cap, even where the penalty has settled.
-        unasked = 0.0 if is_optimum else older * float(penalty.at(cap)) / cap
+        unasked = 0.0 if index in settled else older * float(penalty.at(cap)) / cap
         doubts.append(weight * max(past_cap(penalty, own, cap), unasked))
+        if (
+            doubts[-1] == math.inf
+            and not penalty.settles_at
+            and cap > patience(link.sources[index])
+        ):
+            raise Starved(f"{link.name_of(index)} is seldom or never served before age {cap:,}")
     allowed = tolerance * cost / len(link) + 1e-300
     higher = [
         raised(cap, own, penalty, doubt / allowed)
         for cap, own, penalty, doubt in zip(caps, shares, penalties, doubts, strict=True)
     ]
-    Starved.check(
-        link, [cap * (doubt == math.inf) for cap, doubt in zip(caps, doubts, strict=True)]
-    )
     return _Measured(cost, tuple(ages), sum(doubts), higher)
 
 

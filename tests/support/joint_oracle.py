@@ -39,12 +39,15 @@ def joint_matrices(link, caps):
     return np.array(link.weights) @ penalties, [after(service) for service in services], begun
 
 
-def joint_value_iteration(link, matrices, span=1e-9):
-    """Damped relative value iteration. Returns the average cost."""
+def joint_value_iteration(link, matrices, span=1e-9, rounds=None):
+    """Damped relative value iteration. Returns the average cost.
+
+    Huge values never settle to a `span`. With `rounds`, it reads the cost at the reset state.
+    """
     costs, carrying_on, begun = matrices
     draws = [[(0, 1 - s.p), *((k, s.p * c) for k, c in s.sizes.items())] for s in link.sources]
     values = np.zeros((len(carrying_on), len(costs)))
-    for _ in range(100_000):
+    for done in range(100_000):
         on = np.array([matrix @ values.ravel() for matrix in carrying_on])
         starting = {key: matrix @ values.ravel() for key, matrix in begun.items()}
         change = costs - values
@@ -52,6 +55,8 @@ def joint_value_iteration(link, matrices, span=1e-9):
             offers = [starting[i, size] for i, (size, _) in enumerate(draw) if size]
             best = np.minimum(on, np.min(offers, axis=0)) if offers else on
             change += math.prod(chance for _, chance in draw) * best
+        if done == rounds:
+            return change[0, 0]
         if np.ptp(change) < span * max(change.max(), 1e-3):
             return change.mean()
         values += 0.9 * (change - change[0, 0])

@@ -8,6 +8,7 @@ optimal. So solving at that price finds a corner between two known ones, or show
 import dataclasses
 import heapq
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from aoi_gym.exact.scoring.figures import Figures, measure
 from aoi_gym.exact.solution import Solution
 from aoi_gym.exact.solving.optimum import rough_optimum
 from aoi_gym.link import Link, link_over
+from aoi_gym.policies.fixed import FixedRule
 from aoi_gym.policies.threshold import ThresholdPolicy, as_thresholds
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
@@ -29,6 +31,7 @@ from aoi_gym.support.errors import ConvergenceError, LimitError
 _SAME = 1e-11  # relative
 _MOST_PRICES = 200
 _ROUNDING = 1 + 1e-12  # an airtime this far above a budget is within it
+_LEAST_CHANCE = 1e-3  # of a mixture, relative to what the airtimes suggest
 _NEAR, _BESIDE = (2e-3, 0.05), (1e-11, 1e-9, 1e-7)  # relative changes of a price
 
 
@@ -130,50 +133,105 @@ def solve_within(link: Link, budget: float) -> Solution:
             break
         more, less = (corner, less) if corner.airtime > budget * _ROUNDING else (more, corner)
 
-    policy, figures = _mixture(corners, more, less, budget)
-    if figures.average_cost > (corner.solution.bounds[1] - corner.price * budget) * (1 + 1e-10):
+    low, most = (bound - corner.price * budget for bound in corner.solution.bounds)
+
+    def is_optimal(found: _Rule | None, slack: float) -> bool:
+        return found is not None and found.figures.average_cost <= most + slack
+
+    found = _mixture(corners, more, less, budget)
+    if not is_optimal(found, 1e-10 * most):
         # Each of the two is optimal only in the states that it meets. Those from just beside the
         # price are so in all.
         more, less = corners.around(corner.price + 1e-300, budget, _BESIDE) or (more, less)
-        policy, figures = _mixture(corners, more, less, budget)
-    low = corner.solution.bounds[0] - corner.price * budget
-    high = figures.average_cost + figures.cost_error_bound
-    if not high - low <= 1e-6 * (high + corner.price * budget):
+        found = _mixture(corners, more, less, budget)
+    if found is not None and is_optimal(found, 1e-7 * (most + corner.price * budget)):
+        cost = found.figures.average_cost
+    else:
+        share = (budget - less.airtime) / (more.airtime - less.airtime)
+        cost = less.cost + share * (more.cost - less.cost)
+        found = _in_turns(corners, more, less, budget, cost)
+    high = max(found.figures.average_cost + found.figures.cost_error_bound, cost)
+    if not cost - low <= 1e-6 * (cost + corner.price * budget):
         raise ConvergenceError(
             f"the optimum of {link} within a budget of {budget} is only known to lie in {low, high}"
         )
     return dataclasses.replace(
-        corner.solution, link=link, average_cost=figures.average_cost, bounds=(max(low, 0.0), high),
-        policy=policy, iterations=corners.passes, budget=budget, shadow_price=corner.price,
-    )  # fmt: skip
+        corner.solution,
+        link=link,
+        average_cost=cost,
+        bounds=(max(low, 0.0), high),
+        policy=found.policy,
+        iterations=corners.passes,
+        budget=budget,
+        shadow_price=corner.price,
+    )
 
 
-def _mixture(
-    corners: _Corners, more: _Corner, less: _Corner, budget: float
-) -> tuple[ThresholdPolicy, Figures]:
-    """The mixture, state by state, that uses just the budget.
+class _Rule(NamedTuple):
+    policy: ThresholdPolicy
+    figures: Figures
+
+
+def _in_turns(
+    corners: _Corners, more: _Corner, less: _Corner, budget: float, least_cost: float
+) -> _Rule:
+    from aoi_gym.exact.phases import taking_turns  # slow to import, and seldom needed
+
+    # A rule that never starts has had no need to decide how to stop.
+    thrifty = less.solution.policy if less.airtime else _NeverSwitch()
+    horizon = max(more.solution.horizon, less.solution.horizon)
+    policy, length = taking_turns(
+        corners.link, more.solution.policy, thrifty, budget, least_cost, horizon
+    )
+    figures = corners.measure(policy)
+    if figures.occupancy.outcomes > 1 or figures.airtime > budget * (1 + 1e-8):
+        raise ConvergenceError(f"no rule was found that keeps {corners.link} within {budget}")
+    if figures.average_cost > least_cost * (1 + 1e-8):
+        warnings.warn(
+            f"within this budget the least cost, {least_cost:.7g}, is only approached, by sending "
+            f"and resting in ever longer turns. The rule costs {figures.average_cost:.7g}, and its "
+            f"turns come round in about {length:,.0f} slots, so play it for many times as long",
+            stacklevel=5,
+        )
+    return _Rule(policy, figures)
+
+
+class _NeverSwitch(FixedRule):
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return np.zeros(len(age))
+
+
+def _mixture(corners: _Corners, more: _Corner, less: _Corner, budget: float) -> _Rule | None:
+    """The mixture, state by state, that uses just the budget in every run; None if none does.
 
     Actions that are optimal at one price are so in any mixture. If the two rules differ in one
     state, the airtime is a ratio of linear functions of the chance, which three points fix.
     """
 
     @cache
-    def mixed(chance: float) -> tuple[ThresholdPolicy, Figures]:
+    def mixed(chance: float) -> _Rule:
         parts = {more.solution.policy: chance, less.solution.policy: 1 - chance}
         policy = as_thresholds(corners.link, parts)  # type: ignore[arg-type]
-        return policy, corners.measure(policy)
+        return _Rule(policy, corners.measure(policy))
 
     def over(chance: float) -> float:
-        return mixed(chance)[1].airtime - budget
+        return mixed(chance).figures.airtime - budget
 
     low, high = less.airtime - budget, more.airtime - budget
     if low >= 0:
         return mixed(0.0)
     middle = over(0.5)
     odds = low * (middle - high) / (high * (middle - low)) if middle > low else math.inf
-    if 0 < odds < math.inf and abs(over(odds / (1 + odds))) < 1e-13 * budget:
-        return mixed(odds / (1 + odds))
-    return mixed(brentq(over, 0.0, 1.0, xtol=1e-300, rtol=1e-14))
+    chance = odds / (1 + odds) if 0 < odds < math.inf else math.nan
+    # A chance that has to be far smaller than its effect acts too seldom for any run to show.
+    least, most = _LEAST_CHANCE * -low / (high - low), 1 - _LEAST_CHANCE * high / (high - low)
+    if not (least < chance < most and abs(over(chance)) < 1e-13 * budget):
+        if not over(least) < 0 < over(most):
+            return None
+        chance = brentq(over, least, most, xtol=1e-300, rtol=1e-14)
+    return mixed(chance) if mixed(chance).figures.occupancy.outcomes == 1 else None
 
 
 @dataclass(frozen=True)

@@ -39,6 +39,7 @@ class Occupancy:
     stall_chance: float
     stalled_airtime: float  # given a stall
     uncertainty: float  # relative, if the rates were found by iteration
+    outcomes: int  # if above 1, chance decides early on which of these a whole run has
 
     def run(self, horizon: int, tagged: bool = False, **wanted: Any) -> Flow:
         seeds = self.epoch_rates * (1.0, 0.0) if tagged else self.epoch_rates
@@ -103,16 +104,16 @@ def find_occupancy(decisions: Decisions, chain: Chain, negligible: float) -> Occ
             f"on {chain.link} this policy's epochs can begin in {len(chain.graph.entries):,} ways "
             "and do not forget their start, so it cannot be scored exactly; use simulate"
         )
-    rates, stalled = found or _by_elimination(walker)
+    rates, stalled, outcomes = (*found, 1) if found else _by_elimination(walker)
     stall_chance = float(stalled.sum())
     airtime = walker.closure.stalled_airtime(stalled) if walker.closure and stall_chance else 0.0
     return Occupancy(
         chain, decisions.changes(), horizon, tail, walker.closure, rates[:, None], stall_chance,
-        airtime, uncertainty,
+        airtime, uncertainty, outcomes,
     )  # fmt: skip
 
 
-def _by_elimination(walker: _Walker) -> tuple[Array, Array]:
+def _by_elimination(walker: _Walker) -> tuple[Array, Array, int]:
     """Run every entry side by side, and solve the chain from one epoch to the next."""
     live = walker.chain.graph.entries["live"] > 0
     seeds = np.zeros((len(live), live.sum()))
@@ -122,7 +123,8 @@ def _by_elimination(walker: _Walker) -> tuple[Array, Array]:
     rates = np.zeros(len(live))
     for chance, weights in classes:
         rates[live] += chance * weights / (weights @ slots)
-    return rates, stalled @ passing
+    stalls = stalled @ passing
+    return rates, stalls, len(classes) + bool(stalls.any())
 
 
 def _by_iteration(walker: _Walker) -> tuple[Array, Array] | None:

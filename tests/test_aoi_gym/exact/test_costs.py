@@ -1,6 +1,7 @@
 """Penalties, prices and budgets."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -165,3 +166,42 @@ def test_a_cost_that_lies_wholly_at_very_rare_ages_is_found(penalty):
     assert (asked.tail, closed.tail) == ("negligible", "closed")
     assert asked.average_cost == pytest.approx(closed.average_cost, rel=1e-9, abs=0)
     assert evaluate(solve(link).policy, link).score == 1
+
+
+def assert_keeps_its_word(link, budget, slots):
+    """The optimum is the linear program's, and the rule gets it when it is played."""
+    with warnings.catch_warnings(action="ignore"):  # of rules that take turns, and of rare costs
+        best = solve(link, budget=budget)
+        run = simulate(best.policy, link, slots)
+    least = linear_program(to_mdp(link, 20), budget)
+    assert best.average_cost == pytest.approx(least, rel=1e-6, abs=1e-8)
+    assert best.bounds[0] <= evaluate(best.policy, link).average_cost <= best.bounds[1]
+    assert best.bounds[1] <= best.bounds[0] * (1 + 1.1e-4) + 1e-12
+    assert best.airtime <= budget * (1 + 1e-9)
+    assert run.airtime == pytest.approx(best.airtime, abs=0.03)
+    assert run.average_cost == pytest.approx(least, abs=0.02)
+
+
+@settings(max_examples=30)
+@given(
+    st.builds(
+        Link,
+        gaps=st.sampled_from([2, 3, 4, [2, 4]]),
+        sizes=st.sampled_from([3, 5, 7, [3, 5]]),
+        loss=st.sampled_from([0, 0.1]),
+        buffer=st.just(True),
+        penalty=st.sampled_from(["deadline:3", "deadline:7", "deadline:10"]),
+    ),
+    st.sampled_from([0.1, 0.5, 0.7]),
+)
+@example(Link(gaps=2, sizes=5, loss=0.1, buffer=True, penalty="deadline:7"), 0.7)
+@example(Link(gaps=2, sizes=3, buffer=True, penalty="deadline:3"), 0.1)
+def test_a_budgets_rule_has_its_stated_cost_when_played(link, budget):
+    assert_keeps_its_word(link, budget, slots=10**7)
+
+
+def test_an_optimum_that_is_only_approached_is_said_to_be():
+    link = Link(gaps=2, sizes=3, buffer=True, penalty="deadline:3")
+    with pytest.warns(UserWarning, match="only approached"):
+        # A timely slot takes four that send, so a tenth of the slots buys one in forty.
+        assert solve(link, budget=0.1).average_cost == pytest.approx(1 - 1 / 40)

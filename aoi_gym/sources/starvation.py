@@ -61,7 +61,11 @@ def find_trap(asker: Asker, link: MultiSourceLink, oldest: Sequence[int]) -> Tra
     Raises:
         Starved: A source with an unbounded penalty is trapped.
     """
-    bad_luck = _runs_of_bad_luck(link, oldest)
+    _trap_after(np.zeros((_COPIES, len(link)), np.int64), asker, link)  # most fail with no bad luck
+    return _trap_after(_runs_of_bad_luck(link, oldest), asker, link)
+
+
+def _trap_after(bad_luck: Array, asker: Asker, link: MultiSourceLink) -> Trap | None:
     batch, rng = Batch.started(link, len(bad_luck), 0), np.random.default_rng(0)
     states, ends = batch.states, bad_luck.max(axis=1)
     can_be_silent = np.array([source.p != 1 for source in link.sources])

@@ -42,7 +42,7 @@ def test_bounds_hold_under_steep_penalties(first, second):
     link = MultiSourceLink([first, second])
     best = solve(link)
     matrices = joint_matrices(link, [cap + 10 for cap in best.caps])
-    plain = joint_value_iteration(link, matrices, rounds=300 + 3 * max(best.caps))
+    plain = joint_value_iteration(link, matrices, span=0, rounds=300 + 3 * max(best.caps))
     assert best.bounds[0] <= plain <= best.bounds[1] <= best.bounds[0] * (1 + 1e-8)
     assert evaluate(best.policy, link).average_cost == pytest.approx(plain, rel=1e-8)
 

@@ -15,7 +15,7 @@ from aoi_gym.traces.capture import MOST_VARYING_SLOTS, Capture
 from aoi_gym.traces.fitting import fit
 from aoi_gym.traces.units import Quantity, parse_duration, parse_rate
 
-_MOST_SLOTS_A_GAP = 1000
+_MOST_SLOTS_A_GAP, _MOST_SLOTS_AN_UPDATE = 1000, 25
 
 
 def suggest_slot(
@@ -23,8 +23,8 @@ def suggest_slot(
 ) -> Fraction:
     """A round slot, in seconds, whose fitted link is within the solver's limits.
 
-    It is about a quarter of the median gap or sending time, whichever is less, but no less than
-    a thousandth of that gap. Given `above`, it is the next one that works after that.
+    It is about a quarter of the median gap or sending time, whichever is less. It is longer on
+    a nearly idle link, and where updates come in bursts. Given `above`, it is the next one that works after that.
 
     Args:
         capture: What `read_capture` returned.
@@ -39,7 +39,9 @@ def suggest_slot(
         gap = _median(np.diff(capture.ticks)) * capture.tick_seconds
         sending = _median(capture.amounts) * capture.amount_bits / mean_rate
         shortest = min(filter(None, (gap, sending)), default=Fraction(4))
-        floor = max(shortest / 4, gap / _MOST_SLOTS_A_GAP) / 2
+        mean_gap = Fraction(capture.seconds) / max(len(capture.ticks) - 1, 1)
+        within_bursts = min(sending, mean_gap) / _MOST_SLOTS_AN_UPDATE
+        floor = max(shortest / 4, gap / _MOST_SLOTS_A_GAP, within_bursts) / 2
     else:
         floor = parse_duration("slot", above)
     decade = Fraction(10) ** math.floor(math.log10(floor))

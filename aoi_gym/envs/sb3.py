@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from aoi_gym.envs.vector import PreemptionVectorEnv
+from aoi_gym.envs.vector_protocol import action_masks_of
 from aoi_gym.support.arrays import Array
 
 
@@ -92,6 +93,10 @@ class PreemptionVecEnv(VecEnv):
         rows = getattr(self._owner(method_name), method_name)(*args, **kwargs)
         return [None if rows is None else rows[env] for env in self._get_indices(indices)]
 
+    def action_masks(self) -> Array:
+        """One row an environment."""
+        return action_masks_of(self.env)
+
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         wrapped = any(isinstance(layer, wrapper_class) for layer in self._layers())
         return [wrapped for _ in self._get_indices(indices)]
@@ -102,7 +107,9 @@ class PreemptionVecEnv(VecEnv):
             layers.append(layers[-1].env)
         return layers
 
-    def _owner(self, name: str) -> VectorEnv:
+    def _owner(self, name: str) -> Any:
+        if name == "action_masks":
+            return self
         return next((layer for layer in self._layers() if hasattr(layer, name)), self.env)
 
     def _by_environment(self, info: dict[str, Any]) -> list[dict[str, Any]]:

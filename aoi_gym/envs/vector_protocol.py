@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
+from gymnasium.vector import AutoresetMode, VectorWrapper
 
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, whole_number
@@ -44,3 +44,12 @@ def final_info(observations: Array, info: dict[str, Array], ended: Array) -> dic
     own = {key: value for key, value in info.items() if not key.startswith("_")}
     final = {"final_obs": last, "final_info": with_masks(own, ended)}
     return final | {f"_{key}": ended.copy() for key in final}
+
+
+def action_masks_of(envs: Any) -> Array:
+    """From the outermost layer that has them; or from each copy, if those are separate."""
+    while not hasattr(envs, "action_masks") and isinstance(envs, VectorWrapper):
+        envs = envs.env
+    if hasattr(envs, "action_masks"):
+        return envs.action_masks()
+    return np.array(envs.call("action_masks"))

@@ -74,6 +74,20 @@ class Evaluation:
         room = _room_above_optimum(self.link)
         return 1 - self._excess / room if 0 < room < math.inf else None
 
+    @property
+    def why_infinite(self) -> str | None:
+        """In words, if the average cost is infinite."""
+        if self.average_cost < math.inf:
+            return None
+        if not self._occupancy.stall_chance:
+            return "long waits are too common for this penalty"
+        changes, arrivals = self._occupancy.changes, len(self._occupancy.chain.graph.arrivals)
+        idle = changes.cell < arrivals
+        at_old_ages = dict(zip(changes.cell[idle], changes.chance[idle], strict=True))
+        if any(at_old_ages.values()):
+            return "it can go on dropping each update for a newer one, and never finish any"
+        return f"from age {changes.age[idle].max(initial=1):,} on, an idle link skips every arrival"
+
     @cached_property
     def age_distribution(self) -> AgeDistribution:
         """The share of slots at each age."""

@@ -31,9 +31,9 @@ def scale(observations: Array, max_size: float) -> Array:
     return np.clip(np.stack(features, axis=-1), -_BOUND, _BOUND)
 
 
-def scaled_space() -> gym.spaces.Box:
-    return gym.spaces.Box(-_BOUND, _BOUND, (FEATURES,), np.float32)
+def scaled_space(bare_shape: Any) -> gym.spaces.Box:
+    return gym.spaces.Box(-_BOUND, _BOUND, (*bare_shape[:-1], FEATURES), np.float32)
 
 
 def is_scaled(space: Any) -> bool:
-    return bool(scaled_space() == space)
+    return isinstance(space, gym.spaces.Box) and bool(scaled_space(space.shape) == space)

@@ -129,7 +129,8 @@ class MultiSourceVectorEnv(VectorEnv):
     ) -> None:
         if render_mode is not None:
             raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")
-        self.metadata = {"autoreset_mode": checked_mode(autoreset_mode), "render_modes": []}
+        self.autoreset_mode = checked_mode(autoreset_mode)
+        self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         self.num_envs = whole_number("num_envs", num_envs)
         self._limit = episode_limit(max_episode_steps)
         self._batch = Batch(_chosen(link), self.num_envs)

@@ -11,6 +11,7 @@ from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.wrappers.metered import Meter, Metered, VectorMetered
 
 _SETTINGS = ("max_episode_steps", "autoreset_mode", "render_mode")
+_SEEDS_A_RUN = 2**64
 
 
 class EnvMaker:
@@ -21,7 +22,8 @@ class EnvMaker:
     Args:
         link: The link.
         slots: The budget.
-        seed: Fixes the arrivals of environments that are reset without a seed of their own.
+        seed: Fixes the arrivals. It also enters any seed that an environment is reset with, so
+            that runs with neighbouring seeds share none.
 
     Attributes:
         sources: How many there are; None for a single link, whose observation has no rows.
@@ -33,7 +35,8 @@ class EnvMaker:
 
     def __init__(self, link: AnyLink, slots: int, seed: int = 0) -> None:
         self._link, self._meter = link, Meter(whole_number("slots", slots))
-        self._rng = np.random.default_rng(whole_number("seed", seed, least=0))
+        seed = whole_number("seed", seed, least=0)
+        self._rng, self._seed_offset = np.random.default_rng(seed), seed * _SEEDS_A_RUN
         self.sources = None if isinstance(link, Link) else len(link)
         self.kind = {} if self.sources else {key: getattr(link, key) for key in SENDER_KEYS}
 
@@ -67,10 +70,14 @@ class EnvMaker:
         name = "AoIMultiSource-v0" if self.sources else "AoIPreempt-v0"
         env: Any
         if num_envs is None:
-            env = Metered(gym.make(name, link=self._link, **settings), self._meter)
+            env = Metered(
+                gym.make(name, link=self._link, **settings), self._meter, self._seed_offset
+            )
         else:
             env = VectorMetered(
-                gym.make_vec(name, num_envs, link=self._link, **settings), self._meter
+                gym.make_vec(name, num_envs, link=self._link, **settings),
+                self._meter,
+                self._seed_offset,
             )
         env.unwrapped.np_random = self._rng.spawn(1)[0]
         return env

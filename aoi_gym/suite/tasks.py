@@ -80,13 +80,17 @@ class Task:
             slots_used: Passed on.
 
         Returns:
-            The score, which is minus infinity for a policy that can stop serving a source.
+            The score, which is minus infinity for a policy that can stop serving a source. A
+            warning then says why.
 
         Raises:
             ValueError: The policy has memory or draws its own actions, or is past a limit.
         """
         if isinstance(self.link, Link):
-            cost = evaluate(policy, self.link).average_cost
+            found = evaluate(policy, self.link)
+            cost = found.average_cost
+            if found.why_infinite:
+                warnings.warn(f"the score is -inf: {found.why_infinite}", stacklevel=2)
         else:
             cost = _joint_cost(policy, self.link)
         score = (self.base - cost) / (self.base - self.optimum)

@@ -4,18 +4,19 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorEnv
 
 from aoi_gym.envs.arguments import as_switch
 from aoi_gym.envs.vector import PreemptionVectorEnv, Step
 from aoi_gym.envs.vector_protocol import with_masks
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
+from aoi_gym.wrappers.base import Passing, VectorPassing
 
 PATIENCE = 1000
 
 
-class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class DecisionSteps(Passing, gym.utils.RecordConstructorArgs):
     """One step runs to the next arrival on a busy link; an idle link takes every arrival.
 
     With a price an idle link may do better to wait, so then every arrival is a decision.
@@ -72,7 +73,7 @@ class DecisionSteps(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 return observation, total, terminated, truncated, merged
 
 
-class VectorDecisionSteps(VectorWrapper):
+class VectorDecisionSteps(VectorPassing):
     """`DecisionSteps`, compiled. It goes directly around the native vector environment.
 
     Args:

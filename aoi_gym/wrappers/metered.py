@@ -5,10 +5,12 @@ import os
 from typing import Any, NoReturn, SupportsFloat
 
 import gymnasium as gym
-from gymnasium.vector import VectorEnv, VectorWrapper
+import numpy as np
+from gymnasium.vector import VectorEnv
 
 from aoi_gym.envs.vector import Step
 from aoi_gym.support.errors import BudgetSpent
+from aoi_gym.wrappers.base import Passing, VectorPassing
 
 
 class Meter:
@@ -20,14 +22,16 @@ class Meter:
         return self.budget - self.used
 
     def require(self, slots: int) -> None:
-        if slots > self.left:
+        self.require_own_process()
+        if slots > self.budget - self.used:
             raise BudgetSpent(
                 f"a step of {slots:,} more would overrun the budget of {self.budget:,} slots, of "
                 f"which {self.used:,} are used; stop sooner, or catch aoi_gym.BudgetSpent"
             )
 
     def require_own_process(self) -> None:
-        if os.getpid() != self._process:
+        """A forked copy would count its slots where nobody sees them."""
+        if self.budget < math.inf and os.getpid() != self._process:
             self._refuse_to_travel()
 
     def __deepcopy__(self, memo: Any) -> "Meter":
@@ -45,29 +49,39 @@ class Meter:
         )
 
 
-class Metered(gym.Wrapper):
-    def __init__(self, env: gym.Env, meter: Meter) -> None:
+def _shifted(seed: Any, offset: int) -> Any:
+    if seed is None or not offset:
+        return seed
+    return [_shifted(own, offset) for own in seed] if np.ndim(seed) else int(seed) + offset
+
+
+class Metered(Passing):
+    """`seed_offset` is added to any seed that it is reset with."""
+
+    def __init__(self, env: gym.Env, meter: Meter, seed_offset: int = 0) -> None:
         super().__init__(env)
-        self._meter = meter
+        self._meter, self._seed_offset = meter, seed_offset
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        if self._meter.used >= self._meter.budget:
-            self._meter.require(1)
+        self._meter.require(1)
         step = self.env.step(action)
         self._meter.used += 1
         return step
 
-    def action_masks(self) -> Any:
-        return self.env.get_wrapper_attr("action_masks")()
 
-
-class VectorMetered(VectorWrapper):
+class VectorMetered(VectorPassing):
     """It goes directly around a native environment. A step that only resets counts as a slot."""
 
-    def __init__(self, env: VectorEnv, meter: Meter) -> None:
+    def __init__(self, env: VectorEnv, meter: Meter, seed_offset: int = 0) -> None:
         super().__init__(env)
-        self._meter = meter
+        self._meter, self._seed_offset = meter, seed_offset
         self._native: Any = env
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
 
     def step(self, actions: Any) -> Step:
         self._meter.require(self.num_envs)
@@ -84,6 +98,3 @@ class VectorMetered(VectorWrapper):
         if "final_info" in info:
             self._meter.used += int(info["final_info"]["slots"].sum())
         return step
-
-    def action_masks(self) -> Any:
-        return self._native.action_masks()

@@ -5,10 +5,11 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from aoi_gym.envs.vector import Step
 from aoi_gym.support.checks import whole_number
+from aoi_gym.wrappers.base import Passing, VectorPassing
 
 MEMORY = 300_000
 
@@ -35,7 +36,7 @@ class RunningAge:
         return centred / max(math.sqrt(self.sums[2] / self.sums[3]), least_spread)
 
 
-class RelativeReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class RelativeReward(Passing, gym.utils.RecordConstructorArgs):
     """Adds a running estimate of the average cost for each slot, and scales to unit spread.
 
     Without it, a learner on `DecisionSteps` would favour short steps over low ages.
@@ -59,7 +60,7 @@ class RelativeReward(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, relative, terminated, truncated, info
 
 
-class VectorRelativeReward(VectorWrapper):
+class VectorRelativeReward(VectorPassing):
     """`RelativeReward` with one estimate shared by all environments.
 
     Args:

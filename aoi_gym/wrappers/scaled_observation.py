@@ -4,24 +4,25 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
+from gymnasium.vector import VectorEnv, VectorObservationWrapper
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.policies.features import scale, scaled_space
 from aoi_gym.support.arrays import Array
+from aoi_gym.wrappers.base import Passing, VectorPassing
 
 
 def _max_size(space: Any) -> float:
-    if not isinstance(space, gym.spaces.Box) or space.shape != (4,):
+    if not isinstance(space, gym.spaces.Box) or space.shape[-1:] != (4,):
         raise ValueError(f"scaling needs the bare observation space, got {space}; scale only once")
-    return float(space.high[-1])
+    return float(space.high[..., -1].max())
 
 
-class ScaledObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
+class ScaledObservation(gym.ObservationWrapper, Passing, gym.utils.RecordConstructorArgs):
     """Six features, from the observation and its space's bound alone: no statistics to save.
 
     Args:
-        env: One whose observations are still those of a single source.
+        env: One whose observations are still the bare ones. Several sources get a row each.
 
     Raises:
         ValueError: Its observations are something else.
@@ -31,27 +32,27 @@ class ScaledObservation(gym.ObservationWrapper, gym.utils.RecordConstructorArgs)
         gym.utils.RecordConstructorArgs.__init__(self)
         super().__init__(env)
         self.max_size = _max_size(env.observation_space)
-        self.observation_space = scaled_space()
+        self.observation_space = scaled_space(env.observation_space.shape)
 
     def observation(self, observation: Array) -> Array:
         return scale(observation, self.max_size)
 
 
-class VectorScaledObservation(VectorObservationWrapper):
+class VectorScaledObservation(VectorObservationWrapper, VectorPassing):
     """`ScaledObservation` for a vector environment.
 
     Args:
-        env: One whose observations are still those of a single source.
+        env: One whose observations are still the bare ones.
 
     Raises:
         ValueError: Its observations are something else.
     """
 
     def __init__(self, env: VectorEnv) -> None:
-        VectorWrapper.__init__(self, env)  # the parent would refuse same-step reset
+        VectorPassing.__init__(self, env)  # the first parent would refuse same-step reset
         self.max_size = _max_size(env.single_observation_space)
-        self.single_observation_space = scaled_space()
-        self.observation_space = batch_space(scaled_space(), env.num_envs)
+        self.single_observation_space = scaled_space(env.single_observation_space.shape)
+        self.observation_space = batch_space(self.single_observation_space, env.num_envs)
 
     def step(self, actions: Any) -> Any:
         *step, info = super().step(actions)

@@ -6,10 +6,11 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
-from aoi_gym.link import Link, require_link
-from aoi_gym.policies.features import FEATURES, scale
+from aoi_gym.link import require_link
+from aoi_gym.policies.features import FEATURES, is_scaled, scale
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.training_env import Sight, lost_normaliser, sight_of
+from aoi_gym.sources.link import AnyLink, MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
@@ -20,7 +21,8 @@ def for_learning(env: Any) -> Any:
     """Wrap one environment, or the native vector one, in all three wrappers.
 
     Args:
-        env: From `gym.make` or `gym.make_vec`, for one source.
+        env: From `gym.make` or `gym.make_vec`. With several sources each slot is a decision, so
+            `DecisionSteps` is left out.
 
     Returns:
         The wrapped environment.
@@ -28,8 +30,11 @@ def for_learning(env: Any) -> Any:
     Raises:
         TypeError: It is another kind of environment.
     """
+    every_slot_decides = isinstance(getattr(env.unwrapped, "link", None), MultiSourceLink)
     if isinstance(env, VectorEnv):
-        return VectorScaledObservation(VectorRelativeReward(VectorDecisionSteps(env)))
+        steps = env if every_slot_decides else VectorDecisionSteps(env)
+        return VectorScaledObservation(VectorRelativeReward(steps))
+    return ScaledObservation(RelativeReward(env if every_slot_decides else DecisionSteps(env)))
     return ScaledObservation(RelativeReward(DecisionSteps(env)))
 
 
@@ -48,10 +53,14 @@ class BarePolicy(ModelPolicy):
         AccuracyWarning: A wrapper is not applied, or nothing shows that there was any.
     """
 
-    def __init__(self, model: Any, link: Link, takes_idle_arrivals: bool | None = None) -> None:
-        self.link = self.trained_on = require_link(link)
+    def __init__(self, model: Any, link: AnyLink, takes_idle_arrivals: bool | None = None) -> None:
+        self.link = self.trained_on = link
         sight = sight_of(model)
-        if not sight.seen:
+        if isinstance(link, MultiSourceLink):
+            if not sight.seen and is_scaled(model.observation_space):
+                largest = max(source.max_size for source in link.sources)
+                sight = Sight([partial(scale, max_size=largest)], lost_normaliser(model))
+        elif require_link(link) and not sight.seen:
             if model.observation_space.shape == (FEATURES,):
                 sight = Sight([partial(scale, max_size=link.max_size)], lost_normaliser(model))
             elif takes_idle_arrivals is None and not link.price:

@@ -17,7 +17,7 @@ def learn(make_env: aoi_gym.suite.EnvMaker, slots: int, seed: int) -> aoi_gym.Po
     candidates = [Timeout(wait) for wait in (0, 1, 2, 3, 4, 6, 8, 12, 16, 64)]
 
     def total_reward(policy: aoi_gym.Policy) -> float:
-        observations, total = envs.reset(seed=1000 * seed)[0], 0.0
+        observations, total = envs.reset(seed=seed)[0], 0.0
         for _ in range(slots // len(candidates) // envs.num_envs):
             observations, rewards, *_ = envs.step(policy.predict(observations)[0])
             total += rewards.sum()

@@ -26,15 +26,33 @@ def network(width: int, outputs: int) -> nn.Module:
     )
 
 
+def as_policy(actor: nn.Module, oldest: float) -> aoi_gym.Policy:
+    """The network, up to the `oldest` age that it has met lately.
+
+    Beyond that it could only guess, and a guess that never sends scores minus infinity. So there
+    the policy finishes what it is sending, and then waits for an update of the oldest source.
+    """
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            learned = actor(inputs(observations)).argmax(dim=1).numpy()
+        age, remaining, _, arrival = observations.reshape(len(observations), -1, 4).T
+        can_start = (arrival > 0) & (age == age.max(axis=0)) & ~remaining.any(axis=0)
+        cautious = np.where(can_start.any(axis=0), can_start.argmax(axis=0) + 1, 0)
+        return np.where(age.max(axis=0) > oldest, cautious, learned)
+
+    return aoi_gym.as_policy(act)
+
+
 def learn(make_env: aoi_gym.suite.EnvMaker, slots: int, seed: int) -> aoi_gym.Policy:
     torch.manual_seed(seed)
     count = max(round(slots**0.5 / 8), 1)
     envs = make_env(count, max_episode_steps=-1)
-    seen = inputs(envs.reset(seed=seed * count)[0])
+    seen = inputs(envs.reset(seed=seed)[0])
     actor, critic = network(seen.shape[1], envs.single_action_space.n), network(seen.shape[1], 1)
     parameters = [*actor.parameters(), *critic.parameters()]
     optimizer = torch.optim.Adam(parameters, LEARNING_RATE, eps=1e-5)
-    rounds, mean_reward, spread = slots // (count * STEPS), 0.0, 0.0
+    rounds, mean_reward, spread, oldest = slots // (count * STEPS), 0.0, 0.0, 0.0
 
     for done in range(rounds):
         left = 1 - done / rounds
@@ -50,6 +68,7 @@ def learn(make_env: aoi_gym.suite.EnvMaker, slots: int, seed: int) -> aoi_gym.Po
                 observations, reward, *_ = envs.step(actions[step].numpy())
                 seen = states[step + 1] = inputs(observations)
                 rewards[step] = torch.as_tensor(reward)
+                oldest = max(oldest if step else 0.0, observations[..., 0].max())
             old_logs = Categorical(logits=actor(states[:-1])).log_prob(actions)
             values = critic(states)[..., 0]
 
@@ -79,4 +98,4 @@ def learn(make_env: aoi_gym.suite.EnvMaker, slots: int, seed: int) -> aoi_gym.Po
                 nn.utils.clip_grad_norm_(parameters, 0.5)
                 optimizer.step()
 
-    return aoi_gym.as_policy(actor, inputs)
+    return as_policy(actor, oldest)

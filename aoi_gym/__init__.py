@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from aoi_gym.sources.relaxation import lower_bound
     from aoi_gym.verbs import evaluate, simulate, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
     "BudgetSpent",

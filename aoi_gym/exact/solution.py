@@ -9,7 +9,7 @@ from aoi_gym.link import Link
 from aoi_gym.policies.threshold import ThresholdPolicy, Thresholds
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Solution:
     """The optimum of a link.
 
@@ -24,6 +24,7 @@ class Solution:
         iterations: Passes over the ages.
         budget: The limit on airtime that it was solved for, if any.
         shadow_price: The further price at which that limit is met unforced; 0 if it does not bind.
+        average_age: The policy's. As an argument it stands for `average_cost`.
     """
 
     link: Link
@@ -36,6 +37,36 @@ class Solution:
     iterations: int
     budget: float | None = None
     shadow_price: float = 0.0
+
+    def __init__(
+        self,
+        link: Link,
+        average_cost: float | None = None,
+        bounds: tuple[float, float] | None = None,
+        policy: ThresholdPolicy | None = None,
+        method: str | None = None,
+        horizon: int | None = None,
+        complete: bool | None = None,
+        iterations: int | None = None,
+        budget: float | None = None,
+        shadow_price: float = 0.0,
+        *,
+        average_age: float | None = None,
+    ) -> None:
+        required = {
+            "link": link,
+            "average_cost": average_cost if average_age is None else average_age,
+            "bounds": bounds,
+            "policy": policy,
+            "method": method,
+            "horizon": horizon,
+            "complete": complete,
+            "iterations": iterations,
+        }
+        for name, value in required.items():
+            if value is None:
+                raise TypeError(f"Solution needs the argument {name}")
+        vars(self).update(required, budget=budget, shadow_price=shadow_price)
 
     @property
     def average_age(self) -> float:

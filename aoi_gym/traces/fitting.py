@@ -28,7 +28,7 @@ class Fit:
     gap_correlation: float
     size_correlation: float
     size_gap_correlation: float
-    pauses: tuple[int, ...]
+    pauses: tuple[int, ...] = ()
 
 
 def are_pauses(gaps: Array, longest_size: float) -> Array:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +9,7 @@ from support.reference import EXTENDED, LARGE, PAPER_MODEL
 from support.strategies import NOT_MONOTONE, links
 
 import agents
-from aoi_gym import ConvergenceError, LimitError, Link, evaluate, solve, to_mdp, traces
+from aoi_gym import ConvergenceError, LimitError, Link, Solution, evaluate, solve, to_mdp, traces
 from aoi_gym.exact.solving import horizon, optimum, values
 
 
@@ -120,3 +122,19 @@ def test_a_solver_that_has_not_converged_raises(monkeypatch):
     )
     with pytest.raises(ConvergenceError):
         solve(Link())
+
+
+def test_a_solution_can_be_made_with_the_first_releases_keyword():
+    best = solve(Link())
+    names = (
+        "link",
+        "average_age",
+        "bounds",
+        "policy",
+        "method",
+        "horizon",
+        "complete",
+        "iterations",
+    )
+    assert Solution(**{name: getattr(best, name) for name in names}) == best
+    assert dataclasses.replace(best, average_age=1.0).average_age == 1.0

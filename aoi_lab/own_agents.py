@@ -28,9 +28,12 @@ def imports_from(folders: list[Path]) -> Iterator[None]:
     foreign = bool(homes) and homes[0].resolve() != _OURS.parent
     ours = _take_agents() if foreign else {}
     sys.path[:0] = map(str, folders)
+    # Python's cached code would miss an edit within the same second that keeps a file's size.
+    wrote_nothing, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         yield
     finally:
+        sys.dont_write_bytecode = wrote_nothing
         for folder in folders:  # behind ours, for imports that the file makes later
             sys.path.remove(str(folder))
             if str(folder) not in sys.path:

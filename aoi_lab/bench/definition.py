@@ -58,15 +58,22 @@ def bench_study(
     return limited(Study([task.link for task in tasks], policies, checked_seeds(seeds), VERSION))
 
 
-def scores_of(state: Computed) -> list[Score]:
+def scores_of(state: Computed) -> dict[Score, str]:
+    """Each with the warnings that came with it, if any."""
     names = {task.link: task.name for task in TASKS.values()}
-    scores = [
+    scores = {
         Score(
-            VERSION, cell.name.rpartition(" at ")[0], names[cell.link], cell.policy["slots"],
-            cell.seed or 0, result["score"], result["average_cost"], result["slots_used"],
-            round(result["seconds"], 2),
-        )
+            suite=VERSION,
+            learner=cell.name.rpartition(" at ")[0],
+            task=names[cell.link],
+            slots=cell.policy["slots"],
+            seed=cell.seed or 0,
+            score=result["score"],
+            average_cost=result["average_cost"],
+            slots_used=result["slots_used"],
+            seconds=round(result["seconds"], 2),
+        ): result["message"]
         for cell in state.cells
         if (result := state.results.get(cell.index))
-    ]  # fmt: skip
-    return sorted(scores, key=lambda score: (score.learner, score.slots))
+    }
+    return dict(sorted(scores.items(), key=lambda item: (item[0].learner, item[0].slots)))

@@ -22,6 +22,7 @@ def render_report(
     ranked: dict[str, list[Standing]],
     scores: Sequence[Score],
     run_now: list[str],
+    warned: Sequence[Score],
 ) -> str:
     runs: dict[tuple[int, str, str], list[float]] = {}
     for score in scores:
@@ -40,6 +41,7 @@ def render_report(
         budgets=sorted({score.slots for score in scores}),
         learners=learners,
         run_now=run_now,
+        warned={(score.slots, score.task, score.learner) for score in warned},
     )
 
 
@@ -68,9 +70,8 @@ def _pictures(found: list[Standing], looks: dict[str, dict]) -> Iterator[Picture
     for slots in budgets:
         ax = style.styled(narrow_axes(), "score", "share of runs that reach it")
         for standing in (own for own in found if own.slots == slots):
-            look, (share, *ends) = looks[standing.learner], standing.profile(1 - 10**-nines)
+            look, share = looks[standing.learner], standing.profile(1 - 10**-nines)
             ax.plot(nines, share, label=style.label(standing.learner), markevery=10, **look)
-            ax.fill_between(nines, *ends, color=look["color"], alpha=0.15, linewidth=0)
         ax.set_xticks(*_TICKS)
         ax.set_ylim(-0.02, 1.02)
         ax.legend()

@@ -3,8 +3,8 @@
 The intervals are from a stratified bootstrap: each resample draws seeds anew within every task.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,8 +13,7 @@ from scipy.stats import trim_mean
 from aoi_gym import Link
 from aoi_gym.suite import Score, Task
 from aoi_gym.support.arrays import Array
-
-_RESAMPLES = 2000
+from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 
 
 @dataclass(frozen=True)
@@ -24,6 +23,7 @@ class Standing:
     learner: str
     slots: int
     scores: Array = field(repr=False)  # [task, seed]
+    warned: int = 0  # how many of those came with a warning
 
     @property
     def iqm(self) -> float:
@@ -35,24 +35,15 @@ class Standing:
         """At 95%. One seed gives none."""
         if self.scores.shape[1] < 2:
             return None, None
-        low, high = _ends(trim_mean(self._resamples(), 0.25, axis=1)).tolist()
-        return low, high
+        tasks, seeds = self.scores.shape
+        picks = np.random.default_rng(0).integers(seeds, size=(RESAMPLES, tasks, seeds))
+        resamples = self.scores[np.arange(tasks)[:, None], picks].reshape(RESAMPLES, -1)
+        low, high = seed_interval(self.iqm, trim_mean(resamples, 0.25, axis=1), seeds)
+        return low, min(high, max(self.iqm, 1.0))
 
     def profile(self, levels: Array) -> Array:
-        """The share of runs that reach each level, then the two ends of its interval."""
-        resamples = self._resamples()
-        shares = np.column_stack([(resamples >= level).mean(axis=1) for level in levels])
-        return np.vstack(((self.scores.reshape(-1, 1) >= levels).mean(axis=0), _ends(shares)))
-
-    def _resamples(self) -> Array:
-        tasks, seeds = self.scores.shape
-        picks = np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, tasks, seeds))
-        return self.scores[np.arange(tasks)[:, None], picks].reshape(_RESAMPLES, -1)
-
-
-def _ends(resampled: Array) -> Array:
-    # No interpolation, which would make NaN of an infinity.
-    return np.quantile(resampled, (0.025, 0.975), axis=0, method="inverted_cdf")
+        """The share of runs that reach each level."""
+        return (self.scores.reshape(-1, 1) >= levels).mean(axis=0)
 
 
 def task_sets(tasks: Sequence[Task]) -> dict[str, list[str]]:
@@ -64,15 +55,18 @@ def task_sets(tasks: Sequence[Task]) -> dict[str, list[str]]:
     )
 
 
-def standings(scores: Sequence[Score], tasks: Sequence[str]) -> list[Standing]:
+def standings(
+    scores: Sequence[Score], tasks: Sequence[str], warned: Collection[Score] = ()
+) -> list[Standing]:
     """Of each learner and budget that has the same seeds on all of `tasks`; the best first."""
     runs: dict[tuple[str, int], dict[str, dict[int, float]]] = defaultdict(
         lambda: defaultdict(dict)
     )
     for score in scores:
         runs[score.learner, score.slots][score.task][score.seed] = score.score
+    warnings = Counter((score.learner, score.slots) for score in warned if score.task in tasks)
     found = [
-        Standing(*key, np.array([list(own[task].values()) for task in tasks]))
+        Standing(*key, np.array([list(own[task].values()) for task in tasks]), warnings[key])
         for key, own in runs.items()
         if own[tasks[0]] and all(own[task].keys() == own[tasks[0]].keys() for task in tasks)
     ]

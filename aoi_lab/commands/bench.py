@@ -20,7 +20,8 @@ from aoi_lab.studies.store import REPORT, SCORES, SUMMARY
 from aoi_lab.studies.sweep import Computed, compute_missing
 
 _SEEDS = (0, 1, 2, 3, 4)
-_COLUMNS = ("tasks", "learner", "slots", "seeds", "iqm", "iqm_low", "iqm_high")
+_PUBLISHED = ", ".join(f"{slots:,}" for slots in BUDGETS)
+_COLUMNS = ("tasks", "learner", "slots", "seeds", "iqm", "iqm_low", "iqm_high", "warned")
 
 
 @dataclass(kw_only=True)
@@ -51,6 +52,11 @@ def run(options: Options, output: Output) -> dict[str, Any]:
             raise ValueError(
                 "--out and --seeds need a --learner to run; give one, or leave them out"
             )
+        if unpublished := set(budgets) - set(BUDGETS):
+            raise ValueError(
+                f"our scores are for {_PUBLISHED} slots, not {min(unpublished):,}; give one of "
+                "those, or run a learner, such as --learner adaptive"
+            )
         listing = _list_tasks(tasks, output)
         return {
             "suite": VERSION,
@@ -62,7 +68,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     folder = options.out or _folder_for(learners)
 
     def write_scores(state: Computed) -> None:
-        write_atomically(folder / SCORES, to_csv(Score._fields, scores_of(state)))
+        rows = ((*score, warning) for score, warning in scores_of(state).items())
+        write_atomically(folder / SCORES, to_csv((*Score._fields, "warning"), rows))
 
     with locked(folder):
         with resumable("bench") as update:
@@ -70,11 +77,15 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
         from aoi_lab.bench.report import render_report
 
-        ranked = _ranked([*scores_of(state), *ours], tasks, set(learners), len(study.seeds))
+        scores = scores_of(state)
+        warned = [score for score, warning in scores.items() if warning]
+        ranked = _ranked([*scores, *ours], tasks, set(learners), len(study.seeds), warned)
         rows = _show(ranked, output)
         write_atomically(folder / SUMMARY, to_csv(_COLUMNS, [list(row.values()) for row in rows]))
-        page = render_report(state, tasks, ranked, [*scores_of(state), *ours], list(learners))
+        page = render_report(state, tasks, ranked, [*scores, *ours], list(learners), warned)
         write_atomically(folder / REPORT, page)
+    if set(budgets) - set(BUDGETS):
+        output.say(f"Our learners' scores stand beside yours only at {_PUBLISHED} slots.")
     output.say(f"Computed {state.count} of {len(state.cells)} cells now.")
     output.say(f"See {folder / REPORT}, {SCORES} and {SUMMARY}.")
     return {"suite": VERSION, "standings": rows} | tell_problems(state, folder)
@@ -88,13 +99,17 @@ def _folder_for(learners: dict[str, Any]) -> Path:
 
 
 def _ranked(
-    scores: list[Score], tasks: list[Task], run_now: set[str] | None = None, seeds: int = 0
+    scores: list[Score],
+    tasks: list[Task],
+    run_now: set[str] | None = None,
+    seeds: int = 0,
+    warned: Sequence[Score] = (),
 ) -> dict[str, list[Standing]]:
     """A learner with a failed seed has no standing, which would hide that seed."""
     return {
         title: [
             found
-            for found in standings(scores, names)
+            for found in standings(scores, names, warned)
             if found.learner not in (run_now or ()) or found.scores.shape[1] == seeds
         ]
         for title, names in task_sets(tasks).items()
@@ -117,14 +132,29 @@ def _show(ranked: dict[str, list[Standing]], output: Output) -> list[dict[str, A
         cells: dict[str, dict[int, str]] = {}
         for own in sorted(found, key=lambda standing: -standing.slots):
             low, high = own.interval
-            values = (title, own.learner, own.slots, own.scores.shape[1], own.iqm, low, high)
+            values = (
+                title,
+                own.learner,
+                own.slots,
+                own.scores.shape[1],
+                own.iqm,
+                low,
+                high,
+                own.warned,
+            )
             rows.append(dict(zip(_COLUMNS, values, strict=True)))
             ends = "" if low is None else f" [{number(low, '.3f')}, {number(high, '.3f')}]"
-            cells.setdefault(own.learner, {})[own.slots] = number(own.iqm, ".4f") + ends
+            mark = "*" if own.warned else ""
+            cells.setdefault(own.learner, {})[own.slots] = number(own.iqm, ".4f") + mark + ends
+        if not found:
+            output.say(f"No learner has all of its scores on {title}.")
+            continue
         budgets = sorted({own.slots for own in found})
         output.say(f"Interquartile mean score on {title}, with 95% intervals")
         output.table(
             ("learner", *(f"{slots:,} slots" for slots in budgets)),
             ((name, *(own.get(slots, "-") for slots in budgets)) for name, own in cells.items()),
         )
+        if any(own.warned for own in found):
+            output.say(f"* Some of its scores came with a warning, which {SCORES} gives.")
     return rows

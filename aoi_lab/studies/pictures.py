@@ -112,7 +112,7 @@ def _along_runs(
             if optimum is not None:
                 values = list(np.maximum(np.array(values) / optimum - 1, LEAST_GAP))
             if not np.isnan(values).any():
-                found = estimate(values)
+                found = estimate(values, least=0.0 if optimum is None else LEAST_GAP)
                 table[:, at] = np.array([found.median, found.median_low, found.median_high], float)
         medians[name], bands[name] = table[0], (table[1], table[2])
     x_label = SLOTS_LABEL if along == _SLOTS else "training (steps)"

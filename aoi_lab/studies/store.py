@@ -48,7 +48,8 @@ class Store:
             self._read_cells(earlier.cells())
             header["versions"] = json.loads(path.read_bytes()).get("versions", {})
         else:
-            names = (RESULTS, SUMMARY, SCORES, REPORT, "cells", "runs", MANIFEST)
+            table = SCORES if study.suite else RESULTS
+            names = (table, SUMMARY, REPORT, "cells", "runs", MANIFEST)
             if taken := [name for name in names if (folder / name).exists()]:
                 raise FileExistsError(
                     f"{folder} has a {taken[0]} that is not from a study; choose another --out"
@@ -178,7 +179,10 @@ def _checked_result(stored: Any) -> dict[str, Any]:
         curve = [np.array([*row, None, None][:4], float).reshape(4) for row in stored["curve"]]
         whole_number("curve", len(curve))
         result |= {"steps": whole_number("steps", stored["steps"]), "curve": curve}
-    return result | {"message": "" + stored["message"]}
+    modules = stored.get("modules")
+    if not isinstance(stored["message"], str) or not isinstance(modules, dict | None):
+        raise TypeError("its message or modules are of the wrong kind")
+    return result | {"message": stored["message"], "modules": modules}
 
 
 def _revive(value: Any) -> Any:

@@ -36,6 +36,11 @@ class Cell:
     policy: dict[str, Any]
     seed: int | None
 
+    @property
+    def users_source(self) -> str | None:
+        """The text of the user's file, if the cell runs one."""
+        return self.policy.get("learner", self.policy).get("source")
+
     def __str__(self) -> str:
         return f"{self.name} on {self.link}" + ("" if self.seed is None else f", seed {self.seed}")
 

@@ -1,8 +1,10 @@
 """Statistics over training seeds, and the two CSV files."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,9 @@ import numpy as np
 from aoi_gym import Link
 from aoi_gym.link import SENDER_KEYS
 from aoi_gym.sources.link import AnyLink
-from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import to_csv
 from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
+from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 from aoi_lab.studies.study import Cell
 
 METRICS = ("average_age", "gap", "score", "average_cost", "airtime", "regret")
@@ -21,14 +23,14 @@ _RESULT_COLUMNS = ("optimal_age", *FIGURES, "steps", "seconds", "message")
 # These come last, so that the older columns keep their places.
 _COST_COLUMNS = (*COST_FIGURES, "optimal_cost")
 _LAST_COLUMNS = ("slots", "regret", "lower_bound", "cost_low", "cost_high")
-_HUGE = 1e305  # stands in for infinity, whose differences are NaN
+_RANGES = {"score": (-math.inf, 1.0), "airtime": (0.0, 1.0)}  # the others are at least 0
 
 Results = dict[int, dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """The median and interquartile mean, with 95% bootstrap intervals given several seeds."""
+    """The median and interquartile mean, with 95% intervals given several seeds."""
 
     median: float
     median_low: float | None
@@ -52,21 +54,20 @@ class Group:
         return self.cells[0].seed is not None
 
 
-def estimate(values: Sequence[float]) -> Estimate:
+def estimate(values: Sequence[float], least: float = -math.inf, most: float = math.inf) -> Estimate:
+    """No value can lie outside `least` and `most`, so the intervals end there."""
     if len(values) == 1:
         return Estimate(values[0], None, None, values[0], None, None)
     from scipy import stats
 
-    def centres(sample: Array, axis: int = -1) -> Array:
-        return np.stack((np.median(sample, axis=axis), stats.trim_mean(sample, 0.25, axis=axis)))
-
-    data = np.clip(values, -_HUGE / len(values), _HUGE / len(values))
-    with np.errstate(over="ignore"):  # in the standard error, which is not used
-        low, high = stats.bootstrap(
-            (data,), centres, n_resamples=2000, method="percentile", rng=0
-        ).confidence_interval
-    table = np.column_stack((centres(data), low, high)).ravel()
-    return Estimate(*np.where(np.abs(table) > 1e290, np.copysign(np.inf, table), table).tolist())
+    data = np.array(values, float)
+    resamples = np.random.default_rng(0).choice(data, (RESAMPLES, len(data)))
+    figures = []
+    for centre in (np.median, partial(stats.trim_mean, proportiontocut=0.25)):
+        middle = float(centre(data))
+        low, high = seed_interval(middle, centre(resamples, axis=1), len(data))
+        figures += [middle, max(low, min(least, middle)), min(high, max(most, middle))]
+    return Estimate(*figures)
 
 
 def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
@@ -78,7 +79,7 @@ def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
     for (link, name), own in members.items():
         columns = {metric: [results[cell.index].get(metric) for cell in own] for metric in METRICS}
         estimates = {
-            m: None if None in values else estimate(values)  # type: ignore[arg-type]
+            m: None if None in values else estimate(values, *_RANGES.get(m, (0.0, math.inf)))  # type: ignore[arg-type]
             for m, values in columns.items()
         }
         groups.append(Group(link, name, own, estimates))

@@ -1,5 +1,6 @@
 """Runs what a study's folder still lacks, and writes its tables and report."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from aoi_lab.studies.local import run_locally
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, Store
 from aoi_lab.studies.study import Cell, Study
 from aoi_lab.studies.summary import Results, ranking, results_csv, summarise, summary_csv
+from aoi_lab.studies.user_modules import edited, imported_by
 
 Progress = Callable[[int, int, str], None]
 
@@ -51,6 +53,9 @@ def compute_missing(
     """`workers` is their number, or a scheduler's address. The table is written come what may."""
     store, cells = Store(folder, study), study.cells()
     results = {cell.index: found for cell in cells if (found := store.result(cell)) is not None}
+    for cell in cells:
+        if cell.index in results and _is_outdated(cell, results[cell.index]):
+            del results[cell.index]
     missing = [cell for cell in cells if cell.index not in results]
     state = Computed(store, cells, results, {}, [], len(missing))
     if isinstance(workers, str) and missing:  # a scheduler may yet refuse, so show no progress
@@ -72,6 +77,22 @@ def compute_missing(
     finally:
         write_table(state)
     return state
+
+
+def _is_outdated(cell: Cell, result: dict[str, Any]) -> bool:
+    if cell.users_source is None:
+        return False
+    if result["modules"] is None:
+        if imported := imported_by(cell.users_source):
+            warnings.warn(
+                f"some results are from before edits to {imported[0]} were noticed; if you have "
+                "changed it since, choose another --out",
+                stacklevel=1,
+            )
+        return False
+    if changed := edited(result["modules"]):
+        warnings.warn(f"{changed[0]} was edited, so the cells that use it run again", stacklevel=1)
+    return bool(changed)
 
 
 def run_sweep(

@@ -22,6 +22,7 @@ from aoi_gym.suite import TASKS
 from aoi_lab.joint_figures import RULES, joint_figures, slots_to_simulate
 from aoi_lab.presentation.comparison import figures
 from aoi_lab.studies.study import Cell
+from aoi_lab.studies.user_modules import loaded_digests
 from aoi_lab.user_policies import load_python
 
 Progress = Callable[..., None]
@@ -53,6 +54,8 @@ def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outc
             return Outcome(cell.index, error=f"{type(error).__name__}: {error}")
     notes = dict.fromkeys(str(w.message) for w in warned if issubclass(w.category, UserWarning))
     result |= {"seconds": time.perf_counter() - started, "message": "; ".join(notes)}
+    if cell.users_source:
+        result["modules"] = loaded_digests()
     return Outcome(cell.index, result, files)
 
 

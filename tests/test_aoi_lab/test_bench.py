@@ -62,6 +62,10 @@ def test_a_learner_beside_ours_with_infinite_scores_and_resuming(cli):
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     assert "nan" not in re.sub(r'src="[^"]*"', "", page)
 
+    assert mine["warned"] == 1
+    assert "never finish any" in "".join(row["warning"] for row in table(folder / "scores.csv"))
+    assert re.search(r"mine +-?[\d.]+\*", cli(f"{line} --seeds 0 1").out)
+
     assert cli.json(f"{line} --seeds 0 1 2")["computed"] == 2
     Path("mine.py").write_text(LEARNERS + "# edited")
     assert "different study" in cli.error(f"{line} --out {folder}")
@@ -85,6 +89,7 @@ def test_overrunning_the_budget_fails_the_cell_and_leaves_no_mean(cli):
         ("--learner ppo --tasks heavytail", "did you mean 'heavy-tail'"),
         ("--learner adaptive --tasks two-sources", "can run on"),
         ("--learner ppo --slots 0", "got 0"),
+        ("--slots 2e5", "our scores are for 100,000"),
         ("--out somewhere", "need a --learner"),
     ],
 )
@@ -101,8 +106,54 @@ def test_format_version_3_opens(cli):
 
 def test_the_mean_is_of_the_middle_half_and_the_bootstrap_keeps_tasks_apart():
     spread = Standing("a", 1, np.array([[-np.inf, 0], [1, 2], [3, 4], [5, 100]]))
-    assert spread.iqm == 2.5 and spread.interval == (2, 3)
+    assert spread.iqm == 2.5
     alike = Standing("a", 1, np.array([[0.0] * 5, [0.5] * 5, [1.0] * 5]))
     assert alike.interval == (alike.iqm, alike.iqm)
-    assert alike.profile(np.array([0, 0.6, 2])).tolist() == [[1, 1 / 3, 0]] * 3
+    assert alike.profile(np.array([0, 0.6, 2])).tolist() == [1, 1 / 3, 0]
     assert Standing("a", 1, np.full((2, 3), -np.inf)).interval == (-np.inf, -np.inf)
+
+
+@pytest.mark.parametrize("seeds", [2, 3, 5])
+@pytest.mark.parametrize("tasks", [1, 12])
+@pytest.mark.parametrize("shape", ["normal", "skewed"])
+def test_the_interval_covers_the_true_mean(seeds, tasks, shape):
+    rng = np.random.default_rng(0)
+    centres, spreads = np.linspace(0.5, 0.9, tasks)[:, None], np.geomspace(0.05, 0.005, tasks)
+
+    def scores(count):
+        draw = rng.normal if shape == "normal" else rng.exponential
+        return centres - spreads[:, None] * draw(size=(tasks, count))
+
+    truth = Standing("a", 1, scores(100_000)).iqm
+    intervals = [Standing("a", 1, scores(seeds)).interval for _ in range(300)]
+    # 93% is 95% less 1.6 standard errors of 300 trials.
+    assert np.mean([low <= truth <= high for low, high in intervals]) >= 0.93
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "bench --learner uses.py:learn --tasks mixed --slots 10 --seeds 0 --workers 1 --out s",
+        "sweep --p 0.14 --sizes 5,8 --policies uses.py:rule --workers 1 --out s",
+    ],
+)
+def test_an_edit_to_an_imported_module_runs_the_cells_again(cli, line):
+    def cost():
+        name = "s/scores.csv" if line.startswith("bench") else "s/results.csv"
+        return float(table(name)[0]["average_cost"])
+
+    Path("uses.py").write_text(
+        "import agents\n"
+        "def rule(age, remaining, size, arrival):\n"
+        "    from settings_of_mine import WAIT\n"
+        "    return (remaining == 0) | (size - remaining >= WAIT)\n"
+        "def learn(make_env, slots, seed):\n"
+        "    return rule\n"
+    )
+    Path("settings_of_mine.py").write_text("WAIT = 8\n")
+    assert cli.json(line)["computed"] == 1
+    assert cli.json(line)["computed"] == 0
+    assert cost() == pytest.approx(14.145682)  # always skip
+    Path("settings_of_mine.py").write_text("WAIT = 0  # edited\n")
+    assert cli.json(line)["computed"] == 1
+    assert cost() == pytest.approx(15.962834)  # always switch

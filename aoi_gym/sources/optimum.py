@@ -117,7 +117,8 @@ class _GuardedAcceleration:
     """Anderson's step. If that went wrong, it goes back, and takes plain steps for a while."""
 
     def __init__(self, weight: Array) -> None:
-        self._history = History(*np.empty((2, MEMORY, len(weight))), weight)
+        steps, results = np.empty((2, MEMORY, len(weight)))
+        self._history = History(steps, results, weight)
         self._used, self._least, self._plain_steps, self._setbacks = 0, math.inf, 1, 0
 
     def next(self, trial: Array, step: Array) -> Array:

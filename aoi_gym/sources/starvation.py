@@ -99,7 +99,7 @@ def _runs_of_bad_luck(link: MultiSourceLink, oldest: Sequence[int]) -> Array:
     """[copy, source]: for how many slots. First none, then each source alone, then all at once."""
     rates = np.array([silence_rate(source) for source in link.sources])
     can = np.isfinite(rates)
-    longest = [np.eye(len(link))[index] * oldest[index] for index in np.flatnonzero(can)]
+    longest = list(np.diag(oldest)[can])
     if can.sum() > 1:
         longest.append(can * -math.log(NEGLIGIBLE) / rates[can].sum())
     runs = [np.zeros(len(link))]

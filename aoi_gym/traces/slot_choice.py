@@ -24,7 +24,8 @@ def suggest_slot(
     """A round slot, in seconds, whose fitted link is within the solver's limits.
 
     It is about a quarter of the median gap or sending time, whichever is less. It is longer on
-    a nearly idle link, and where updates come in bursts. Given `above`, it is the next one that works after that.
+    a nearly idle link, and where updates come in bursts. Given `above`, it is the next
+    one that works after that.
 
     Args:
         capture: What `read_capture` returned.

@@ -50,7 +50,7 @@ def _is_users(path: Path) -> bool:
 def _not_users() -> tuple[str, ...]:
     ours = (Path(__file__).parents[2] / name for name in ("aoi_gym", "aoi_lab", "agents"))
     installed = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
-    folders = [Path(folder) for folder in (*ours, *installed)]
+    folders = [*ours, *map(Path, installed)]
     return tuple(f"{form}{os.sep}" for folder in folders for form in (folder, folder.resolve()))
 
 

@@ -56,7 +56,7 @@ def _without_wrapping(lines: Records) -> Records:
 
 def _tshark_fields(packet: dict[str, Any]) -> dict[str, Any]:
     """With one time and one size. Without -e, each layer has its fields under its own name."""
-    fields = {}
+    fields: dict[str, Any] = {}
     for layer, value in packet["layers"].items():
         inner = value if isinstance(value, dict) else {layer: value}
         fields |= {name.removeprefix(f"{layer}_"): own for name, own in inner.items()}

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
+from aoi_gym.arrivals.frequencies import link_like
+from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.draws import packed
 from aoi_gym.envs.callers import resetting_wrappers
 from aoi_gym.envs.registration import EPISODE_SLOTS
-from aoi_gym.link import Link, link_over
-from aoi_gym.traces.fitting import fit
-from aoi_gym.traces.trace import Trace, require_trace
+from aoi_gym.link import link_over
 
 _BLOCK = 4096
 
@@ -23,8 +23,7 @@ class TraceStream:
     def __init__(self, trace: Trace | Mapping[str, Any], sender: Mapping[str, Any]) -> None:
         trace = Trace(**trace) if isinstance(trace, Mapping) else require_trace(trace)
         self.trace, self._slot = trace, 0
-        fitted = fit(trace).link if len(trace) > 1 else Link(gaps=1, sizes=trace.sizes)
-        self.link = link_over(fitted.to_dict(), sender)
+        self.link = link_over(link_like(trace).to_dict(), sender)
 
     def restart(self) -> None:
         self._slot = 0

@@ -3,15 +3,16 @@
 from importlib.resources import files
 from pathlib import Path
 
+from aoi_gym.arrivals.trace import Trace
 from aoi_gym.traces.analysis import Analysis, analyse
+from aoi_gym.traces.capacity_file import read_capacity
 from aoi_gym.traces.capture import Capture
+from aoi_gym.traces.capture_file import read_capture
 from aoi_gym.traces.fitting import Fit, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
-from aoi_gym.traces.readers.capacity_file import read_capacity
-from aoi_gym.traces.readers.reading import read_capture
 from aoi_gym.traces.replaying import Replay, replay
 from aoi_gym.traces.slot_choice import suggest_slot
-from aoi_gym.traces.trace import Trace, VaryingTrace
+from aoi_gym.traces.trace import VaryingTrace
 from aoi_gym.traces.verdict import Verdict
 
 EXAMPLE = Path(str(files(__package__).joinpath("synthetic_camera.csv")))

@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
+from aoi_gym.arrivals.frequencies import are_pauses
+from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.support.checks import probability
 from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders
 from aoi_gym.traces.fitted_rules import FittedRule, fitted_rule
-from aoi_gym.traces.fitting import Fit, are_pauses, fit
+from aoi_gym.traces.fitting import Fit, fit
 from aoi_gym.traces.hindsight_optimum import hindsight
 from aoi_gym.traces.replaying import Replay, replay, sender_of
-from aoi_gym.traces.trace import Trace, VaryingTrace, require_trace
+from aoi_gym.traces.trace import VaryingTrace
 from aoi_gym.traces.verdict import LEAST_GAIN, Verdict, judge
 
 BUILT_IN = (*BY_SIMPLICITY, "adaptive", "hindsight", "buffered_hindsight")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.arrivals.timeline import CapacityCurve
+from aoi_gym.readers.units import floor_times, format_duration
 from aoi_gym.support.arrays import Array
-from aoi_gym.traces.timeline import CapacityCurve
-from aoi_gym.traces.units import floor_times, format_duration
 
 PACKET_BYTES = 1500
 _PASSING_SECONDS = Fraction(1, 100_000)  # in true time, how long mahimahi's packet takes to pass

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.arrivals.timeline import Timeline
+from aoi_gym.arrivals.trace import Trace
+from aoi_gym.readers import units
+from aoi_gym.readers.units import Quantity, floor_times
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces import units
 from aoi_gym.traces.capacity import Capacity
-from aoi_gym.traces.timeline import Timeline
-from aoi_gym.traces.trace import Trace, VaryingTrace
-from aoi_gym.traces.units import Quantity, floor_times
+from aoi_gym.traces.trace import VaryingTrace
 
 MOST_VARYING_SLOTS = 10_000_000
 _MOST_TICKS = 2**46  # a float then resolves a small part of a tick

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aoi_gym.arrivals.trace import Trace
 from aoi_gym.link import link_over
 from aoi_gym.policies.coarse import CoarseRule
 from aoi_gym.policies.export import check_rule_path, save_rule
@@ -16,7 +17,7 @@ from aoi_gym.traces.analysis import Analysis
 from aoi_gym.traces.candidates import Sender
 from aoi_gym.traces.fitted_rules import FittedRule, listed_rule, small_rule
 from aoi_gym.traces.senders import Preempter, Queue
-from aoi_gym.traces.trace import Trace, VaryingTrace
+from aoi_gym.traces.trace import VaryingTrace
 
 FORMAT, VERSION = "aoi-gym-sender", 1
 _MOST_LISTED_CELLS = 500_000

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from aoi_gym.arrivals.trace import Trace
 from aoi_gym.exact.coarsening import coarse_solutions, work_of
 from aoi_gym.exact.solution import Solution
 from aoi_gym.exact.solver import solve
@@ -14,7 +15,6 @@ from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.support.errors import ConvergenceError, LimitError
 from aoi_gym.traces.replaying import Replay, replay
-from aoi_gym.traces.trace import Trace
 
 HEADER_BYTES = 8000
 _QUICK_WORK = 40_000_000

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.adaptive.counts import PAUSE_FACTOR
+from aoi_gym.arrivals.frequencies import are_pauses, link_like
+from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import Link
 from aoi_gym.support.arrays import Array
-from aoi_gym.traces.trace import Trace, require_trace
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,6 @@ class Fit:
     size_correlation: float
     size_gap_correlation: float
     pauses: tuple[int, ...] = ()
-
-
-def are_pauses(gaps: Array, longest_size: float) -> Array:
-    return gaps > PAUSE_FACTOR * max(np.quantile(gaps, 0.99, method="lower"), longest_size)
 
 
 def fit(trace: Trace) -> Fit:
@@ -56,18 +52,13 @@ def fit(trace: Trace) -> Fit:
     usual = ~are_pauses(gaps, int(sizes.max()))
     kept = gaps[usual]
     return Fit(
-        Link(gaps=_frequencies(kept), sizes=_frequencies(sizes)),
-        float(kept.std() / kept.mean()),
-        _correlation(kept[:-1], kept[1:]),
-        _correlation(sizes[:-1], sizes[1:]),
-        _correlation(sizes[:-1][usual], kept),
-        tuple(gaps[~usual].tolist()),
+        link=link_like(trace),
+        gap_variability=float(kept.std() / kept.mean()),
+        gap_correlation=_correlation(kept[:-1], kept[1:]),
+        size_correlation=_correlation(sizes[:-1], sizes[1:]),
+        size_gap_correlation=_correlation(sizes[:-1][usual], kept),
+        pauses=tuple(gaps[~usual].tolist()),
     )
-
-
-def _frequencies(values: Array) -> dict[int, float]:
-    distinct, counts = np.unique(values, return_counts=True)
-    return dict(zip(distinct.tolist(), (counts / len(values)).tolist(), strict=True))
 
 
 def _correlation(first: Array, second: Array) -> float:

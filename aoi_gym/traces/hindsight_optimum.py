@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.arrivals.timeline import CapacityCurve, end_of
+from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import Link
 from aoi_gym.penalty import AGE, Penalty, penalty_at
 from aoi_gym.simulation.player import Stretch, summed_age
@@ -16,8 +18,6 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import inlined, int64, kernel
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.replaying import Replay, sender_of
-from aoi_gym.traces.timeline import CapacityCurve, end_of
-from aoi_gym.traces.trace import Trace, require_trace
 
 _MAX_SUMMED_SLOTS = 10**9
 _MAX_COURSES = 100_000

@@ -3,9 +3,9 @@
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
+from aoi_gym.arrivals.timeline import Timeline
 from aoi_gym.simulation.ordered import Walk
 from aoi_gym.simulation.player import Stretch
-from aoi_gym.traces.timeline import Timeline
 from aoi_gym.transition import at_rest
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
+from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import SENDER_KEYS, Link, link_over
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
@@ -17,7 +18,6 @@ from aoi_gym.simulation.player import Arrivals, Clock, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, probability, whole_number
 from aoi_gym.traces.online import play_online
-from aoi_gym.traces.trace import Trace, require_trace
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.arrivals.timeline import CapacityCurve, Timeline, carried_before, end_of
+from aoi_gym.arrivals.trace import Trace
 from aoi_gym.link import Link
 from aoi_gym.simulation.player import Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place, int64
 from aoi_gym.traces.replaying import Replay
-from aoi_gym.traces.timeline import CapacityCurve, Timeline, carried_before, end_of
-from aoi_gym.traces.trace import Trace
 
 
 class Queue(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solving.horizon import first_horizon
 from aoi_gym.exact.solving.values import Values
+from aoi_gym.readers.units import Quantity, parse_duration, parse_rate
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.capture import MOST_VARYING_SLOTS, Capture
 from aoi_gym.traces.fitting import fit
-from aoi_gym.traces.units import Quantity, parse_duration, parse_rate
 
 _MOST_SLOTS_A_GAP, _MOST_SLOTS_AN_UPDATE = 1000, 25
 

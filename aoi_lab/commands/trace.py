@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aoi_gym import LimitError, traces
+from aoi_gym.readers.units import format_duration, parse_duration, parse_rate
 from aoi_gym.support.checks import probability
 from aoi_gym.support.files import require_folder_name
 from aoi_gym.traces.analysis import BUILT_IN
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import export_sender
 from aoi_gym.traces.replaying import sender_of
-from aoi_gym.traces.units import format_duration, parse_duration, parse_rate
 from aoi_gym.traces.verdict import LEAST_GAIN
 from aoi_lab.flags import choice, number, option, positional, repeated
 from aoi_lab.options import GoalOptions, check_exports, exports, policy_files, trust_switch

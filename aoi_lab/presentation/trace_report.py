@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.readers.units import format_duration, parse_duration
 from aoi_gym.traces import Analysis, Capture, Replay, Trace
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import Exported, settings_of
-from aoi_gym.traces.units import format_duration, parse_duration
 from aoi_lab.presentation.output import Output, number
 from aoi_lab.presentation.verdict_text import in_text, milliseconds, setting_in_words
 

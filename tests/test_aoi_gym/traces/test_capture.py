@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from support.captures import CLEAN, EXPECTED, MILLISECONDS, SIZES, lines
 
 from aoi_gym import LimitError, traces
-from aoi_gym.traces import units
-from aoi_gym.traces.readers import sheet
+from aoi_gym.readers import sheet, units
 
 SAME = {
     "clean": (CLEAN, {}),

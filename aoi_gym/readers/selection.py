@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass, field
 from itertools import islice
 
+from aoi_gym.readers import sheet as sheets
+from aoi_gym.readers.cells import is_value
+from aoi_gym.readers.columns import find_column, split_name, split_seconds
+from aoi_gym.readers.flows import Flows, Where
+from aoi_gym.readers.sheet import HEAD, Sheet, seconds_text
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.readers import sheet as sheets
-from aoi_gym.traces.readers.cells import is_value
-from aoi_gym.traces.readers.columns import find_column, split_name, split_seconds
-from aoi_gym.traces.readers.flows import Flows, Where
-from aoi_gym.traces.readers.sheet import HEAD, Sheet, seconds_text
 
 
 @dataclass

@@ -11,10 +11,10 @@ from typing import Any
 
 import openpyxl
 
+from aoi_gym.readers import sheet
+from aoi_gym.readers.sheet import Sheet
+from aoi_gym.readers.text import open_text
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.readers import sheet
-from aoi_gym.traces.readers.sheet import Sheet
-from aoi_gym.traces.readers.text import open_text
 
 
 class _NoTable(ValueError):

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from aoi_gym.traces.readers.columns import find_column
-from aoi_gym.traces.readers.sheet import Sheet
+from aoi_gym.readers.columns import find_column
+from aoi_gym.readers.sheet import Sheet
 
 Where = Mapping[str, Any] | Sequence[str] | str | None
 Key = tuple[str, ...]  # a flow's cells

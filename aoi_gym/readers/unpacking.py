@@ -9,8 +9,8 @@ import zlib
 from pathlib import Path
 from typing import IO
 
+from aoi_gym.readers import sheet
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.readers import sheet
 
 _FFPROBE = "ffprobe -select_streams v -show_packets -of json FILE > frames.json"
 _SAVE_AS = "libreoffice --headless --convert-to xlsx FILE"

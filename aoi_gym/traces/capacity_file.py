@@ -10,18 +10,18 @@ from typing import Any, Literal
 
 import numpy as np
 
+from aoi_gym.readers import units
+from aoi_gym.readers.cells import parse_number
+from aoi_gym.readers.columns import find_column, split_seconds
+from aoi_gym.readers.flows import Where
+from aoi_gym.readers.formats import opened
+from aoi_gym.readers.selection import Selection, select
+from aoi_gym.readers.sheet import Sheet
+from aoi_gym.readers.timing import TimeOptions, Times, are_stamps, times_of
+from aoi_gym.readers.values import Unit, decimal_mark_of, numbers_in, whole_multiples
 from aoi_gym.support.checks import one_of
 from aoi_gym.support.files import PathLike
-from aoi_gym.traces import units
 from aoi_gym.traces.capacity import Capacity, Deliveries, Rates
-from aoi_gym.traces.readers.cells import parse_number
-from aoi_gym.traces.readers.columns import find_column, split_seconds
-from aoi_gym.traces.readers.flows import Where
-from aoi_gym.traces.readers.formats import opened
-from aoi_gym.traces.readers.selection import Selection, select
-from aoi_gym.traces.readers.sheet import Sheet
-from aoi_gym.traces.readers.timing import TimeOptions, Times, are_stamps, times_of
-from aoi_gym.traces.readers.values import Unit, decimal_mark_of, numbers_in, whole_multiples
 
 _RATE_NAME = re.compile(
     r"rate|capacity|bandwidth|throughput|goodput|(?<![a-z])bw(?![a-z])", re.IGNORECASE

@@ -9,9 +9,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from aoi_gym.readers.sheet import HEAD, Row, Sheet
+from aoi_gym.readers.text import all_lines
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.readers.sheet import HEAD, Row, Sheet
-from aoi_gym.traces.readers.text import all_lines
 
 _LARGEST_DOCUMENT = 2**28  # it is parsed whole
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # every digit

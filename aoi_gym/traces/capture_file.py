@@ -9,24 +9,24 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of
-from aoi_gym.support.files import PathLike
-from aoi_gym.traces import units
-from aoi_gym.traces.capture import Capture
-from aoi_gym.traces.readers.flows import Where
-from aoi_gym.traces.readers.formats import opened
-from aoi_gym.traces.readers.selection import Selection, is_one_comma_column, select
-from aoi_gym.traces.readers.text import DELIMITERS, as_one_column
-from aoi_gym.traces.readers.timing import TimeOptions, are_stamps, order_of, times_of
-from aoi_gym.traces.readers.values import (
+from aoi_gym.readers import units
+from aoi_gym.readers.flows import Where
+from aoi_gym.readers.formats import opened
+from aoi_gym.readers.selection import Selection, is_one_comma_column, select
+from aoi_gym.readers.text import DELIMITERS, as_one_column
+from aoi_gym.readers.timing import TimeOptions, are_stamps, order_of, times_of
+from aoi_gym.readers.units import Quantity
+from aoi_gym.readers.values import (
     Unit,
     decimal_mark_of,
     numbers_in,
     unit_of,
     whole_multiples,
 )
-from aoi_gym.traces.units import Quantity
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of
+from aoi_gym.support.files import PathLike
+from aoi_gym.traces.capture import Capture
 
 _CAN_FRAMING, _EXTENDED_CAN_FRAMING = 47, 67  # bits, with the space between frames and no stuffing
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cache
 
-from aoi_gym.traces.readers.cells import OTHER_DATE, parse_stamp
+from aoi_gym.readers.cells import OTHER_DATE, parse_stamp
 
 Parser = Callable[[str], tuple[Decimal, str]]  # to the seconds, and the kind of stamp
 

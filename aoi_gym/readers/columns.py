@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from aoi_gym.traces.units import bits_in, seconds_in
+from aoi_gym.readers.units import bits_in, seconds_in
 
 _KINDS = {
     "time": "t ts time times timestamp timestamps stamp datetime date epoch pts timeepoch "

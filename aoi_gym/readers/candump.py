@@ -6,9 +6,9 @@ from pathlib import Path
 
 from can.io import CanutilsLogReader
 
-from aoi_gym.traces.readers.packets import can_id
-from aoi_gym.traces.readers.sheet import Row, Sheet
-from aoi_gym.traces.readers.text import all_lines
+from aoi_gym.readers.packets import can_id
+from aoi_gym.readers.sheet import Row, Sheet
+from aoi_gym.readers.text import all_lines
 
 _NAMES = ["time (s)", "size (bytes)", "channel", "id"]
 _RAW_LENGTH_CODE = re.compile(r"(?<=[0-9A-Fa-f]{16})_[9A-Fa-f]\b|(?<=#R8)_[9A-Fa-f]\b")

@@ -8,10 +8,10 @@ from mcap.exceptions import EndOfFile
 from mcap.records import Channel, Chunk, Message
 from mcap.stream_reader import StreamReader, breakup_chunk
 
+from aoi_gym.readers import sheet
+from aoi_gym.readers.sheet import Row, Sheet, seconds_text
+from aoi_gym.readers.unpacking import warn_of_a_cut
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.readers import sheet
-from aoi_gym.traces.readers.sheet import Row, Sheet, seconds_text
-from aoi_gym.traces.readers.source import warn_of_a_cut
 
 _NAMES = ["time (s)", "size (bytes)", "topic", "published (s)"]
 _LARGEST_CHUNK = 2**29

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from aoi_gym.readers import units
+from aoi_gym.readers.cells import marks_in, parse_number
+from aoi_gym.readers.columns import split_name
+from aoi_gym.readers.dates import stamp_parser
+from aoi_gym.readers.selection import Selection
 from aoi_gym.support.arrays import Array
-from aoi_gym.traces import units
-from aoi_gym.traces.readers.cells import marks_in, parse_number
-from aoi_gym.traces.readers.columns import split_name
-from aoi_gym.traces.readers.dates import stamp_parser
-from aoi_gym.traces.readers.selection import Selection
 
 Value = TypeVar("Value")
 _UNIT_WORD = re.compile(r"(?<![^\W\d_])([A-Za-zµμ][a-z]+|[kKMG]i?B)(?![^\W\d_]|/s|\s*per\b)")

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoi_gym.readers import units
+from aoi_gym.readers.cells import is_clock, is_stamp
+from aoi_gym.readers.columns import split_name
+from aoi_gym.readers.selection import Selection
+from aoi_gym.readers.values import Unit, numbers_in, stamps_in, unit_of, whole_multiples
 from aoi_gym.support.arrays import Array
-from aoi_gym.traces import units
-from aoi_gym.traces.readers.cells import is_clock, is_stamp
-from aoi_gym.traces.readers.columns import split_name
-from aoi_gym.traces.readers.selection import Selection
-from aoi_gym.traces.readers.values import Unit, numbers_in, stamps_in, unit_of, whole_multiples
 
 _LATEST_EPOCH_SECONDS = 10**11
 _SPREADSHEET_DAYS = (36_526, 54_789)  # the years 2000 to 2049

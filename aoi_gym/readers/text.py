@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
+from aoi_gym.readers import sheet as sheets
+from aoi_gym.readers.cells import is_value
+from aoi_gym.readers.columns import split_name
+from aoi_gym.readers.sheet import HEAD, Row, Sheet
 from aoi_gym.support.errors import LimitError
-from aoi_gym.traces.readers import sheet as sheets
-from aoi_gym.traces.readers.cells import is_value
-from aoi_gym.traces.readers.columns import split_name
-from aoi_gym.traces.readers.sheet import HEAD, Row, Sheet
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _BOMS = (

@@ -14,9 +14,9 @@ from typing import IO, Any
 import dpkt
 from dpkt import pcap, pcapng
 
-from aoi_gym.traces.readers.packets import FLOW_COLUMNS, Flow, FlowFinder, where_seen
-from aoi_gym.traces.readers.sheet import Row, Sheet, seconds_text
-from aoi_gym.traces.readers.source import warn_of_a_cut
+from aoi_gym.readers.packets import FLOW_COLUMNS, Flow, FlowFinder, where_seen
+from aoi_gym.readers.sheet import Row, Sheet, seconds_text
+from aoi_gym.readers.unpacking import warn_of_a_cut
 
 _PLACES = ["interface", "direction"]
 _NAMES = ["time (s)", "length (bytes)", *FLOW_COLUMNS, *_PLACES]

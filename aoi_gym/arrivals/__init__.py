@@ -1,0 +1,1 @@
+"""A plain list of arrivals, which environments and replays can play."""

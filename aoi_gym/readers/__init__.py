@@ -1,0 +1,1 @@
+"""From a user's file to exact times and numbers. Nothing here knows of links."""

@@ -1,7 +1,7 @@
 """The paper's agent."""
 
 from aoi_gym import Link, ThresholdPolicy
-from aoi_gym.exact.structured import structured_value_iteration
+from aoi_gym.exact.papers_algorithm.age_cap import structured_value_iteration
 
 
 class StructuredVIAgent(ThresholdPolicy):

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from aoi_gym.exact import evaluation, solver
+from aoi_gym.exact import evaluation, methods
 from aoi_gym.simulation import simulator
 from aoi_gym.sources.link import MultiSourceLink
 
@@ -26,6 +26,6 @@ def _for_either(single: Verb, position: int, home: str) -> Verb:
     return cast(Verb, verb)
 
 
-solve = _for_either(solver.solve, 0, "exact")
+solve = _for_either(methods.solve, 0, "exact")
 evaluate = _for_either(evaluation.evaluate, 1, "exact")
 simulate = _for_either(simulator.simulate, 1, "simulation")

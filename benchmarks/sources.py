@@ -10,7 +10,7 @@ from speed import timed
 
 import agents
 from aoi_gym import LimitError, Link, MultiSourceLink, simulate, solve
-from aoi_gym.exact.optimal import forget_optima
+from aoi_gym.exact.solution_cache import forget_optima
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # the peer is the tests' oracle
 from support.joint_oracle import joint_matrices, joint_value_iteration

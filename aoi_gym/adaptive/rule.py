@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from aoi_gym.exact.coarsening import coarse_solutions, work_of
-from aoi_gym.exact.solver import solve
+from aoi_gym.exact.methods import solve
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.base import Policy, vetted
 from aoi_gym.policies.coarse import reach

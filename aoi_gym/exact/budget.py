@@ -17,10 +17,10 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from aoi_gym.exact.chain.description import build_chain
-from aoi_gym.exact.optimal import solution_of
 from aoi_gym.exact.scoring.figures import Figures, measure
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solving.optimum import rough_optimum
+from aoi_gym.exact.solution_cache import solution_of
+from aoi_gym.exact.solving.horizon_search import rough_optimum
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.fixed import FixedRule
 from aoi_gym.policies.threshold import ThresholdPolicy, as_thresholds

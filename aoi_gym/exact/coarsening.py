@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from aoi_gym.exact.methods import solve
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solver import solve
 from aoi_gym.link import Distribution, Link, link_over
 from aoi_gym.policies.layout import Layout
 from aoi_gym.support.errors import ConvergenceError, LimitError

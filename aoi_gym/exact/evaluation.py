@@ -7,11 +7,11 @@ from typing import Any
 
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.departures import Departure, find_departures
-from aoi_gym.exact.optimal import optimum_of, solution_of
 from aoi_gym.exact.scoring.distribution import AgeDistribution, age_distribution
 from aoi_gym.exact.scoring.figures import measure
 from aoi_gym.exact.scoring.horizon import Tail
 from aoi_gym.exact.scoring.occupancy import Occupancy
+from aoi_gym.exact.solution_cache import optimum_of, solution_of
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.policies.query import recognised, warn_if_trained_elsewhere

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from aoi_gym.exact.evaluation import evaluate
-from aoi_gym.exact.optimal import optimum_of
+from aoi_gym.exact.solution_cache import optimum_of
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.rendering import style

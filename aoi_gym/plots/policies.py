@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.exact.optimal import solution_of
+from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.link import Link
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.query import PolicyQuery

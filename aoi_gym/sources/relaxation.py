@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.exact.optimal import optimum_of, solution_of
+from aoi_gym.exact.solution_cache import optimum_of, solution_of
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.layout import Layout
 from aoi_gym.sources.link import MultiSourceLink, require_sources

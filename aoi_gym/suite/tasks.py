@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from aoi_gym.exact.evaluation import evaluate
-from aoi_gym.exact.solver import solve
+from aoi_gym.exact.methods import solve
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.sources import exact as joint

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from aoi_gym.arrivals.trace import Trace
 from aoi_gym.exact.coarsening import coarse_solutions, work_of
+from aoi_gym.exact.methods import solve
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solver import solve
 from aoi_gym.link import Link
 from aoi_gym.policies.coarse import CoarseRule
 from aoi_gym.policies.header import as_header

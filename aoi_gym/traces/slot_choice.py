@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from aoi_gym.exact.chain.description import build_chain
-from aoi_gym.exact.solving.horizon import first_horizon
+from aoi_gym.exact.solving.first_horizon import first_horizon
 from aoi_gym.exact.solving.values import Values
 from aoi_gym.readers.units import Quantity, parse_duration, parse_rate
 from aoi_gym.support.arrays import Array

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from aoi_gym import ConvergenceError, LimitError, Link, Solution, evaluate, save_rule, solve
-from aoi_gym.exact.optimal import optimum_of
+from aoi_gym.exact.solution_cache import optimum_of
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.link import link_over
 from aoi_gym.policies.export import COLUMNS, threshold_rows

@@ -12,7 +12,7 @@ from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
 from aoi_gym import Link
-from aoi_gym.exact.optimal import optimum_of
+from aoi_gym.exact.solution_cache import optimum_of
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab import flags
 from aoi_lab.flags import choice, option, repeated, switch

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from aoi_gym import Evaluation, Link, Policy, evaluate
-from aoi_gym.exact.optimal import solution_of
+from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.presentation.output import Output, number

@@ -13,7 +13,7 @@ from typing import Any
 import agents
 import aoi_gym
 from aoi_gym import Link
-from aoi_gym.exact.optimal import solution_of
+from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.sources import exact as joint

@@ -1,9 +1,9 @@
-"""`solve`: the optimum of a link, with no age cap."""
+"""Which method solves a link: backward induction, within a budget, or the paper's algorithm."""
 
 from typing import Literal
 
-from aoi_gym.exact.optimal import solution_of
 from aoi_gym.exact.solution import Solution
+from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.link import Link
 from aoi_gym.support.checks import one_of
 
@@ -32,7 +32,7 @@ def solve(
         ConvergenceError: The bounds did not meet.
     """
     if method != "backward" and one_of("method", method, ("backward", "structured_vi")):
-        from aoi_gym.exact.structured import structured_value_iteration
+        from aoi_gym.exact.papers_algorithm.age_cap import structured_value_iteration
 
         if budget is not None:
             raise ValueError(f"structured_vi takes no budget, got {budget}; use the default method")

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym.exact.chain.description import EPSILON, build_chain
+from aoi_gym.exact.papers_algorithm.sweeps import iterate
 from aoi_gym.exact.scoring.figures import measure
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solving.structured_vi import iterate
 from aoi_gym.link import AGE_LIMIT, Link, require_link
 from aoi_gym.policies.layout import Layout, rows_before
 from aoi_gym.policies.threshold import ThresholdPolicy

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.exact.chain.description import Chain
+from aoi_gym.exact.solving.first_horizon import first_horizon, too_large
 from aoi_gym.exact.solving.fixed_point import AT_CEILING, UNSETTLED, rounding_allowance
-from aoi_gym.exact.solving.horizon import first_horizon, too_large
 from aoi_gym.exact.solving.old_ages import most_regret
 from aoi_gym.exact.solving.recording import TIE, Record
 from aoi_gym.exact.solving.values import Values

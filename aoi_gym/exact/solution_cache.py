@@ -6,7 +6,7 @@ from collections import deque
 from aoi_gym.exact.chain.costs import always_diverges
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solution import Solution
-from aoi_gym.exact.solving.optimum import Optimum, find_optimum
+from aoi_gym.exact.solving.horizon_search import Optimum, find_optimum
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.threshold import ThresholdPolicy
 

@@ -1,0 +1,1 @@
+"""The paper's structured value iteration, which `agents.StructuredVIAgent` runs."""

@@ -13,7 +13,7 @@ from typing import Any
 import aoi_gym
 from aoi_gym.support.checks import one_of
 from aoi_gym.support.files import to_json
-from aoi_lab import flags
+from aoi_lab.inputs import flags
 from aoi_lab.presentation.output import Output, announce_compiling, tell, write_or_drop
 from aoi_lab.signals import stopping_on_signals
 

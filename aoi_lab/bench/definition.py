@@ -8,9 +8,9 @@ from agents.config import ALGORITHMS, make_config
 from aoi_gym import Link
 from aoi_gym.suite import TASKS, VERSION, Score, Task
 from aoi_gym.support.checks import one_of
+from aoi_lab.inputs.user_policies import load_python, split_spec
 from aoi_lab.studies.study import Study, checked_seeds, limited, users_code
 from aoi_lab.studies.sweep import Computed
-from aoi_lab.user_policies import load_python, split_spec
 
 SINGLE_SOURCE = "single-source"
 

@@ -14,7 +14,7 @@ from aoi_gym.support.files import locked, to_csv, write_atomically
 from aoi_lab.bench.definition import bench_study, chosen_tasks, named_learners, scores_of
 from aoi_lab.bench.standings import Standing, standings, task_sets
 from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
-from aoi_lab.flags import count, option, repeated, several
+from aoi_lab.inputs.flags import count, option, repeated, several
 from aoi_lab.presentation.output import Output, number
 from aoi_lab.studies.store import REPORT, SCORES, SUMMARY
 from aoi_lab.studies.sweep import Computed, compute_missing

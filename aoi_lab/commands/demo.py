@@ -7,8 +7,8 @@ from typing import Any
 import agents
 from aoi_gym import Link
 from aoi_lab.commands import solve, train
-from aoi_lab.flags import count, option
-from aoi_lab.options import CommonOptions
+from aoi_lab.inputs.flags import count, option
+from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.presentation.output import Output
 
 _P, _SIZES = 0.14, "5,8"

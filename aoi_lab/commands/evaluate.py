@@ -9,13 +9,13 @@ from typing import Any
 from aoi_gym import Evaluation, LimitError, Link, MultiSourceLink, ThresholdPolicy
 from aoi_gym.exact.departures import Departure
 from aoi_gym.support.checks import whole_number
-from aoi_lab import flags
-from aoi_lab.flags import count, option, positional
-from aoi_lab.options import policy_files, trust_switch
+from aoi_lab.inputs import flags
+from aoi_lab.inputs.flags import count, option, positional
+from aoi_lab.inputs.options import policy_files, trust_switch
+from aoi_lab.inputs.source_files import ExactSourceOptions
+from aoi_lab.inputs.user_policies import load_policies, own_link
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number
-from aoi_lab.source_files import ExactSourceOptions
-from aoi_lab.user_policies import load_policies, own_link
 
 _LEVELS = (0.5, 0.9, 0.99)
 

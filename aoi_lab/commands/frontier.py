@@ -7,9 +7,9 @@ from typing import Any
 from aoi_gym import Frontier, evaluate, frontier, plots, solve
 from aoi_gym.rendering.style import new_axes
 from aoi_gym.support.files import require_folder_name, to_csv, write_atomically
-from aoi_lab import flags
-from aoi_lab.flags import count, option
-from aoi_lab.options import LinkOptions
+from aoi_lab.inputs import flags
+from aoi_lab.inputs.flags import count, option
+from aoi_lab.inputs.options import LinkOptions
 from aoi_lab.presentation.comparison import baselines
 from aoi_lab.presentation.output import Output, number
 

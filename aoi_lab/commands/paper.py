@@ -6,8 +6,8 @@ from typing import Any
 
 from aoi_gym import plots
 from aoi_gym.support.files import require_folder_name, to_csv, write_atomically
-from aoi_lab.flags import option
-from aoi_lab.options import CommonOptions
+from aoi_lab.inputs.flags import option
+from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.paper.claims import Claim, check_claims
 from aoi_lab.paper.figures import FIGURES
 from aoi_lab.presentation.output import Output, progress_bar

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym.support.checks import whole_number
-from aoi_lab.flags import count, option
-from aoi_lab.options import CommonOptions
+from aoi_lab.inputs.flags import count, option
+from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.presentation.output import progress_bar, tell
 from aoi_lab.studies.local import usable_cores
 from aoi_lab.studies.sweep import Computed, Progress

@@ -12,11 +12,11 @@ from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.link import link_over
 from aoi_gym.policies.export import COLUMNS, threshold_rows
 from aoi_gym.policies.layout import Layout
-from aoi_lab.flags import choice, number, option
-from aoi_lab.options import check_exports, exports
+from aoi_lab.inputs.flags import choice, number, option
+from aoi_lab.inputs.options import check_exports, exports
+from aoi_lab.inputs.source_files import ExactSourceOptions
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.rule_text import show_rule
-from aoi_lab.source_files import ExactSourceOptions
 
 _CHEAP_STATES = 5_000_000  # cells times ages, for what is only a remark
 

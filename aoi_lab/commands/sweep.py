@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_lab import flags
 from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
-from aoi_lab.flags import option, positional, several, switch
+from aoi_lab.inputs import flags
+from aoi_lab.inputs.flags import option, positional, several, switch
+from aoi_lab.inputs.toml_files import read_toml
 from aoi_lab.presentation.output import Output, number
 from aoi_lab.studies.grid import AXES
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
 from aoi_lab.studies.study import Study, make_study
 from aoi_lab.studies.sweep import run_sweep
-from aoi_lab.toml_files import read_toml
 
 
 @dataclass(kw_only=True)

@@ -17,12 +17,12 @@ from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import export_sender
 from aoi_gym.traces.replaying import sender_of
 from aoi_gym.traces.verdict import LEAST_GAIN
-from aoi_lab.flags import choice, number, option, positional, repeated
-from aoi_lab.options import GoalOptions, check_exports, exports, policy_files, trust_switch
+from aoi_lab.inputs.flags import choice, number, option, positional, repeated
+from aoi_lab.inputs.options import GoalOptions, check_exports, exports, policy_files, trust_switch
+from aoi_lab.inputs.user_policies import load_policies, own_link
 from aoi_lab.presentation import trace_report
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.verdict_text import in_text, show_verdict
-from aoi_lab.user_policies import load_policies, own_link
 
 
 @dataclass(kw_only=True)

@@ -14,11 +14,11 @@ from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
 from aoi_gym import Link
 from aoi_gym.exact.solution_cache import optimum_of
 from aoi_gym.policies.fixed import BASELINES
-from aoi_lab import flags
-from aoi_lab.flags import choice, option, repeated, switch
+from aoi_lab.inputs import flags
+from aoi_lab.inputs.flags import choice, option, repeated, switch
+from aoi_lab.inputs.source_files import SourceOptions
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number, progress_bar
-from aoi_lab.source_files import SourceOptions
 
 
 @dataclass(kw_only=True)

@@ -13,7 +13,7 @@ from aoi_gym import LimitError, Link
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.checks import one_of
-from aoi_lab.source_files import copies, listed_sources, read_sources
+from aoi_lab.inputs.source_files import copies, listed_sources, read_sources
 
 MAX_CELLS = 200_000
 AXES = ("p", "loss", "price")

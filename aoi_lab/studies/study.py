@@ -13,9 +13,9 @@ from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.sources.caps import is_within_reach
 from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.checks import one_of
+from aoi_lab.inputs.user_policies import split_spec
 from aoi_lab.joint_figures import RULES, USUAL_RULES
 from aoi_lab.studies.grid import check_keys, expand, listed, require_few
-from aoi_lab.user_policies import split_spec
 
 EXACT = ("optimal", *BASELINES, "random_switch", "best_timeout")
 EXACT_FOR_SEVERAL = ("optimal", *RULES)

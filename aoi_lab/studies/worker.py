@@ -19,11 +19,11 @@ from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.sources import exact as joint
 from aoi_gym.sources.link import AnyLink
 from aoi_gym.suite import TASKS
+from aoi_lab.inputs.user_policies import load_python
 from aoi_lab.joint_figures import RULES, joint_figures, slots_to_simulate
 from aoi_lab.presentation.comparison import figures
 from aoi_lab.studies.study import Cell
 from aoi_lab.studies.user_modules import loaded_digests
-from aoi_lab.user_policies import load_python
 
 Progress = Callable[..., None]
 

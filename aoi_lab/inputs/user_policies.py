@@ -12,7 +12,7 @@ import agents
 from aoi_gym import Link, load_rule
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.support.checks import one_of
-from aoi_lab.own_agents import imports_from
+from aoi_lab.inputs.own_agents import imports_from
 
 
 def load_policies(

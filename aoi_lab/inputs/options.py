@@ -8,7 +8,7 @@ from typing import Any
 from aoi_gym import Link
 from aoi_gym.link import LINK_KEYS, link_over
 from aoi_gym.policies.export import check_rule_path
-from aoi_lab.flags import either, number, option, repeated, switch
+from aoi_lab.inputs.flags import either, number, option, repeated, switch
 
 
 def exports() -> Any:

@@ -11,10 +11,10 @@ from aoi_gym.link import LINK_KEYS
 from aoi_gym.sources.link import MAX_SOURCES
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.support.files import require_file_name
-from aoi_lab import flags
-from aoi_lab.flags import option
-from aoi_lab.options import LinkOptions
-from aoi_lab.toml_files import read_toml
+from aoi_lab.inputs import flags
+from aoi_lab.inputs.flags import option
+from aoi_lab.inputs.options import LinkOptions
+from aoi_lab.inputs.toml_files import read_toml
 
 
 @dataclass(kw_only=True)

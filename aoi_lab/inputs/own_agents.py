@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-_OURS = Path(__file__).resolve().parents[1] / "agents" / "__init__.py"
+_OURS = Path(__file__).resolve().parents[2] / "agents" / "__init__.py"
 
 
 def prefer_own_agents() -> None:

@@ -1,0 +1,1 @@
+"""What users give the commands: flags, files of sources and studies, and their own code."""

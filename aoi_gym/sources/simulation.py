@@ -1,19 +1,13 @@
 """`simulate` for any number of sources."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.simulation.simulator import (
-    FEWEST_DELIVERIES,
-    Simulation,
-    batch_edges,
-    batch_interval,
-    warn_of_rare_penalties,
-)
+from aoi_gym.policies.base import PolicyLike
+from aoi_gym.simulation.statistics import Batches, Simulation
 from aoi_gym.sources.asking import Asker, acting
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
@@ -21,7 +15,6 @@ from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
 from aoi_gym.sources.slots import Tables, coin_of, play_slot
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
-from aoi_gym.support.errors import AccuracyWarning
 
 _CHUNK = 2**24  # slots times sources in one call, so that Ctrl-C is heard
 _COST, _SENT, _PREEMPTED = range(3)
@@ -34,20 +27,31 @@ class JointSimulation(Simulation):
     source_ages: tuple[float, ...]
 
 
-def simulate(
-    policy: Any,
+def simulate_each(
+    policies: Mapping[str, PolicyLike],
     link: MultiSourceLink,
-    slots: int = 10**6,
+    slots: int,
     seed: int = 0,
     confidence: float = 0.95,
-    *,
     deterministic: bool = True,
     in_order: bool = False,  # a policy that is not compiled is always asked in order
-) -> JointSimulation | dict[str, JointSimulation]:
-    runs = {}
-    for name, own in policy.items() if isinstance(policy, Mapping) else [("the policy", policy)]:
-        runs[name] = _run(name, acting(own, link, deterministic), link, slots, seed, confidence)
-    return runs if isinstance(policy, Mapping) else runs["the policy"]
+) -> dict[str, JointSimulation]:
+    """See `aoi_gym.simulate`."""
+    runs, has_penalty = {}, any(source.penalty != "age" for source in link.sources)
+    for name, given in policies.items():
+        policy, sums = (
+            acting(given, link, deterministic),
+            Batches(slots, seed, confidence, len(link)),
+        )
+        if runs_compiled(policy, link):
+            _play_compiled(policy.ranking, link, sums)
+        else:
+            _play_in_order(policy, link, sums)
+        senders = [f"under {name}, {link.name_of(index)}" for index in range(len(link))]
+        sums.warn_if_unreliable(senders, name, sums.costs if has_penalty else None)
+        source_ages = tuple((sums.ages / sums.slots).tolist())
+        runs[name] = JointSimulation(link=link, source_ages=source_ages, **sums.figures())
+    return runs
 
 
 def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple[float, Any]]:
@@ -66,43 +70,35 @@ def runs_compiled(policy: Any, link: MultiSourceLink) -> bool:
     return getattr(type(policy), "predict", None) is RankedPolicy.predict and policy.link == link
 
 
-def _run(
-    name: str, policy: Any, link: MultiSourceLink, slots: int, seed: int, confidence: float
-) -> JointSimulation:
-    lengths, batch = np.diff(batch_edges(slots, confidence)), Batch.started(link, 1, seed)
-    sums, deliveries = np.zeros((len(lengths), 3)), np.zeros((len(lengths), len(link)), np.int64)
-    ages, last = np.zeros(len(link)), -1
-    if runs_compiled(policy, link):
-        for length, own, counts in zip(lengths, sums, deliveries, strict=True):
-            for first in range(0, length, chunk := _CHUNK // len(link)):
-                left = min(chunk, length - first)
-                last = _play(
-                    batch.tables, policy.ranking, batch.states[0], last, left, own, counts, ages
-                )
-    else:
-        step, now = stepper(policy, link, seed), batch.states["age"][0]
-        for part in np.repeat(np.arange(len(lengths)), lengths):
+def _play_compiled(rule: Ranking, link: MultiSourceLink, sums: Batches) -> None:
+    copy, last, chunk = Batch.started(link, 1, sums.seed), -1, _CHUNK // len(link)
+    for batch, length in enumerate(np.diff(sums.edges)):
+        totals = np.zeros(3)
+        for first in range(0, length, chunk):
+            last = _play(
+                tables=copy.tables,
+                rule=rule,
+                state=copy.states[0],
+                last=last,
+                slots=min(chunk, length - first),
+                sums=totals,
+                deliveries=sums.deliveries[batch],
+                ages=sums.ages,
+            )
+        sums.costs[batch], sums.sent[batch], sums.preemptions[batch] = totals
+
+
+def _play_in_order(policy: PolicyLike, link: MultiSourceLink, sums: Batches) -> None:
+    step, ages = stepper(policy, link, sums.seed), [source.min_size for source in link.sources]
+    for batch, length in enumerate(np.diff(sums.edges)):
+        for _ in range(length):
+            sums.ages += ages
             cost, info = step()
-            ages, now = ages + now, info["ages"]
-            sums[part] += (cost, info["sender"] >= 0, info["preempted"])
-            deliveries[part, info["sender"]] += info["delivered"]
-    if (fewest := deliveries.min(axis=0)).min() < FEWEST_DELIVERIES:
-        warnings.warn(
-            f"under {name}, source {fewest.argmin()} delivered only {fewest.min()} updates in one "
-            "of the batches, so the interval cannot be trusted; simulate more slots",
-            AccuracyWarning,
-            stacklevel=4,
-        )
-    elif any(source.penalty != "age" for source in link.sources):
-        warn_of_rare_penalties(name, sums[:, _COST], stacklevel=5)
-    slots, means = int(lengths.sum()), sums[:, _COST] / lengths
-    cost, airtime, _ = (sums.sum(axis=0) / slots).tolist()
-    events = np.column_stack((deliveries.sum(axis=1), sums[:, _PREEMPTED]))
-    return JointSimulation(
-        link, float(ages.mean()) / slots, batch_interval(cost, means, confidence), slots, seed,  # type: ignore[arg-type]
-        confidence, int(deliveries.sum()), int(events[:, 1].sum()), means, events, cost, airtime,
-        tuple((ages / slots).tolist()),
-    )  # fmt: skip
+            ages = info["ages"]
+            sums.costs[batch] += cost
+            sums.sent[batch] += info["sender"] >= 0
+            sums.preemptions[batch] += info["preempted"]
+            sums.deliveries[batch, info["sender"]] += info["delivered"]
 
 
 @in_place

@@ -41,21 +41,22 @@ __all__ = [
     "resume",
     "train",
 ]
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "AdaptiveSender": "aoi_gym.adaptive.sender",
-        "ExactAgeCallback": "deep.callback",
-        "IndexPolicy": "aoi_gym.sources.relaxation",
-        "MaxAgeFirst": "aoi_gym.sources.ranking",
-        "RandomSource": "aoi_gym.sources.ranking",
-        "RoundRobin": "aoi_gym.sources.ranking",
-        "WhittleIndex": "aoi_gym.sources.ranking",
-        "StructuredVIAgent": "structured_vi",
-        "TrainedAgent": "trained",
-        "load": "trained",
-        "load_sb3_zip": "deep.zip_file",
-        "resume": "training",
-        "train": "training",
-    },
-)
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+    __getattr__ = lazy_names(
+        __name__,
+        {
+            "AdaptiveSender": "aoi_gym.adaptive.sender",
+            "ExactAgeCallback": "deep.callback",
+            "IndexPolicy": "aoi_gym.sources.relaxation",
+            "MaxAgeFirst": "aoi_gym.sources.ranking",
+            "RandomSource": "aoi_gym.sources.ranking",
+            "RoundRobin": "aoi_gym.sources.ranking",
+            "WhittleIndex": "aoi_gym.sources.ranking",
+            "StructuredVIAgent": "structured_vi",
+            "TrainedAgent": "trained",
+            "load": "trained",
+            "load_sb3_zip": "deep.zip_file",
+            "resume": "training",
+            "train": "training",
+        },
+    )

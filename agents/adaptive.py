@@ -1,7 +1,7 @@
 """`algo="adaptive"`: an `AdaptiveSender` on one environment, told only what it observes."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,19 +11,21 @@ from aoi_gym import Link, Policy, PreemptionEnv
 from aoi_gym.adaptive.counts import Counts
 from aoi_gym.adaptive.rule import rule_for
 from aoi_gym.adaptive.sender import AdaptiveSender
-from aoi_gym.link import SENDER_KEYS
+from aoi_gym.link import sender_keywords
 from aoi_gym.policies.fixed import AlwaysSkip
 
 _LONGEST_STRETCH = 250_000
 
 
 class AdaptiveLearner:
+    steps_an_update = math.inf  # its rounds grow as the curve's points do, so each gets one
+
     def __init__(self, link: Link, config: RunConfig) -> None:
         self.meter, self._config = meter_for(config), config
         self._env, self._link = PreemptionEnv(link), link
         self._arrival = int(self._env.reset(seed=derived_seed(config.seed))[0][3])
         self._sender = AdaptiveSender(
-            **_kind(link), memory=config.hyperparameters["memory"] or None
+            **sender_keywords(link), memory=config.hyperparameters["memory"] or None
         )
 
     @property
@@ -64,16 +66,12 @@ class AdaptiveLearner:
     def policy(self) -> Policy:
         return policy_from_weights(self._link, self._config, self.weights())
 
-    def in_use(self) -> dict[Policy, float]:
+    def in_use(self, policy: Policy) -> dict[Policy, float]:
         share = self._sender.exploring_share
         return {AlwaysSkip(): share, self._sender.policy: 1 - share}
 
 
-def _kind(link: Link) -> dict[str, Any]:
-    return {key: getattr(link, key) for key in SENDER_KEYS}
-
-
 def policy_from_weights(link: Link, config: RunConfig, weights: Tensors) -> Policy:
     """Of `link` it uses the kind of sender and the goal alone."""
-    estimate = Counts(weights).link(_kind(link))
+    estimate = Counts(weights).link(sender_keywords(link))
     return rule_for(estimate) if estimate else AlwaysSkip()

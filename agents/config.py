@@ -8,12 +8,12 @@ from importlib.resources import files
 from typing import Any
 
 from aoi_gym import LimitError
+from aoi_gym.kinds import Kind
 from aoi_gym.support.checks import one_of, probability, real_number, whole_number
 
 DEEP = ("ppo", "dqn", "a2c")
 ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive")
 RECIPES = tomllib.loads(files(__package__).joinpath("recipes.toml").read_text())
-FOR_SEVERAL_SOURCES = tuple(RECIPES["sources"])
 
 _FRACTIONS = {"gamma", "gae_lambda", "exploration", "exploration_fraction", "exploration_final_eps"}
 _MAY_BE_ZERO = {"ent_coef", "learning_starts", "memory"}
@@ -54,10 +54,10 @@ def make_config(
     plain: bool = False,
     hyperparameters: Mapping[str, Any] | None = None,
     slots: int | None = None,
-    several_sources: bool = False,
+    kind: Kind[Any] | None = None,
 ) -> RunConfig:
-    """The algorithm's recipe with the given values checked and put in."""
-    recipe = _recipe(one_of("algo", algo, ALGORITHMS), plain, several_sources)
+    """The algorithm's recipe with the given values checked and put in. By default for a `Link`."""
+    recipe = _recipe(one_of("algo", algo, ALGORITHMS), plain, kind)
     seed = whole_number("seed", seed, least=0)
     if seed >= 2**32:
         raise ValueError(f"seed must be below 2**32, got {seed}")
@@ -83,17 +83,24 @@ def make_config(
     return config
 
 
-def _recipe(algo: str, plain: bool, several_sources: bool) -> dict[str, Any]:
+def algorithms_for(kind: Kind[Any]) -> tuple[str, ...]:
+    return ALGORITHMS if kind.recipes is None else tuple(RECIPES[kind.recipes])
+
+
+def _recipe(algo: str, plain: bool, kind: Kind[Any] | None) -> dict[str, Any]:
     if plain and algo not in DEEP:
         raise ValueError(
             f"plain needs a Stable-Baselines3 algorithm, got {algo!r}; use ppo, dqn or a2c"
         )
-    if several_sources and (plain or algo not in FOR_SEVERAL_SOURCES):
-        raise ValueError(
-            f"{'plain ' * plain}{algo} takes one source; for several, use "
-            f"{' or '.join(FOR_SEVERAL_SOURCES)}"
-        )
-    recipe = RECIPES["all"] | RECIPES[algo] | (RECIPES["sources"][algo] if several_sources else {})
+    recipe = RECIPES["all"] | RECIPES[algo]
+    if kind is not None and kind.recipes is not None:
+        if plain or algo not in algorithms_for(kind):
+            asked = f"plain {algo}" if plain else algo
+            raise ValueError(
+                f"{asked} takes one source; for {kind.name}, use "
+                f"{' or '.join(algorithms_for(kind))}"
+            )
+        recipe |= RECIPES[kind.recipes][algo]
     if plain:
         recipe.pop("reward_scale", None)
     return recipe | (RECIPES["plain"] if plain else {})

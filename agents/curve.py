@@ -1,21 +1,14 @@
 """Exact scores along a run. They are only ever logged."""
 
-import copy
 import math
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, MultiSourceLink, Policy, evaluate
-from aoi_gym.sources import exact as joint
-from aoi_gym.sources.caps import is_within_reach
-from aoi_gym.sources.link import AnyLink
-from aoi_gym.sources.simulation import simulate
-
-_IMPATIENCE = 20
-_QUICK_JOINT = {"tolerance": 1e-4, "most_queries": 20_000_000}
-_QUICK_SLOTS = 200_000
+from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, Policy
+from aoi_gym.kinds import Kind, Problem, kind_of
+from aoi_gym.kinds.base import SIMULATED_SLOTS, average_age_of
 
 
 class _Point(NamedTuple):
@@ -33,6 +26,7 @@ class CurvePoint(_Point):
         slots: Those played so far, in all environments together.
         excess: The cost above the optimum of the policy in use from here on, as it explores.
         regret: That excess, summed over the slots so far.
+        evaluation: Of a run's last point, until it is stored: the result that it is from.
     """
 
     EXTRAS = ("average_cost", "slots", "excess", "regret")
@@ -40,6 +34,7 @@ class CurvePoint(_Point):
     slots: int | None = None
     excess: float | None = None
     regret: float | None = None
+    evaluation: Any = None
 
     def __new__(cls, steps: int, *figures: float | None) -> "CurvePoint":
         point = super().__new__(cls, steps, *figures[:3])
@@ -52,31 +47,44 @@ class CurvePoint(_Point):
         return (*self, *(getattr(self, name) for name in self.EXTRAS))
 
 
-def exact_point(steps: int, policy: Policy, link: AnyLink, quick: bool) -> CurvePoint:
+def exact_point(steps: int, policy: Policy, link: Problem, quick: bool) -> CurvePoint:
     """The policy's figures; None where they cannot be had, which must not end a run.
 
     A `quick` point gives up sooner, so that a half-trained policy cannot hold up the run. Where
-    several sources are out of the exact tools' reach, the cost is simulated, and has no gap.
+    the problem is out of the exact tools' reach, the cost is simulated, and has no gap.
     """
-    with warnings.catch_warnings():
-        # Half-trained networks often stop delivering. The final score does warn.
-        warnings.simplefilter("ignore", AccuracyWarning)
-        if isinstance(link, MultiSourceLink) and not is_within_reach(link):
-            run: Any = simulate(policy, link, _QUICK_SLOTS) if quick else simulate(policy, link)
-            return CurvePoint(steps, run.average_age, None, None, run.average_cost)
-        with suppress(LimitError, ConvergenceError):
-            found = _evaluated(policy, link, quick)
-            return CurvePoint(steps, found.average_age, found.gap, found.score, found.average_cost)
-    return CurvePoint(steps, None, None, None)
+    kind = kind_of(link)
+    # Half-trained networks often stop delivering. The final score does warn.
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as warned:
+        point = _point(steps, policy, kind, quick)
+    for warning in warned or ():
+        point.evaluation = None  # whoever reports it must score it again, and hear the warning
+        if not issubclass(warning.category, AccuracyWarning):
+            warnings.warn(warning.message, stacklevel=2)
+    return point
 
 
-def excess_in_use(shares: Mapping[Policy, float], link: AnyLink) -> float | None:
+def _point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> CurvePoint:
+    if not kind.is_solvable():
+        run = kind.simulate(policy, SIMULATED_SLOTS) if quick else kind.simulate(policy)
+        return CurvePoint(steps, average_age_of(run), None, None, run.average_cost)
+    try:
+        found = kind.evaluate_quickly(policy) if quick else kind.evaluate(policy)
+        point = CurvePoint(steps, average_age_of(found), found.gap, found.score, found.average_cost)
+    except (LimitError, ConvergenceError):
+        return CurvePoint(steps, None, None, None)
+    point.evaluation = None if quick else found
+    return point
+
+
+def excess_in_use(shares: Mapping[Policy, float], link: Problem) -> float | None:
     """`shares` has each policy's share of the slots."""
-    if isinstance(link, MultiSourceLink) and not is_within_reach(link):
+    kind = kind_of(link)
+    if not kind.is_solvable():
         return None
     with warnings.catch_warnings(), suppress(LimitError, ConvergenceError):
         warnings.simplefilter("ignore", AccuracyWarning)
-        results = [(_evaluated(own, link, True), share) for own, share in shares.items() if share]
+        results = [(kind.evaluate_quickly(own), share) for own, share in shares.items() if share]
         return sum(share * max(own.average_cost - own.optimal_cost, 0.0) for own, share in results)
     return None
 
@@ -91,12 +99,3 @@ def regret_at(point: CurvePoint, last: CurvePoint, updates: float) -> float | No
             return None
         excess += (point.excess - excess) * (1 - 1 / updates) / 2
     return last.regret + (excess * slots if slots else 0.0)
-
-
-def _evaluated(policy: Policy, link: AnyLink, quick: bool) -> Any:
-    if isinstance(link, MultiSourceLink):
-        return joint.evaluate(policy, link, **(_QUICK_JOINT if quick else {}))  # type: ignore[arg-type]
-    if quick:
-        policy = copy.copy(policy)
-        policy.query_cost *= _IMPATIENCE
-    return evaluate(policy, link)

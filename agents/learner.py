@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Learner(Protocol):
     """Holds the link only to build its environment, and learns from observations and rewards."""
 
     meter: Meter
+    steps_an_update: float
 
     @property
     def steps(self) -> int: ...
@@ -43,8 +44,11 @@ class Learner(Protocol):
 
     def policy(self) -> Policy: ...
 
-    def in_use(self) -> dict[Policy, float]:
-        """What it plays from now on, exploration included, each with its share of the slots."""
+    def in_use(self, policy: Policy) -> dict[Policy, float]:
+        """What it plays from now on, exploration included, each with its share of the slots.
+
+        `policy` is what `policy()` has just returned.
+        """
 
 
 class Exploring(Policy):
@@ -61,24 +65,6 @@ class Exploring(Policy):
         greedy = self._greedy.switch_probability(age, remaining, size, arrival)
         chance = (1 - self._rate) * greedy + self._rate / 2
         return np.where(self._takes_idle & (remaining == 0), 1.0, chance)
-
-
-class SeveralSources(Policy):
-    """A learned policy for a `MultiSourceLink`, where a `Policy` is expected."""
-
-    def __init__(self, actor: Any, sampling: Any = None, model: Any = None) -> None:
-        self._actor, self._sampling, self.model = actor, sampling or actor, model
-
-    def switch_probability(
-        self, age: Array, remaining: Array, size: Array, arrival: Array
-    ) -> Array:
-        raise ValueError("this agent is for several sources; use it on its own link, agent.link")
-
-    def with_sampling(self) -> Policy:
-        return SeveralSources(self._sampling, model=self.model)
-
-    def for_several_sources(self) -> Any:
-        return self._actor
 
 
 def meter_for(config: RunConfig) -> Meter:

@@ -6,7 +6,7 @@ from typing import Any
 from agents.config import DEEP, RunConfig
 from agents.learner import Learner, Tensors
 from aoi_gym import Policy
-from aoi_gym.sources.link import AnyLink
+from aoi_gym.kinds import Problem
 
 # Each module also has `policy_from_weights(link, config, weights)`.
 _HOMES = dict.fromkeys(DEEP, ("deep.learner", "DeepLearner")) | {
@@ -20,9 +20,9 @@ def _module(config: RunConfig) -> Any:
     return import_module(f"agents.{_HOMES[config.algo][0]}")
 
 
-def make_learner(link: AnyLink, config: RunConfig) -> Learner:
+def make_learner(link: Problem, config: RunConfig) -> Learner:
     return getattr(_module(config), _HOMES[config.algo][1])(link, config)
 
 
-def make_policy(link: AnyLink, config: RunConfig, weights: Tensors) -> Policy:
+def make_policy(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
     return _module(config).policy_from_weights(link, config, weights)

@@ -22,7 +22,7 @@ import aoi_gym
 from agents.config import RunConfig, make_config
 from agents.curve import CurvePoint
 from agents.learner import Tensors
-from aoi_gym.sources.link import AnyLink, MultiSourceLink, stored_any_link
+from aoi_gym.kinds import Problem, kind_of, stored_problem
 from aoi_gym.support.checks import whole_number
 from aoi_gym.support.files import (
     locked,
@@ -56,7 +56,7 @@ def library_versions() -> dict[str, str]:
 class Run:
     """All that a folder stores. `training_state` is empty once the run is finished."""
 
-    link: AnyLink
+    link: Problem
     config: RunConfig
     steps: int
     curve: list[CurvePoint]
@@ -159,11 +159,11 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> Run:
     if hashlib.sha256(content).hexdigest() != stored["sha256"]:
         raise ValueError(f"{stored['file']} does not match its checksum")
     tensors = safetensors.numpy.load(content)
-    link = stored_any_link(manifest["link"])
+    link = stored_problem(manifest["link"])
     slots = manifest["slots"] if manifest["version"] >= 3 else None
     return Run(
         link,
-        make_config(**manifest["config"], several_sources=isinstance(link, MultiSourceLink)),
+        make_config(**manifest["config"], kind=kind_of(link)),
         whole_number("steps", manifest["steps"], least=0),
         [
             CurvePoint(int(steps), *(None if value is None else float(value) for value in figures))

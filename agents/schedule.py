@@ -16,18 +16,15 @@ class Schedule(NamedTuple):
     spacing: int
     stretch: int
     growth: float
-    steps_an_update: float
 
     @classmethod
-    def of(cls, config: RunConfig, several_sources: bool) -> "Schedule":
-        points, growth = (8, 1.0) if several_sources else (40, 0.25)  # joint scores are slow
-        spacing = -(-config.steps // points)
+    def of(cls, config: RunConfig, scores_are_quick: bool) -> "Schedule":
+        points, growth = (40, 0.25) if scores_are_quick else (8, 1.0)
+        spacing = math.ceil(config.steps / points)
         stretch = min(spacing, _LONGEST_STRETCH // (100 if config.plain else 1))
-        # The adaptive sender's rounds grow as the points do, so each gets one.
-        update = math.inf if config.algo == "adaptive" else config.rollout
-        if config.plain and config.algo != "dqn" and "n_steps" not in config.hyperparameters:
-            update *= {"ppo": 2048, "a2c": 5}[config.algo]  # Stable-Baselines3's own n_steps
-        return cls(config.slots is not None, spacing, stretch, growth, update)
+        return cls(
+            in_slots=config.slots is not None, spacing=spacing, stretch=stretch, growth=growth
+        )
 
     def pause_after(self, used: int) -> int:
         if self.in_slots:

@@ -58,7 +58,7 @@ class TabularLearner:
         self._observations = self._env.reset(seed=derived_seed(config.seed))[0]
         self._rng = np.random.default_rng(config.seed)
         self._average_age = 0.0
-        self.steps = 0
+        self.steps, self.steps_an_update = 0, float(config.rollout)
         self._rebuild(np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 2)))
 
     def learn(self, pause: Callable[[], None]) -> None:
@@ -110,7 +110,7 @@ class TabularLearner:
     def policy(self) -> Policy:
         return TablePolicy(**self.weights(), may_wait=not self._env.takes_idle_arrivals)
 
-    def in_use(self) -> dict[Policy, float]:
+    def in_use(self, policy: Policy) -> dict[Policy, float]:
         switching = np.sort(self._table_keys[self._values[:, 1] > self._values[:, 0]])
         switching = np.append(switching, np.iinfo(np.int64).max)
         greedy = as_policy(lambda seen: _is_among(switching, _keys(seen)))

@@ -17,7 +17,8 @@ from agents.run_folder import (
     read_run,
     write_run,
 )
-from aoi_gym import LimitError, Link, Policy
+from aoi_gym import LimitError, Policy
+from aoi_gym.kinds import kind_of
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import vetted
 from aoi_gym.support.arrays import Array
@@ -68,20 +69,14 @@ class TrainedAgent(Policy):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Array, None]:
-        if isinstance(self.link, Link):
-            return super().predict(observation)
-        return self.for_several_sources().predict(observation)
+        return self._policy.predict(observation)
 
     def with_sampling(self) -> Policy:
-        if not isinstance(self.link, Link):
-            return self._policy.with_sampling()
         sampling = copy.copy(self)
         sampling._policy = self._policy.with_sampling()
         return sampling
 
     def for_several_sources(self) -> Any:
-        if isinstance(self.link, Link):
-            return super().for_several_sources()
         return self._policy.for_several_sources()
 
     def save(self, folder: PathLike, overwrite: bool = False) -> Path:
@@ -126,12 +121,13 @@ def load(folder: PathLike) -> TrainedAgent:
 
 
 def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
-    from agents.pictures import curve_picture, policy_picture
     from aoi_gym.plots import save
 
-    name = agent.config.algo + " (plain)" * agent.config.plain
+    kind, algo = kind_of(agent.link), agent.config.algo
+    name = f"{algo} (plain)" if agent.config.plain else algo
+    curve = [(p.steps, p.slots, p.average_cost, p.gap, p.regret) for p in agent.curve]
     try:
-        save(curve_picture(agent.curve, agent.link, name), folder / CURVE_PICTURE)
-        save(policy_picture(agent, agent.link, name), folder / POLICY_PICTURE)
+        save(kind.curve_picture(curve, name), folder / CURVE_PICTURE)
+        save(kind.policy_picture(agent, name), folder / POLICY_PICTURE)
     except LimitError as error:
         warnings.warn(f"the run is saved without pictures: {error}", stacklevel=3)

@@ -27,9 +27,8 @@ from agents.run_folder import (
 )
 from agents.schedule import Schedule
 from agents.trained import TrainedAgent, draw_pictures
-from aoi_gym import BudgetSpent, ConvergenceError, LimitError, MultiSourceLink
-from aoi_gym.link import require_link
-from aoi_gym.sources.link import AnyLink
+from aoi_gym import BudgetSpent, ConvergenceError, LimitError
+from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.support.files import PathLike
 
 Progress = Callable[[int, int, CurvePoint], None]
@@ -39,7 +38,7 @@ _CHECKPOINT_SECONDS = 5.0
 
 
 def train(
-    link: AnyLink,
+    link: Problem,
     algo: str = "ppo",
     seed: int = 0,
     *,
@@ -77,14 +76,31 @@ def train(
         FileExistsError: `out` holds a run, and `overwrite` is not set.
         ConvergenceError: The training diverged.
     """
-    several = isinstance(link, MultiSourceLink)
-    config = make_config(algo, seed, steps, plain, hyperparameters, slots, several)
+    config = make_config(
+        algo=algo,
+        seed=seed,
+        steps=steps,
+        plain=plain,
+        hyperparameters=hyperparameters,
+        slots=slots,
+        kind=kind_of(link),
+    )
     folder = None if out is None else Path(out)
     _require_a_fitting_rollout(config)
-    learner = make_learner(link if several else require_link(link), config)
+    learner = make_learner(link, config)
     with nullcontext() if folder is None else claimed(folder, overwrite):
         replaces = folder is not None and (folder / MANIFEST).exists()
-        return _Training(link, config, learner, [], folder, replaces, progress, scored).run()
+        training = _Training(
+            link,
+            config,
+            learner,
+            curve=[],
+            folder=folder,
+            replaces=replaces,
+            progress=progress,
+            scored=scored,
+        )
+        return training.run()
 
 
 def _require_a_fitting_rollout(config: RunConfig) -> None:
@@ -126,7 +142,16 @@ def resume(folder: PathLike, progress: Progress | None = None) -> TrainedAgent:
         except (KeyError, TypeError, ValueError) as error:
             raise damaged(folder, error) from None
         replaces, curve = latest_run_in(folder) != folder, list(run.curve)
-        return _Training(run.link, run.config, learner, curve, folder, replaces, progress).run()
+        training = _Training(
+            run.link,
+            run.config,
+            learner,
+            curve=curve,
+            folder=folder,
+            replaces=replaces,
+            progress=progress,
+        )
+        return training.run()
 
 
 class _Training:
@@ -134,7 +159,7 @@ class _Training:
 
     def __init__(
         self,
-        link: AnyLink,
+        link: Problem,
         config: RunConfig,
         learner: Learner,
         curve: list[CurvePoint],
@@ -146,7 +171,7 @@ class _Training:
         self._link, self._config, self._learner, self._curve = link, config, learner, curve
         self._folder, self._progress, self._scored = folder, progress, scored
         self._checkpoints = folder / REPLACEMENT if folder and replaces else folder
-        self._schedule = Schedule.of(config, isinstance(link, MultiSourceLink))
+        self._schedule = Schedule.of(config, scores_are_quick=kind_of(link).always_exact)
         self._next_pause = 0
         self._saved_at = -float("inf")
         self._interrupted = False
@@ -158,9 +183,14 @@ class _Training:
     def _as_run(self, training_state: Tensors) -> Run:
         learner = self._learner
         return Run(
-            self._link, self._config, learner.steps, self._curve, learner.weights(),
-            training_state, slots=learner.meter.used,
-        )  # fmt: skip
+            link=self._link,
+            config=self._config,
+            steps=learner.steps,
+            curve=self._curve,
+            weights=learner.weights(),
+            training_state=training_state,
+            slots=learner.meter.used,
+        )
 
     def run(self) -> TrainedAgent:
         with self._deferring_interrupts():
@@ -216,14 +246,18 @@ class _Training:
 
     def _record(self, quick: bool) -> None:
         learner, link, last = self._learner, self._link, self._curve[-1] if self._curve else None
-        point = CurvePoint(learner.steps, None, None, None)
-        if self._scored:
-            point = exact_point(learner.steps, learner.policy(), link, quick)
+        if not self._scored:
+            self._curve.append(
+                CurvePoint(learner.steps, None, None, None, None, learner.meter.used)
+            )
+            return
+        policy = learner.policy()
+        point = exact_point(learner.steps, policy, link, quick)
         point.slots = learner.meter.used
-        if self._scored and (last is None or last.regret is not None):
-            point.excess, point.regret = excess_in_use(learner.in_use(), link), 0.0
+        if last is None or last.regret is not None:
+            point.excess, point.regret = excess_in_use(learner.in_use(policy), link), 0.0
             if last is not None:
-                updates = (point.steps - last.steps) / self._schedule.steps_an_update
+                updates = (point.steps - last.steps) / learner.steps_an_update
                 point.regret = regret_at(point, last, updates)
         self._curve.append(point)
 

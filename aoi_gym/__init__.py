@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from aoi_gym.envs.registration import register_environments
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
-from aoi_gym.policies.base import Policy
+from aoi_gym.policies.base import Policy, PolicyLike, Predictor
 from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from aoi_gym.exact.chain.mdp import to_mdp
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
-    from aoi_gym.simulation.simulator import Simulation
+    from aoi_gym.simulation.statistics import Simulation
+    from aoi_gym.sources.exact import JointEvaluation, JointSolution
     from aoi_gym.sources.relaxation import lower_bound
+    from aoi_gym.sources.simulation import JointSimulation
     from aoi_gym.verbs import evaluate, simulate, solve
 
 __version__ = "0.2.0"
@@ -32,10 +34,15 @@ __all__ = [
     "ConvergenceError",
     "Evaluation",
     "Frontier",
+    "JointEvaluation",
+    "JointSimulation",
+    "JointSolution",
     "LimitError",
     "Link",
     "MultiSourceLink",
     "Policy",
+    "PolicyLike",
+    "Predictor",
     "PreemptionEnv",
     "PreemptionVecEnv",
     "PreemptionVectorEnv",
@@ -56,26 +63,30 @@ __all__ = [
     "traces",
     "wrappers",
 ]
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "Evaluation": "exact.evaluation",
-        "Frontier": "exact.budget",
-        "PreemptionVecEnv": "envs.sb3",
-        "PreemptionVectorEnv": "envs.vector",
-        "Simulation": "simulation.simulator",
-        "Solution": "exact.solution",
-        "evaluate": "verbs",
-        "frontier": "exact.budget",
-        "lower_bound": "sources.relaxation",
-        "plots": "plots",
-        "simulate": "verbs",
-        "solve": "verbs",
-        "suite": "suite",
-        "to_mdp": "exact.chain.mdp",
-        "traces": "traces",
-        "wrappers": "wrappers",
-    },
-)
+if not TYPE_CHECKING:  # a type checker would otherwise accept any name
+    __getattr__ = lazy_names(
+        __name__,
+        {
+            "Evaluation": "exact.evaluation",
+            "Frontier": "exact.budget",
+            "PreemptionVecEnv": "envs.sb3",
+            "PreemptionVectorEnv": "envs.vector",
+            "JointEvaluation": "sources.exact",
+            "JointSimulation": "sources.simulation",
+            "JointSolution": "sources.exact",
+            "Simulation": "simulation.statistics",
+            "Solution": "exact.solution",
+            "evaluate": "verbs",
+            "frontier": "exact.budget",
+            "lower_bound": "sources.relaxation",
+            "plots": "plots",
+            "simulate": "verbs",
+            "solve": "verbs",
+            "suite": "suite",
+            "to_mdp": "exact.chain.mdp",
+            "traces": "traces",
+            "wrappers": "wrappers",
+        },
+    )
 
 register_environments()

@@ -275,11 +275,20 @@ def stored_link(data: Mapping[str, Any]) -> Link:
 
 def require_link(link: Any) -> Link:
     if not isinstance(link, Link):
-        raise TypeError(
-            f"link must be an aoi_gym.Link, got {link!r}; "
-            "write Link(p=0.14, sizes=[5, 8]), or env.unwrapped.link"
-        )
+        raise not_a_link(link)
     return link
+
+
+def not_a_link(given: object) -> TypeError:
+    return TypeError(
+        f"link must be an aoi_gym.Link, got {given!r}; "
+        "write Link(p=0.14, sizes=[5, 8]), or env.unwrapped.link"
+    )
+
+
+def sender_keywords(link: Link) -> dict[str, Any]:
+    """The kind of sender and its goal, without the link's chances."""
+    return {key: getattr(link, key) for key in SENDER_KEYS}
 
 
 def opportunities(link: Link) -> tuple[Array, Array, float]:

@@ -1,31 +1,184 @@
-"""The public `solve`, `evaluate` and `simulate`, which take one source or several."""
+"""The public `solve`, `evaluate` and `simulate`, for every kind of problem."""
 
-import functools
-import importlib
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from __future__ import annotations
 
-from aoi_gym.exact import evaluation, methods
-from aoi_gym.simulation import simulator
-from aoi_gym.sources.link import MultiSourceLink
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, overload
 
-Verb = TypeVar("Verb", bound=Callable[..., Any])
+from aoi_gym.kinds import Problem, kind_of
 
+if TYPE_CHECKING:
+    from aoi_gym.exact.evaluation import Evaluation
+    from aoi_gym.exact.solution import Solution
+    from aoi_gym.link import Link
+    from aoi_gym.policies.base import PolicyLike
+    from aoi_gym.simulation.statistics import Simulation
+    from aoi_gym.sources.exact import JointEvaluation, JointSolution
+    from aoi_gym.sources.link import MultiSourceLink
+    from aoi_gym.sources.simulation import JointSimulation
 
-def _for_either(single: Verb, position: int, home: str) -> Verb:
-    """`position` is the link's, and `home` the module that has this verb for several sources."""
-
-    @functools.wraps(single, assigned=("__name__", "__qualname__", "__doc__", "__annotations__"))
-    def verb(*arguments: Any, **keywords: Any) -> Any:
-        link = arguments[position] if len(arguments) > position else keywords.get("link")
-        if not isinstance(link, MultiSourceLink):
-            return single(*arguments, **keywords)
-        several = getattr(importlib.import_module(f"aoi_gym.sources.{home}"), single.__name__)
-        return several(*arguments, **keywords)
-
-    return cast(Verb, verb)
+Method = Literal["backward", "structured_vi"]
 
 
-solve = _for_either(methods.solve, 0, "exact")
-evaluate = _for_either(evaluation.evaluate, 1, "exact")
-simulate = _for_either(simulator.simulate, 1, "simulation")
+@overload
+def solve(link: Link, method: Method = ..., *, budget: float | None = ...) -> Solution: ...
+@overload
+def solve(link: MultiSourceLink, *, tolerance: float = ...) -> JointSolution: ...
+def solve(
+    link: Problem, method: Method = "backward", *, budget: float | None = None, **options: Any
+) -> Any:
+    """Find the policy with the least average cost on `link`.
+
+    Args:
+        link: The problem. By default its cost is the age.
+        method: For a `Link`. "structured_vi" runs the paper's algorithm, which is slower and takes
+            only `p` and `sizes`.
+        budget: For a `Link`: the greatest share of slots in which it may send, in (0, 1]. The best
+            policy within that may randomise.
+        options: For a `MultiSourceLink`: `tolerance`, the relative error allowed (1e-9).
+
+    Returns:
+        The optimum with its bounds, and a policy that reaches it.
+
+    Raises:
+        LimitError: The link is too large; the message says by how much.
+        ConvergenceError: The bounds did not meet.
+    """
+    if method != "backward":
+        options["method"] = method
+    if budget is not None:
+        options["budget"] = budget
+    return kind_of(link).solve(**options)
+
+
+@overload
+def evaluate(policy: PolicyLike, link: Link, *, deterministic: bool = ...) -> Evaluation: ...
+@overload
+def evaluate(
+    policy: PolicyLike,
+    link: MultiSourceLink,
+    *,
+    deterministic: bool = ...,
+    tolerance: float = ...,
+    most_queries: int = ...,
+) -> JointEvaluation: ...
+def evaluate(
+    policy: PolicyLike, link: Problem, *, deterministic: bool = True, **options: Any
+) -> Any:
+    """Score `policy` on `link` exactly, with no sampling.
+
+    A policy is anything with Stable-Baselines3's `predict`, or a function of (age, remaining,
+    size, arrival), for arrays or scalars, that says whether or with what probability to switch.
+    Ages that are reached with a chance below 1e-15 are not examined.
+
+    Args:
+        policy: It is scored behind the wrappers that a model's own environment shows. For several
+            sources a function takes a batch of observations.
+        link: The problem to score it on.
+        deterministic: False scores a model as it acts when it samples its actions.
+        options: For a `MultiSourceLink`: `tolerance`, the relative error allowed (1e-9), and
+            `most_queries`, the most observations to ask the policy about.
+
+    Returns:
+        Its long-run figures.
+
+    Raises:
+        ValueError: The policy has memory, or draws its own actions.
+        LimitError: The link or the policy is past the limits; `simulate` still works.
+
+    Warns:
+        AccuracyWarning: A model was trained behind a wrapper that is not applied. Or the ages
+            grow past those that can be examined one by one, and the policy was taken to stay as
+            it was at a sample of older ones.
+    """
+    return kind_of(link).evaluate(policy, deterministic=deterministic, **options)
+
+
+@overload
+def simulate(
+    policy: Mapping[str, PolicyLike],
+    link: Link,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+) -> dict[str, Simulation]: ...
+@overload
+def simulate(
+    policy: PolicyLike,
+    link: Link,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+) -> Simulation: ...
+@overload
+def simulate(
+    policy: Mapping[str, PolicyLike],
+    link: MultiSourceLink,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+) -> dict[str, JointSimulation]: ...
+@overload
+def simulate(
+    policy: PolicyLike,
+    link: MultiSourceLink,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+) -> JointSimulation: ...
+def simulate(
+    policy: PolicyLike | Mapping[str, PolicyLike],
+    link: Problem,
+    slots: int = 10**6,
+    seed: int = 0,
+    confidence: float = 0.95,
+    *,
+    deterministic: bool = True,
+    in_order: bool = False,
+) -> Any:
+    """Run `policy` on the arrivals that `env.reset(seed=seed)` would give.
+
+    Args:
+        policy: As for `evaluate`, or one with memory. A dict of them runs on identical arrivals.
+        link: The problem to run on.
+        slots: The length of the one run.
+        seed: Fixes the arrivals, and the draws of a randomised policy.
+        confidence: The level of the intervals.
+        deterministic: False plays a model as it acts when it samples its actions.
+        in_order: Ask once for each decision, as it falls due, so that a function may keep state
+            or draw its own actions. That is far slower. Recurrent and frame-stacked models are
+            always played so.
+
+    Returns:
+        The run's figures; for a dict, a dict of them.
+
+    Raises:
+        ValueError: The policy keeps state or draws its own actions, and `in_order` is not set.
+        LimitError: There are too many slots.
+
+    Warns:
+        AccuracyWarning: There were too few deliveries for the interval to be trusted.
+    """
+    is_many = isinstance(policy, Mapping)
+    named = policy if isinstance(policy, Mapping) else {"the policy": policy}
+    runs = kind_of(link).simulate_each(
+        named,
+        slots=slots,
+        seed=seed,
+        confidence=confidence,
+        deterministic=deterministic,
+        in_order=in_order,
+    )
+    return runs if is_many else runs["the policy"]

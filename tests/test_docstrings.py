@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import typing
 
 import pytest
 
@@ -22,8 +23,12 @@ def missing_from(own):
     text = inspect.cleandoc(own.__doc__ or "")
     if not text or text.startswith(f"{own.__name__}("):
         return ["a docstring"]
-    if inspect.isclass(own) and issubclass(own, BaseException):
+    if inspect.isclass(own) and (
+        issubclass(own, BaseException) or typing.Protocol in own.__bases__
+    ):
         return []
+    if dataclasses.is_dataclass(own):  # it need not explain inherited fields again
+        text += "".join(base.__doc__ for base in own.__bases__)
     names = [name for name in inspect.signature(own).parameters if not name.startswith("_")]
     is_record = dataclasses.is_dataclass(own) or hasattr(own, "_fields")
     sections = [] if is_record else ["Args:"] * bool(names) + ["Returns:"] * inspect.isfunction(own)

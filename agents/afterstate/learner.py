@@ -6,18 +6,16 @@ held, or if the gaps that it has seen are not memoryless.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from agents.afterstate.replay import Experience, fitted_values
-from agents.afterstate.table import HELD, MAX_SOURCES, NO_ACTION, SINCE, OneSource, Values
+from agents.afterstate.table import HELD, MAX_SOURCES, NO_ACTION, SINCE, Values
 from agents.config import RunConfig
-from agents.learner import SeveralSources, Tensors, derived_seed, meter_for
-from aoi_gym import LimitError, Link, Policy
+from agents.learner import Tensors, derived_seed, meter_for
+from aoi_gym import LimitError, Policy
 from aoi_gym.adaptive.counts import look_memoryless
-from aoi_gym.sources.envs import vector_env
-from aoi_gym.sources.link import AnyLink
+from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.wrappers.metered import VectorMetered
 
@@ -29,15 +27,16 @@ _MOST_LOOSE = 500_000  # slots that wait to be counted
 
 
 class AfterstateLearner:
-    def __init__(self, link: AnyLink, config: RunConfig) -> None:
-        self._single = isinstance(link, Link)
-        if not isinstance(link, Link) and len(link) > MAX_SOURCES:
+    def __init__(self, link: Problem, config: RunConfig) -> None:
+        kind = kind_of(link)
+        if (sources := kind.source_count or 1) > MAX_SOURCES:
             raise LimitError(
-                f"afterstate takes up to {MAX_SOURCES} sources, got {len(link)}; use algo='ppo'"
+                f"afterstate takes up to {MAX_SOURCES} sources, got {sources}; use algo='ppo'"
             )
+        self.steps_an_update = float(config.rollout)
         self._link, self._config, self.meter = link, config, meter_for(config)
         self._rate, count = (config.hyperparameters[key] for key in ("exploration", "n_envs"))
-        self._native = vector_env(link, count, max_episode_steps=None)
+        self._native = kind.vector_env(count, max_episode_steps=-1)
         self._env = VectorMetered(self._native, self.meter)
         self._rng = np.random.default_rng(config.seed)
         self._values = values_for(link, np.empty(0, np.int64), np.empty(0))
@@ -74,7 +73,7 @@ class AfterstateLearner:
         clocks[:, 0] = self._since * (self._held == 0)
         observations, rewards = self._env.step(actions)[:2]
         self._seen = self._as_rows(observations)
-        if self._single:
+        if not self._values.has_rows:
             _, remaining, _, arrival = seen[:, 0].T
             quiet = self._seen[:, 0, 3] == 0
             np.add.at(self._gaps, np.minimum(self._since[~quiet], _LONGEST_GAP - 1), 1)
@@ -140,19 +139,18 @@ class AfterstateLearner:
     def policy(self) -> Policy:
         return policy_from_weights(self._link, self._config, self.weights())
 
-    def in_use(self) -> dict[Policy, float]:
-        if self._single:
-            return {OneSource(self._values, self._rate): 1.0}
-        return {SeveralSources(partial(self._values.exploring, rate=self._rate)): 1.0}
+    def in_use(self, policy: Policy) -> dict[Policy, float]:
+        return {self._values.exploring_policy(self._rate): 1.0}
 
 
-def values_for(link: AnyLink, keys: Array, values: Array) -> Values:
-    """Of `link` it uses only whether there is a buffer, a price, or more than one source."""
-    if isinstance(link, Link):
-        return Values(keys, values, link.buffer, may_wait=link.price > 0)
-    return Values(keys, values, buffer=False, may_wait=True)
+def values_for(link: Problem, keys: Array, values: Array) -> Values:
+    """Of `link` it uses only whether there is a buffer, a price, or a row for each source."""
+    kind = kind_of(link)
+    if kind.source_count is not None:
+        return Values(keys, values, buffer=False, may_wait=True, has_rows=True)
+    sender = kind.known_to_learners()
+    return Values(keys, values, sender["buffer"], may_wait=sender["price"] > 0, has_rows=False)
 
 
-def policy_from_weights(link: AnyLink, config: RunConfig, weights: Tensors) -> Policy:
-    values = values_for(link, weights["keys"], weights["values"])
-    return OneSource(values) if isinstance(link, Link) else SeveralSources(values)
+def policy_from_weights(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
+    return values_for(link, weights["keys"], weights["values"]).greedy_policy()

@@ -6,12 +6,14 @@ that a skip holds. Its key is a sum of those numbers times fixed factors, which 
 """
 
 import hashlib
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoi_gym import Policy
 from aoi_gym.policies.base import vetted
+from aoi_gym.policies.batch_policy import BatchPolicy
 from aoi_gym.support.arrays import Array
 
 MAX_SOURCES = 4
@@ -26,12 +28,23 @@ HELD, SINCE, NEXT = _FACTORS[-3:]
 class Values:
     """Relative costs by key. An afterstate that was never seen costs `inf`."""
 
-    def __init__(self, keys: Array, values: Array, buffer: bool, may_wait: bool) -> None:
+    def __init__(
+        self, keys: Array, values: Array, buffer: bool, may_wait: bool, has_rows: bool
+    ) -> None:
         if keys.ndim != 1 or keys.shape != values.shape:
             raise ValueError(f"the table's shapes {keys.shape} and {values.shape} do not match")
         self.keys, self.values, self.buffer, self.may_wait = keys, values, buffer, may_wait
+        self.has_rows = has_rows  # an observation has one for each source
         self._keys = np.append(keys, np.iinfo(np.int64).max)
         self._values = np.append(values, np.inf)
+
+    def greedy_policy(self) -> Policy:
+        return BatchPolicy(self) if self.has_rows else _SwitchChances(self)
+
+    def exploring_policy(self, rate: float) -> Policy:
+        if self.has_rows:
+            return BatchPolicy(partial(self.exploring, rate=rate))
+        return _SwitchChances(self, rate)
 
     def options(self, seen: Array) -> Array:
         """The keys by [observation, action]. `seen` is whole, of shape (n, sources, 4)."""
@@ -60,6 +73,7 @@ class Values:
             actions[unknown] = ((age * (arrival > 0)).argmax(axis=1) + 1) * starts
         return actions
 
+    @vetted
     def predict(self, observation: Any, *_: Any, **__: Any) -> tuple[Array, None]:
         given = np.asarray(observation)
         seen = given.reshape(-1, *given.shape[-2:]).astype(np.int64)
@@ -74,7 +88,7 @@ class Values:
         return chances
 
 
-class OneSource(Policy):
+class _SwitchChances(Policy):
     query_cost = 6
 
     def __init__(self, values: Values, rate: float = 0.0) -> None:

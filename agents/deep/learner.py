@@ -17,17 +17,14 @@ from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
 from agents.config import RunConfig
 from agents.deep.shared_network import SharedPolicy
-from agents.learner import Exploring, SeveralSources, Tensors, derived_seed, meter_for
-from aoi_gym import Link, MultiSourceLink, Policy, PreemptionVecEnv
-from aoi_gym.sources.envs import vector_env
-from aoi_gym.sources.link import AnyLink
+from agents.learner import Exploring, Tensors, derived_seed, meter_for
+from aoi_gym import MultiSourceLink, Policy, PreemptionVecEnv
+from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.policies.batch_policy import BatchPolicy
 from aoi_gym.sources.scores import LearnedScores, require_room_for_scores
 from aoi_gym.support.random_state import borrowed_random_state
 from aoi_gym.wrappers import (
-    BarePolicy,
-    VectorDecisionSteps,
     VectorRelativeReward,
-    VectorScaledObservation,
 )
 from aoi_gym.wrappers.metered import VectorMetered
 
@@ -41,29 +38,30 @@ _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "do
 
 
 class DeepLearner:
-    def __init__(self, link: AnyLink, config: RunConfig) -> None:
-        self._link, self._config, self.meter = link, config, meter_for(config)
+    def __init__(self, link: Problem, config: RunConfig) -> None:
+        self._kind, self._config, self.meter = kind_of(link), config, meter_for(config)
+        # Several sources have a network of their own design, which scores each of them.
+        self._sources = link if isinstance(link, MultiSourceLink) else None
         settings = dict(config.hyperparameters)
         network = {"net_arch": settings.pop("net_arch")} if "net_arch" in settings else {}
-        endless = {} if config.plain else {"max_episode_steps": None}
-        self._native = vector_env(link, settings.pop("n_envs", 1), **endless)
+        endless = {} if config.plain else {"max_episode_steps": -1}
+        self._native = self._kind.vector_env(settings.pop("n_envs", 1), **endless)
         env: Any = VectorMetered(self._native, self.meter)
-        several = isinstance(link, MultiSourceLink)
         self._statistics = np.zeros(0)
-        if isinstance(link, MultiSourceLink):
-            require_room_for_scores(link)
+        if self._sources:
+            require_room_for_scores(self._sources)
         if not config.plain:
-            env = VectorRelativeReward(env if several else VectorDecisionSteps(env))
+            env = VectorRelativeReward(self._kind.in_decision_steps(env))
             self._statistics = env.running.sums
             if (factor := settings.pop("reward_scale", 1)) != 1:
                 env = TransformReward(env, partial(operator.mul, factor))
-            env = env if several else VectorScaledObservation(env)
+            env = self._kind.with_network_inputs(env)
             network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
             settings |= _FIXED_SETTINGS[config.algo]
         with _isolated():
             self.model = MODELS[config.algo](
-                SharedPolicy if several else "MlpPolicy",
+                SharedPolicy if self._sources else "MlpPolicy",
                 PreemptionVecEnv(env, infos=False),
                 policy_kwargs=network,
                 seed=derived_seed(config.seed),
@@ -71,6 +69,9 @@ class DeepLearner:
                 **settings,
             )
         self.model.set_logger(Logger(None, []))
+        self.steps_an_update = float(self.model.n_envs * getattr(self.model, "n_steps", 1))
+        if isinstance(self.model, DQN):  # whose n_steps is that of its returns
+            self.steps_an_update = float(self.model.n_envs)
 
     @property
     def steps(self) -> int:
@@ -152,21 +153,21 @@ class DeepLearner:
             raise ValueError(f"the weights do not fit the config ({error})") from None
 
     def policy(self) -> Policy:
-        if isinstance(self._link, Link):
-            return BarePolicy(self.model, self._link)
+        if not self._sources:
+            return self._kind.policy_of_model(self.model)
         with _isolated():
-            scores = LearnedScores(self._link, self.model.policy.mlp_extractor.scores)
-        return SeveralSources(scores, scores.sampled, self.model)
+            scores = LearnedScores(self._sources, self.model.policy.mlp_extractor.scores)
+        return BatchPolicy(scores, sampling=scores.sampled, model=self.model)
 
-    def in_use(self) -> dict[Policy, float]:
-        policy, model = self.policy(), self.model
+    def in_use(self, policy: Policy) -> dict[Policy, float]:
+        model = self.model
         if not isinstance(model, DQN):
             return {policy.with_sampling(): 1.0}
         rate = 1.0 if self.steps < max(model.learning_starts, 1) else model.exploration_rate
         return {Exploring(policy, rate, getattr(policy, "takes_idle_arrivals", False)): 1.0}
 
 
-def policy_from_weights(link: AnyLink, config: RunConfig, weights: Tensors) -> Policy:
+def policy_from_weights(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
     config = replace(config, slots=None)  # a user may train the model further
     learner = DeepLearner(link, config)
     learner.set_weights(weights)

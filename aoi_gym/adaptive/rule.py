@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from contextlib import suppress
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,7 @@ _MOST_WORK, _MOST_CELLS, _SIZE_CLASSES = 2_000_000, 20_000, 16
 _RAREST_WITH_BUFFER = 1 / 400  # below this p, the solver's old ages settle slowly
 
 
+@lru_cache(maxsize=2)  # a run's curve asks for the rule that its sender has just solved
 def rule_for(estimate: Link) -> "EstimatedRule":
     """It must be ready between two arrivals, so a large link is solved in longer slots."""
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from aoi_gym.adaptive.counts import Counts
 from aoi_gym.adaptive.rule import EstimatedRule, rule_for
-from aoi_gym.link import AGE_LIMIT, SENDER_KEYS, Link
+from aoi_gym.link import AGE_LIMIT, Link, sender_keywords
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.fixed import AlwaysSkip
 from aoi_gym.support.checks import true_or_false, whole_number
@@ -50,7 +50,7 @@ class AdaptiveSender:
         memory: int | None = None,
     ) -> None:
         kind = Link(buffer=buffer, hidden=hidden, penalty=penalty, price=price)
-        self.kind = {key: getattr(kind, key) for key in SENDER_KEYS}
+        self.kind = sender_keywords(kind)
         self._buffer, self._hidden = kind.buffer, kind.hidden
         self._memory = math.inf if memory is None else whole_number("memory", memory)
         self.counts, self.exploring_share = Counts(), 1.0

@@ -120,30 +120,7 @@ class Evaluation:
 
 
 def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluation:
-    """Score `policy` on `link` exactly, with no sampling.
-
-    A policy is anything with Stable-Baselines3's `predict`, or a function of (age, remaining,
-    size, arrival), for arrays or scalars, that says whether or with what probability to switch.
-    Ages that an epoch reaches with a chance below 1e-15 are not examined.
-
-    Args:
-        policy: It is scored behind the wrappers that a model's own environment shows.
-        link: The link to score it on. For a `MultiSourceLink`, a function takes a batch of
-            observations, and `tolerance` is the relative error allowed (1e-9).
-        deterministic: False scores a model as it acts when it samples its actions.
-
-    Returns:
-        Its long-run figures.
-
-    Raises:
-        ValueError: The policy has memory, or draws its own actions.
-        LimitError: The link or the policy is past the limits; `simulate` still works.
-
-    Warns:
-        AccuracyWarning: A model was trained behind a wrapper that is not applied. Or epochs
-            outlast the ages that can be examined one by one, and the policy was taken to stay
-            as it was at a sample of older ages.
-    """
+    """See `aoi_gym.evaluate`."""
     chain = build_chain(link)
     warn_if_trained_elsewhere(policy, link)
     return Evaluation(link, *measure(recognised(policy, deterministic), chain))

@@ -14,23 +14,7 @@ def solve(
     *,
     budget: float | None = None,
 ) -> Solution:
-    """Find the policy with the least average cost on `link`.
-
-    Args:
-        link: The problem. By default its cost is the age. A `MultiSourceLink` takes no other
-            argument but `tolerance`, the relative error allowed (1e-9).
-        method: "structured_vi" runs the paper's algorithm, which is slower and takes only `p`
-            and `sizes`.
-        budget: The greatest share of slots in which the link may send, in (0, 1]. The best
-            policy within it may randomise.
-
-    Returns:
-        The optimum with its bounds, and a policy that reaches it.
-
-    Raises:
-        LimitError: The link is too large; the message says by how much.
-        ConvergenceError: The bounds did not meet.
-    """
+    """See `aoi_gym.solve`."""
     if method != "backward" and one_of("method", method, ("backward", "structured_vi")):
         from aoi_gym.exact.papers_algorithm.age_cap import structured_value_iteration
 

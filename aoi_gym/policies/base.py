@@ -3,13 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from aoi_gym.support.arrays import Array
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class Predictor(Protocol):
+    """Anything with Stable-Baselines3's `predict`: from observations to (actions, state)."""
+
+    def predict(self, observation: Any, /, *arguments: Any, **keywords: Any) -> Any: ...
+
+
+PolicyLike = Predictor | Callable[..., Any]
+"""What counts as a policy: a `Predictor`, or a function of a state or of observations."""
 
 
 class HasMemory(ValueError):

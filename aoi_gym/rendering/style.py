@@ -63,6 +63,11 @@ def new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE) 
     return Figure(figsize=size, layout="constrained").subplots(rows, columns)
 
 
+def narrow_axes() -> Any:
+    """So small that their text still reads when the picture fills a phone's width."""
+    return new_axes(size=(4.0, 3.6))
+
+
 def shown_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = SIZE) -> Any:
     """Axes that `plt.show()` and notebooks display."""
     import matplotlib.pyplot as plt

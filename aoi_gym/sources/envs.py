@@ -11,7 +11,6 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
-from aoi_gym.envs.vector import PreemptionVectorEnv
 from aoi_gym.envs.vector_protocol import (
     checked_mode,
     episode_limit,
@@ -21,7 +20,7 @@ from aoi_gym.envs.vector_protocol import (
 )
 from aoi_gym.rendering.history import WINDOW
 from aoi_gym.sources.batch import Batch
-from aoi_gym.sources.link import DEFAULT, AnyLink, MultiSourceLink, require_sources
+from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
 from aoi_gym.sources.slots import seed_streams
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, whole_number
@@ -220,10 +219,3 @@ def _chosen(link: Any) -> MultiSourceLink:
 def _warn_of(options: dict[str, Any]) -> None:
     if options:
         warnings.warn(f"the reset options {list(options)} are unknown and ignored", stacklevel=3)
-
-
-def vector_env(link: AnyLink, count: int, **keywords: Any) -> Any:
-    """The native vector environment of either kind of link."""
-    if isinstance(link, MultiSourceLink):
-        return MultiSourceVectorEnv(count, link, **keywords)
-    return PreemptionVectorEnv(count, link, **keywords)

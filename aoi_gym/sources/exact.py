@@ -35,6 +35,7 @@ class JointSolution:
 
     Attributes:
         average_cost: The least long-run average of the weighted penalties.
+        policy: A policy that reaches it.
         bounds: The low one is certain. The high one adds twice `cap_cost`, which is an estimate.
         source_ages: Each source's average age. It is `inf` for a source that is given up, and NaN
             where a bounded penalty leaves it open.
@@ -61,6 +62,7 @@ class JointEvaluation:
         source_ages: Each source's average age; `inf` for one that the policy gives up.
         caps: Older ages are only searched for a state from which a source is never served.
         cap_cost: An estimate of how much those can change `average_cost`.
+        tolerance: The relative error that was allowed.
     """
 
     link: MultiSourceLink

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from aoi_gym.link import Link, require_link, stored_link
+from aoi_gym.link import Link, require_link
 from aoi_gym.support.checks import one_of, real_number
 from aoi_gym.support.errors import LimitError
 
@@ -115,15 +115,3 @@ def require_sources(link: Any) -> MultiSourceLink:
             "write MultiSourceLink([Link(p=0.3, sizes=2), Link(p=0.4, sizes=3)])"
         )
     return link
-
-
-AnyLink = Link | MultiSourceLink
-
-
-def stored_any_link(data: Mapping[str, Any]) -> AnyLink:
-    """Either kind of link, from one of our files."""
-    if "sources" not in data:
-        return stored_link(data)
-    return MultiSourceLink(
-        map(stored_link, data["sources"]), list(data["weights"]), data.get("names")
-    )

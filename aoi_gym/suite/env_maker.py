@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from aoi_gym.link import SENDER_KEYS, Link
-from aoi_gym.sources.link import AnyLink
+from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.wrappers.metered import Meter, Metered, VectorMetered
 
@@ -33,12 +31,11 @@ class EnvMaker:
         ValueError: `slots` or `seed` is not a whole number in range.
     """
 
-    def __init__(self, link: AnyLink, slots: int, seed: int = 0) -> None:
-        self._link, self._meter = link, Meter(whole_number("slots", slots))
+    def __init__(self, link: Problem, slots: int, seed: int = 0) -> None:
+        self._problem, self._meter = kind_of(link), Meter(whole_number("slots", slots))
         seed = whole_number("seed", seed, least=0)
         self._rng, self._seed_offset = np.random.default_rng(seed), seed * _SEEDS_A_RUN
-        self.sources = None if isinstance(link, Link) else len(link)
-        self.kind = {} if self.sources else {key: getattr(link, key) for key in SENDER_KEYS}
+        self.sources, self.kind = self._problem.source_count, self._problem.known_to_learners()
 
     @property
     def slots_used(self) -> int:
@@ -67,17 +64,11 @@ class EnvMaker:
         self._meter.require_own_process()
         for name in settings:
             one_of("setting", name, _SETTINGS)
-        name = "AoIMultiSource-v0" if self.sources else "AoIPreempt-v0"
-        env: Any
+        env: Metered | VectorMetered
         if num_envs is None:
-            env = Metered(
-                gym.make(name, link=self._link, **settings), self._meter, self._seed_offset
-            )
+            env = Metered(self._problem.env(**settings), self._meter, self._seed_offset)
         else:
-            env = VectorMetered(
-                gym.make_vec(name, num_envs, link=self._link, **settings),
-                self._meter,
-                self._seed_offset,
-            )
+            native = self._problem.vector_env(num_envs, **settings)
+            env = VectorMetered(native, self._meter, self._seed_offset)
         env.unwrapped.np_random = self._rng.spawn(1)[0]
         return env

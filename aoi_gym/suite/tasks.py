@@ -1,26 +1,18 @@
 """The tasks. Changing a link, a budget or how a policy is scored needs a new `VERSION`."""
 
-import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from aoi_gym.exact.evaluation import evaluate
-from aoi_gym.exact.methods import solve
+from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.link import Link
-from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
-from aoi_gym.sources import exact as joint
-from aoi_gym.sources.caps import TOLERANCE
-from aoi_gym.sources.link import AnyLink, MultiSourceLink
+from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.suite.env_maker import EnvMaker
-from aoi_gym.support.errors import AccuracyWarning, LimitError
 
 VERSION = 1
 BUDGETS = (100_000, 1_000_000, 10_000_000)
-_JOINT_TOLERANCE, _LAST_RESORT = 1e-6, 1e-3
 
 
 class TaskResult(NamedTuple):
@@ -36,21 +28,22 @@ class Task:
     """A `link` to learn, and its `name`. A score is 1 at its `optimum` and 0 at its `base`."""
 
     name: str
-    link: AnyLink
+    link: Problem
+
+    @property
+    def is_single_source(self) -> bool:
+        """Some learners take only such tasks."""
+        return isinstance(self.link, Link)
 
     @cached_property
     def optimum(self) -> float:
         """The least average cost."""
-        if isinstance(self.link, Link):
-            return solve(self.link).average_cost
-        return joint.solve(self.link).average_cost
+        return kind_of(self.link).solve().average_cost
 
     @cached_property
     def base(self) -> float:
         """The cost of the better of always skip and always switch, or of `MaxAgeFirst`."""
-        if isinstance(self.link, Link):
-            return min(evaluate(r, self.link).average_cost for r in (AlwaysSkip(), AlwaysSwitch()))
-        return joint.usual_rule(self.link, TOLERANCE).average_cost
+        return kind_of(self.link).base_cost()
 
     def run(self, learn: Callable[[EnvMaker, int, int], Any], slots: int, seed: int) -> TaskResult:
         """Let a learner play, and score what it returns.
@@ -86,35 +79,12 @@ class Task:
         Raises:
             ValueError: The policy has memory or draws its own actions, or is past a limit.
         """
-        if isinstance(self.link, Link):
-            found = evaluate(policy, self.link)
-            cost = found.average_cost
-            if found.why_infinite:
-                warnings.warn(f"the score is -inf: {found.why_infinite}", stacklevel=2)
-        else:
-            cost = _joint_cost(policy, self.link)
+        cost = kind_of(self.link).cost_in_suite(policy)
         score = (self.base - cost) / (self.base - self.optimum)
         return TaskResult(min(round(score, 10) + 0.0, 1.0), cost, slots_used)  # past that is noise
 
 
-def _joint_cost(policy: Any, link: MultiSourceLink, tolerance: float = _JOINT_TOLERANCE) -> float:
-    try:
-        return joint.evaluate(policy, link, tolerance=tolerance).average_cost
-    except joint.Starved as error:
-        warnings.warn(f"the score is taken as -inf: {error}", AccuracyWarning, stacklevel=3)
-        return math.inf
-    except LimitError:
-        if tolerance == _LAST_RESORT:
-            raise
-    warnings.warn(
-        f"the ages have such long tails that the cost is only within {_LAST_RESORT:.1%}",
-        AccuracyWarning,
-        stacklevel=3,
-    )
-    return _joint_cost(policy, link, _LAST_RESORT)
-
-
-_LINKS: dict[str, AnyLink] = {
+_LINKS: dict[str, Problem] = {
     "paper": Link(0.07, 10),
     "mixed": Link(0.14, [5, 8]),
     "spread": Link(0.3, [2, 12]),

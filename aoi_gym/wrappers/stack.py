@@ -6,11 +6,11 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
-from aoi_gym.link import require_link
+from aoi_gym.link import Link, require_link
 from aoi_gym.policies.features import FEATURES, is_scaled, scale
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.training_env import Sight, lost_normaliser, sight_of
-from aoi_gym.sources.link import AnyLink, MultiSourceLink
+from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
@@ -53,7 +53,9 @@ class BarePolicy(ModelPolicy):
         AccuracyWarning: A wrapper is not applied, or nothing shows that there was any.
     """
 
-    def __init__(self, model: Any, link: AnyLink, takes_idle_arrivals: bool | None = None) -> None:
+    def __init__(
+        self, model: Any, link: Link | MultiSourceLink, takes_idle_arrivals: bool | None = None
+    ) -> None:
         self.link = self.trained_on = link
         sight = sight_of(model)
         if isinstance(link, MultiSourceLink):

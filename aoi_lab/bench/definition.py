@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from agents.config import ALGORITHMS, make_config
-from aoi_gym import Link
 from aoi_gym.suite import TASKS, VERSION, Score, Task
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.user_policies import load_python, split_spec
@@ -20,7 +19,7 @@ def chosen_tasks(names: Sequence[str]) -> list[Task]:
     return [
         task
         for task in TASKS.values()
-        if task.name in wanted or (SINGLE_SOURCE in wanted and isinstance(task.link, Link))
+        if task.name in wanted or (SINGLE_SOURCE in wanted and task.is_single_source)
     ]
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_gym.rendering import style
+from aoi_gym.rendering.style import narrow_axes
 from aoi_gym.suite import VERSION, Score, Task
 from aoi_gym.support.arrays import Array
 from aoi_lab.bench.standings import Standing
-from aoi_lab.studies.page import Picture, as_png, embedded, narrow_axes, render
+from aoi_lab.studies.page import Picture, as_png, embedded, render
 from aoi_lab.studies.sweep import Computed
 
 _NINES = 4  # the score's axis has a step for each: 0, 0.9, 0.99, ...

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.stats import trim_mean
 
-from aoi_gym import Link
 from aoi_gym.suite import Score, Task
 from aoi_gym.support.arrays import Array
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
@@ -48,7 +47,7 @@ class Standing:
 
 def task_sets(tasks: Sequence[Task]) -> dict[str, list[str]]:
     """All of them, and the single-source ones, since some learners take only those."""
-    single = [task.name for task in tasks if isinstance(task.link, Link)]
+    single = [task.name for task in tasks if task.is_single_source]
     sets = {f"{len(tasks)} task{'s' * (len(tasks) > 1)}": [task.name for task in tasks]}
     return sets | (
         {f"{len(single)} single-source tasks": single} if 0 < len(single) < len(tasks) else {}

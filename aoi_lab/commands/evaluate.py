@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import Evaluation, LimitError, Link, MultiSourceLink, ThresholdPolicy
+from aoi_gym import Evaluation, LimitError, Link, PolicyLike, ThresholdPolicy
 from aoi_gym.exact.departures import Departure
+from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.support.checks import whole_number
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import count, option, positional
 from aoi_lab.inputs.options import policy_files, trust_switch
-from aoi_lab.inputs.source_files import ExactSourceOptions
-from aoi_lab.inputs.user_policies import load_policies, own_link
+from aoi_lab.inputs.problems import ExactProblemOptions
+from aoi_lab.inputs.user_policies import load_policies, own_problem
+from aoi_lab.presentation import general_report
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number
 
@@ -21,7 +23,7 @@ _LEVELS = (0.5, 0.9, 0.99)
 
 
 @dataclass(kw_only=True)
-class Options(ExactSourceOptions):
+class Options(ExactProblemOptions):
     """Score policies exactly, beside the optimum and the baselines."""
 
     runs: Sequence[Path] = positional(
@@ -43,15 +45,12 @@ class Options(ExactSourceOptions):
 def run(options: Options, output: Output) -> dict[str, Any]:
     whole_number("--top", options.top, least=0)
     policies = load_policies(options.runs, options.policy, options.trust_pickle)
-    if sources := options.several(
-        _own_sources(options, policies), deadline=options.deadline is not None
-    ):
-        from aoi_lab.presentation.sources_report import show_comparison
-
-        if single := [name for name, policy in policies.items() if own_link(policy)]:
-            raise ValueError(f"{single[0]} is for one source; evaluate it apart")
-        return show_comparison(sources, policies, options.tolerance, options.picture, output)
-    link = _choose_link(options, policies)
+    link = _choose_problem(options, policies)
+    if not isinstance(link, Link):
+        return general_report.show_comparison(
+            link, policies, output, options=options.general_options(), picture=options.picture
+        )
+    options.refuse_general_options()
     results = compare(link, policies, output)
 
     entries = []
@@ -76,30 +75,24 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     return {"link": link.to_dict(), "deadline": options.deadline, "policies": entries}
 
 
-def _own_sources(options: Options, policies: dict[str, Any]) -> MultiSourceLink | None:
-    links = (getattr(policy, "link", None) for policy in policies.values())
-    own = {link for link in links if isinstance(link, MultiSourceLink)}
-    if len(own) > 1 and options.sources is None and options.count is None:
-        raise ValueError(
-            f"the runs are for different sources ({'; '.join(map(str, own))}); evaluate them "
-            "apart, or give --sources"
-        )
-    return next(iter(own), None)
-
-
-def _choose_link(options: Options, policies: dict[str, Any]) -> Link:
-    own = {name: link for name, policy in policies.items() if (link := own_link(policy))}
-    links = {options.link(link) for link in own.values()} or {options.link()}
-    if len(links) > 1:
+def _choose_problem(options: Options, policies: dict[str, PolicyLike]) -> Problem:
+    own = {name: found for name, policy in policies.items() if (found := own_problem(policy))}
+    chosen = {
+        options.chosen_problem(saved, deadline=options.deadline is not None)
+        for saved in own.values() or [None]
+    }
+    if len(chosen) > 1:
         listed = "; ".join(f"{name}: {link}" for name, link in own.items())
         raise ValueError(
             f"the runs are for different links ({listed}); evaluate them apart, or give one "
-            "link in full with --p, --sizes and the other link options"
+            "link in full: with --p, --sizes and the other link options, or with --sources"
         )
-    link = links.pop()
-    if policies and not own and not options.link_keywords():
+    link = chosen.pop()
+    if policies and not own and not options.link_keywords() and not options.names_a_problem:
         warnings.warn(f"no link was given, so the default one is used: {link}", stacklevel=1)
     for name, made_for in own.items():
+        if kind_of(made_for).name != kind_of(link).name:
+            raise ValueError(f"{name} is for {kind_of(made_for).name}; evaluate it apart")
         if made_for != link and isinstance(policies[name], ThresholdPolicy):
             warnings.warn(
                 f"{name} is the rule for {made_for}, and is scored on another link: {link}",

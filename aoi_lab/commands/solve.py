@@ -14,7 +14,8 @@ from aoi_gym.policies.export import COLUMNS, threshold_rows
 from aoi_gym.policies.layout import Layout
 from aoi_lab.inputs.flags import choice, number, option
 from aoi_lab.inputs.options import check_exports, exports
-from aoi_lab.inputs.source_files import ExactSourceOptions
+from aoi_lab.inputs.problems import ExactProblemOptions
+from aoi_lab.presentation import general_report
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.rule_text import show_rule
 
@@ -22,7 +23,7 @@ _CHEAP_STATES = 5_000_000  # cells times ages, for what is only a remark
 
 
 @dataclass(kw_only=True)
-class Options(ExactSourceOptions):
+class Options(ExactProblemOptions):
     """Find a link's optimal rule and its average age or cost."""
 
     budget: float | None = option("SHARE", "the most slots that may send, such as 0.4", number)
@@ -33,13 +34,15 @@ class Options(ExactSourceOptions):
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
-    single = {"budget": options.budget is not None, "method": options.method != "backward"}
-    if sources := options.several(None, export=options.export, **single):
-        from aoi_lab.presentation.sources_report import show_optimum
-
-        return show_optimum(sources, options.tolerance, options.picture, output)
+    link = options.chosen_problem(
+        export=bool(options.export),
+        budget=options.budget is not None,
+        method=options.method != "backward",
+    )
+    if not isinstance(link, Link):
+        return general_report.show_optimum(link, options.general_options(), options.picture, output)
+    options.refuse_general_options()
     check_exports(options.export)
-    link = options.link()
     best = solve(link, options.method, budget=options.budget)
     written = [save_rule(best.policy, path) for path in options.export]
     result = _show_optimum(best, output)

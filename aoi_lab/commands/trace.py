@@ -19,7 +19,7 @@ from aoi_gym.traces.replaying import sender_of
 from aoi_gym.traces.verdict import LEAST_GAIN
 from aoi_lab.inputs.flags import choice, number, option, positional, repeated
 from aoi_lab.inputs.options import GoalOptions, check_exports, exports, policy_files, trust_switch
-from aoi_lab.inputs.user_policies import load_policies, own_link
+from aoi_lab.inputs.user_policies import load_policies, own_problem
 from aoi_lab.presentation import trace_report
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.verdict_text import in_text, show_verdict
@@ -140,7 +140,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         **goal,
     )
     for name, policy in policies.items():
-        if (link := own_link(policy)) and link not in [r.link for r in analysis.rules.values()]:
+        if (link := own_problem(policy)) and link not in [r.link for r in analysis.rules.values()]:
             warnings.warn(
                 f"{name} was made for another link than the fitted one: {link}", stacklevel=1
             )

@@ -11,18 +11,19 @@ import agents
 from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
-from aoi_gym import Link
-from aoi_gym.exact.solution_cache import optimum_of
+from aoi_gym import Link, PolicyLike
+from aoi_gym.kinds import kind_of
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import choice, option, repeated, switch
-from aoi_lab.inputs.source_files import SourceOptions
+from aoi_lab.inputs.problems import ProblemOptions
+from aoi_lab.presentation import general_report
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number, progress_bar
 
 
 @dataclass(kw_only=True)
-class Options(SourceOptions):
+class Options(ProblemOptions):
     """Train an RL agent, save it, and print its exact cost beside the optimum."""
 
     algo: str | None = choice("the algorithm (default ppo)", *ALGORITHMS)
@@ -68,13 +69,16 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 _require_same_run(folder, options, settings, overrides)
                 agent = agents.resume(folder, progress)
             else:
-                link = options.several() or options.link()
-                # A link too large to score is refused now, not after training.
-                optimum_of(link) if isinstance(link, Link) else agents.IndexPolicy(link)
+                link = options.chosen_problem()
+                kind_of(link).require_scorable()
                 agent = agents.train(
-                    link, **settings, hyperparameters=overrides, out=folder,
-                    overwrite=options.overwrite, progress=progress,
-                )  # fmt: skip
+                    link,
+                    **settings,
+                    hyperparameters=overrides,
+                    out=folder,
+                    overwrite=options.overwrite,
+                    progress=progress,
+                )
         except KeyboardInterrupt as stop:
             if (folder / MANIFEST).exists():
                 where = shlex.quote(str(folder))
@@ -86,19 +90,18 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     if agent.slots is not None:
         cost = "" if regret is None else f", at a regret of {number(regret, ',.0f')} (cost × slots)"
         output.say(f"It played {agent.slots:,} slots{cost}.")
-    shows = "it beside the optimal policy" if isinstance(agent.link, Link) else "whom it serves"
-    output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows {shows}.")
+    shown = kind_of(agent.link).picture_title.lower()
+    output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows {shown}.")
     run = {"config": agent.config.to_dict(), "out": str(folder), "slots": agent.slots}
     return result | run | {"regret": regret}
 
 
 def _compare(agent: "agents.TrainedAgent", folder: Path, output: Output) -> dict[str, Any]:
     name = folder.resolve().name
-    named = {f"./{name}" if name in ("optimal", *BASELINES) else name: agent}
+    named: dict[str, PolicyLike] = {f"./{name}" if name in ("optimal", *BASELINES) else name: agent}
     if not isinstance(agent.link, Link):
-        from aoi_lab.presentation.sources_report import show_comparison
-
-        return show_comparison(agent.link, named, None, None, output)
+        known = dict.fromkeys(named, agent.curve[-1].evaluation)
+        return general_report.show_comparison(agent.link, named, output, known=known)
     results = compare(agent.link, named, output)
     return {
         "link": agent.link.to_dict(),
@@ -135,11 +138,7 @@ def _require_same_run(
     folder: Path, options: Options, settings: dict[str, Any], overrides: dict[str, Any]
 ) -> None:
     saved = read_run(latest_run_in(folder))
-    if isinstance(saved.link, Link):
-        link = options.several() or options.link(saved.link)
-    else:
-        link = options.several(saved.link) or saved.link
-    asked = {"link": link, **settings, **overrides}
+    asked = {"link": options.chosen_problem(saved.link), **settings, **overrides}
     stored = {"link": saved.link, **asdict(saved.config), **saved.config.hyperparameters}
     for name, value in asked.items():
         if stored.get(name) != value:

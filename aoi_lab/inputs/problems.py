@@ -1,4 +1,4 @@
-"""Several sources, as `--sources FILE.toml` or `--count N` give them."""
+"""The problem that a command is given: a link, or by `--sources`, `--count` or `--problem`."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import LimitError, Link, MultiSourceLink
+from aoi_gym.kinds import Problem, kind_of_table
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.sources.link import MAX_SOURCES
 from aoi_gym.support.checks import one_of, whole_number
@@ -18,31 +19,44 @@ from aoi_lab.inputs.toml_files import read_toml
 
 
 @dataclass(kw_only=True)
-class SourceOptions(LinkOptions):
+class ProblemOptions(LinkOptions):
     sources: Path | None = option(
         "FILE.toml", "several sources: a table each, with its weight and count", Path
     )
     count: int | None = option("N", "several sources: N copies of the link", flags.count)
 
-    def several(self, own: MultiSourceLink | None = None, **unused: Any) -> MultiSourceLink | None:
-        """None for a single link.
+    problem: Path | None = option(
+        "FILE.toml", "a problem of any kind, with the keys of its stored form", Path
+    )
 
-        `own` is a run's link, and `unused` are the options that several sources do not take.
+    def chosen_problem(self, saved: Problem | None = None, **link_only: bool) -> Problem:
+        """What the options give. `saved` is a run's own, which link options change.
+
+        `link_only` says of further options, which only a plain link takes, whether they were given.
         """
-        if self.sources is None and self.count is None and own is None:
-            return None
-        if self.count is None or self.sources is not None:
-            unused |= dict.fromkeys(self.link_keywords(), True) | {"count": self.count is not None}
-        if given := [key for key, value in unused.items() if value]:
-            other = "--sources" if self.sources else "--count" if self.count else "that run"
-            raise ValueError(f"--{given[0]} does not go with {other}; leave one out")
+        whole = {"problem": self.problem, "sources": self.sources, "count": self.count}
+        named = [name for name, value in whole.items() if value is not None]
+        if not named and (saved is None or isinstance(saved, Link)):
+            return self.link(saved)
+        conflicts = [name for name, is_given in link_only.items() if is_given]
+        if named != ["count"]:
+            conflicts += [*self.link_keywords(), *named[1:]]
+        if conflicts:
+            other = f"--{named[0]}" if named else "that run"
+            raise ValueError(f"--{conflicts[0]} does not go with {other}; leave one out")
+        if self.problem is not None:
+            return read_problem(self.problem)
         if self.sources is not None:
             return read_sources(self.sources)
-        return own if self.count is None else copies(self.link(), self.count, "--count")
+        return saved if saved and not named else copies(self.link(), self.count, "--count")
+
+    @property
+    def names_a_problem(self) -> bool:
+        return (self.problem, self.sources, self.count) != (None, None, None)
 
 
 @dataclass(kw_only=True)
-class ExactSourceOptions(SourceOptions):
+class ExactProblemOptions(ProblemOptions):
     tolerance: float | None = option(
         "SHARE", "for several sources: the relative error allowed (default 1e-9)", flags.number
     )
@@ -50,15 +64,37 @@ class ExactSourceOptions(SourceOptions):
         "FILE.png", "for several sources: draw who is served when, and the ages", Path
     )
 
-    def several(self, own: MultiSourceLink | None = None, **unused: Any) -> MultiSourceLink | None:
-        link = super().several(own, **unused)
-        for name in ("tolerance", "picture"):
-            if link is None and getattr(self, name) is not None:
-                raise ValueError(f"--{name} is for --sources or --count; leave it out")
+    def general_options(self) -> dict[str, Any]:
+        """For `solve` and `evaluate`, on a problem that is not a plain link."""
         if self.picture is not None:
             one_of("--picture suffix", self.picture.suffix.lower(), (".png", ".pdf", ".svg"))
             require_file_name(self.picture)
-        return link
+        return {} if self.tolerance is None else {"tolerance": self.tolerance}
+
+    def refuse_general_options(self) -> None:
+        for name in ("tolerance", "picture"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"--{name} is for --sources or --count; leave it out")
+
+
+def read_problem(path: Path) -> Problem:
+    table = read_toml(path, "problem")
+    try:
+        return problem_of(table, path.parent) or Link.from_dict(table)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def problem_of(table: Mapping[str, Any], folder: Path) -> Problem | None:
+    """That of a table with a kind's key, or None. `sources` may name a file, or list tables."""
+    if "sources" in table:
+        if others := [key for key in table if key != "sources"]:
+            raise ValueError(f"{others[0]} does not go with sources; give it to each source")
+        if isinstance(table["sources"], str):
+            return read_sources(folder / table["sources"])
+        return listed_sources(table, "a link")
+    kind = kind_of_table(table)
+    return None if kind is None else kind.from_stored(table)
 
 
 def copies(link: Link, count: Any, name: str = "count") -> MultiSourceLink:

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import agents
-from aoi_gym import Link, load_rule
+from aoi_gym import PolicyLike, load_rule
+from aoi_gym.kinds import Problem, is_problem
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.own_agents import imports_from
@@ -79,6 +80,7 @@ def load_python(file: Path, name: str) -> Any:
         return policy() if inspect.isclass(policy) else policy
 
 
-def own_link(policy: Any) -> Link | None:
-    link = getattr(policy, "link", None)
-    return link if isinstance(link, Link) else None
+def own_problem(policy: PolicyLike) -> Problem | None:
+    """The one that it was made for, if it says so."""
+    problem = getattr(policy, "link", None)
+    return problem if is_problem(problem) else None

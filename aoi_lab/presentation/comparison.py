@@ -6,14 +6,9 @@ from typing import Any
 from aoi_gym import Evaluation, Link, Policy, evaluate
 from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.exact.timeouts import best_timeout
+from aoi_gym.kinds.one_source import COST_FIGURES, FIGURES
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.presentation.output import Output, number
-
-FIGURES = (
-    "average_age", "gap", "score", "peak_age", "delivery_rate", "preemption_rate", "wasted_share",
-    "error_bound",
-)  # fmt: skip
-COST_FIGURES = ("average_cost", "airtime")
 
 
 def baselines(link: Link) -> dict[str, Policy]:

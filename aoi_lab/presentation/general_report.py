@@ -1,93 +1,91 @@
-"""What the commands tell of several sources."""
+"""What the commands tell of any kind of problem. A plain link has fuller reports of its own."""
 
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import LimitError, MultiSourceLink
-from aoi_gym.sources import exact
-from aoi_gym.sources.caps import TOLERANCE
-from aoi_gym.sources.relaxation import lower_bound
-from aoi_lab.joint_figures import RULES, USUAL_RULES, joint_figures, slots_to_simulate
+from aoi_gym import LimitError, PolicyLike
+from aoi_gym.kinds import Kind, Problem, kind_of
 from aoi_lab.presentation.output import Output, number
-
-_MOST_AGES = 6
 
 
 def show_optimum(
-    link: MultiSourceLink, tolerance: float | None, picture: Path | None, output: Output
+    problem: Problem, options: dict[str, Any], picture: Path | None, output: Output
 ) -> dict[str, Any]:
+    """`options` are those of `solve`."""
+    kind = kind_of(problem)
     try:
-        best = exact.solve(link, tolerance=TOLERANCE if tolerance is None else tolerance)
+        best = kind.solve(**options)
     except LimitError as error:
         raise LimitError(f"{error}. aoi-gym evaluate does both") from None
-    low, high = best.bounds
-    output.say(
-        f"Sources: {link}\n"
-        f"Optimal average cost: {best.average_cost:.10g} (to within {high - low:.0e})\n"
-        f"The sources' average ages: {_ages(best.source_ages, link)}"
-    )
-    _draw("the optimum", best.policy, link, picture, output)
-    keys = ("average_cost", "bounds", "source_ages", "caps", "cap_cost")
-    return {"link": link.to_dict()} | {key: getattr(best, key) for key in keys}
+    (low, high), details = best.bounds, kind.details(best)
+    output.say(kind.heading())
+    output.say(f"Optimal average cost: {best.average_cost:.10g} (to within {high - low:.0e})")
+    for heading, text in kind.details_in_words(details).items():
+        output.say(f"The {heading}: {text}")
+    _draw(kind, "the optimum", best.policy, picture, output)
+    costs = {"average_cost": best.average_cost, "bounds": best.bounds}
+    return {"link": problem.to_dict()} | costs | details
 
 
 def show_comparison(
-    link: MultiSourceLink,
-    own: dict[str, Any],
-    tolerance: float | None,
-    picture: Path | None,
+    problem: Problem,
+    theirs: dict[str, PolicyLike],
     output: Output,
+    *,
+    options: dict[str, Any] | None = None,
+    picture: Path | None = None,
+    known: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
-    own = {f"./{name}" if name in USUAL_RULES else name: policy for name, policy in own.items()}
-    policies = {name: RULES[name](link) for name in USUAL_RULES} | own
-    bound, slots = lower_bound(link), slots_to_simulate(link, *policies.values())
-    limit = TOLERANCE if tolerance is None else tolerance
+    """`options` are those of `evaluate`. `known` has the evaluations at hand, by name."""
+    kind = kind_of(problem)
+    policies = {name: kind.baseline(name) for name in kind.usual_rules}
+    shown_names = {name: f"./{name}" if name in policies else name for name in theirs}
+    policies |= {shown_names[name]: policy for name, policy in theirs.items()}
+    bound, slots = kind.lower_bound(), kind.slots_to_simulate(*policies.values())
     entries = [
-        {"name": name, **joint_figures(policy, link, slots, limit)}
+        {"name": name} | kind.figures(policy, (known or {}).get(name), slots, **(options or {}))
         for name, policy in policies.items()
     ]
     optimum = next((e["optimal_cost"] for e in entries if e["optimal_cost"] is not None), None)
-    output.say(f"Sources: {link}")
-    output.say(
-        f"The lower bound is {bound:.7g}"
-        + f", and the optimum {optimum or 0:.7g}" * (optimum is not None)
-        + "."
-    )
-    reasons = dict.fromkeys(entry["why_simulated"] for entry in entries if entry["interval"])
-    for reason in reasons:
+
+    output.say(kind.heading())
+    if bound is not None:
+        exact = "" if optimum is None else f", and the optimum {optimum:.7g}"
+        output.say(f"The lower bound is {bound:.7g}{exact}.")
+    elif optimum is not None:
+        output.say(f"The optimum is {optimum:.7g}.")
+    for reason in dict.fromkeys(entry["why_simulated"] for entry in entries if entry["interval"]):
         output.say(f"Simulated for {slots:,} slots, with no score: {reason}.")
-    columns = {"average cost": lambda entry: number(entry["average_cost"], ".7g")}
-    if optimum is not None:
-        columns["score"] = lambda entry: number(entry["score"], ".4f")
-    if reasons:
-        columns["95% interval"] = lambda entry: (
-            "{:.6g} to {:.6g}".format(*entry["interval"]) if entry["interval"] else "exact"
-        )
-    columns["sources' ages"] = lambda entry: _ages(entry["source_ages"], link)
-    rows = ((entry["name"], *(cell(entry) for cell in columns.values())) for entry in entries)
-    output.table(("policy", *columns), rows)
-    _draw(*next(iter((own or policies).items())), link, picture, output)
+    _show_table(kind, entries, output)
+    drawn = next(iter(shown_names.values() or policies))
+    _draw(kind, drawn, policies[drawn], picture, output)
     return {
-        "link": link.to_dict(),
+        "link": problem.to_dict(),
         "optimal_cost": optimum,
         "lower_bound": bound,
         "policies": entries,
     }
 
 
-def _draw(name: str, policy: Any, link: MultiSourceLink, path: Path | None, output: Output) -> None:
+def _show_table(kind: Kind[Any], entries: list[dict[str, Any]], output: Output) -> None:
+    rows = []
+    for entry in entries:
+        row = {"policy": entry["name"], "average cost": number(entry["average_cost"], ".7g")}
+        if any(other["optimal_cost"] is not None for other in entries):
+            row["score"] = number(entry["score"], ".4f")
+        if entry["interval"]:
+            row["95% interval"] = "{:.6g} to {:.6g}".format(*entry["interval"])
+        elif any(other["interval"] for other in entries):
+            row["95% interval"] = "exact"
+        rows.append(row | kind.details_in_words(entry))
+    output.table(list(rows[0]), (list(row.values()) for row in rows))
+
+
+def _draw(
+    kind: Kind[Any], name: str, policy: PolicyLike, path: Path | None, output: Output
+) -> None:
     if path is not None:
         from aoi_gym import plots
-        from aoi_gym.plots.schedules import schedule_axes
 
-        plots.save(plots.schedule(policy, link, axes=schedule_axes()), path)
-        output.say(f"Wrote {path}: who is served when, under {name}.")
-
-
-def _ages(ages: tuple[float, ...], link: MultiSourceLink) -> str:
-    texts = [number(age, ".2f") for age in ages]
-    if link.names:
-        texts = [f"{name} {text}" for name, text in zip(link.names, texts, strict=True)]
-    if len(ages) > _MOST_AGES:
-        return f"{texts[ages.index(min(ages))]} to {texts[ages.index(max(ages))]}"
-    return ", ".join(texts)
+        plots.save(kind.policy_picture(policy, name), path)
+        output.say(f"Wrote {path}: {kind.picture_title.lower()}, under {name}.")

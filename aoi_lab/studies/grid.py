@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import LimitError, Link
+from aoi_gym.kinds import Problem
 from aoi_gym.link import LINK_KEYS
-from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.checks import one_of
-from aoi_lab.inputs.source_files import copies, listed_sources, read_sources
+from aoi_lab.inputs.problems import copies, problem_of
 
 MAX_CELLS = 200_000
 AXES = ("p", "loss", "price")
@@ -41,18 +41,15 @@ def require_few(count: int) -> None:
         )
 
 
-def expand(table: Any, folder: Path) -> Sequence[AnyLink]:
+def expand(table: Any, folder: Path) -> Sequence[Problem]:
     """`p`, `loss`, `price` and `count` may each be a list, or a range "first..last:count".
 
-    `sources` stands alone: the name of a file of sources, or a list of their tables.
+    A table with the key of another kind of problem, such as `sources`, is one problem.
     """
+    check_keys("link", table, None)
+    if (problem := problem_of(table, folder)) is not None:
+        return [problem]
     check_keys("link", table, (*LINK_KEYS, "count", "sources"))
-    if "sources" in table:
-        if others := [key for key in table if key != "sources"]:
-            raise ValueError(f"{others[0]} does not go with sources; give it to each source")
-        if isinstance(table["sources"], str):
-            return [read_sources(folder / table["sources"])]
-        return [listed_sources(table, "a link")]
     axes = {key: _numbers(key, table[key]) for key in AXES if key in table}
     counts = _numbers("count", table["count"]) if "count" in table else []
     require_few(math.prod(map(len, axes.values())) * max(len(counts), 1))

@@ -11,12 +11,8 @@ from aoi_gym.rendering import style
 from aoi_lab.presentation.output import number
 from aoi_lab.studies.store import Store
 
+DPI = 190
 Picture = tuple[str, bytes]  # a caption and a PNG
-
-
-def narrow_axes() -> Any:
-    """So small that their text still reads when the picture fills a phone's width."""
-    return style.new_axes(size=(4.0, 3.6))
 
 
 def as_png(ax: Any) -> bytes:
@@ -26,7 +22,7 @@ def as_png(ax: Any) -> bytes:
         if ax.figure.legends[-1].get_window_extent().width > ax.figure.bbox.width:
             ax.figure.legends.clear()
             ax.figure.legend(loc="outside upper center", frameon=False)
-    return style.to_bytes(ax, dpi=190)
+    return style.to_bytes(ax, dpi=DPI)
 
 
 def embedded(pictures: Iterable[Picture]) -> list[tuple[str, str]]:

@@ -1,56 +1,45 @@
 """The pictures of a study's report, each as (caption, PNG)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from agents.run_folder import POLICY_PICTURE
-from aoi_gym import Link, plots, solve
-from aoi_gym.link import LINK_KEYS
+from aoi_gym import plots
+from aoi_gym.kinds import kind_of
+from aoi_gym.kinds.base import Parameter
 from aoi_gym.plots.curves import mark_above_view
 from aoi_gym.plots.learning import LEAST_GAP, REGRET_LABEL, SLOTS_LABEL, log_percent_axis
-from aoi_gym.plots.policies import add_map_legend
-from aoi_gym.plots.schedules import schedule_axes
 from aoi_gym.rendering import style
-from aoi_gym.sources.relaxation import IndexPolicy
-from aoi_lab.studies.page import Picture, as_png, narrow_axes
+from aoi_gym.rendering.style import narrow_axes
+from aoi_lab.studies.page import DPI, Picture, as_png
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate
 
-_AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability", "price": "price"}
 _GAP_LABEL = "gap to the optimum"
 _STEPS, _COST, _SLOTS, _REGRET = range(4)
 
 
 def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
-    """For each family of links that differ only in p, loss or price: the cost, and the gap."""
-    for key, axis_label in _AXES.items():
-        families: dict[Any, list[Any]] = {}
-        for group in groups:
-            rest = tuple(getattr(group.link, other) for other in LINK_KEYS if other != key)
-            families.setdefault(rest, []).append(group)
-        for family in families.values():
-            values = [getattr(group.link, key) for group in family]
-            if len(set(values)) > 1:
-                words = str(family[0].link).split(" ")
-                fixed = " ".join(word for word in words if not word.startswith(f"{key}="))
-                cost = style.cost_label(max((g.link for g in family), key=lambda own: own.price))
-                for metric, label in (("average_cost", cost), ("gap", f"{_GAP_LABEL} (%)")):
-                    ax = _curve(family, values, metric, axis_label, label)
-                    yield f"{label.partition(' (')[0].capitalize()}: {fixed}", as_png(ax)
-
-
-def count_curves(groups: Sequence[Any]) -> Iterator[Picture]:
-    """For each family of links that differ only in their number of equal sources."""
-    families: dict[Any, list[Any]] = {}
+    """For each family of problems that differ in one number alone: the cost, and any exact gap."""
+    families: dict[tuple[int, Hashable], list[tuple[Group, Parameter]]] = {}
     for group in groups:
-        if len(kinds := group.link.kinds()) == 1:
-            families.setdefault(next(iter(kinds)), []).append(group)
-    for (source, _), family in families.items():
-        if len(set(counts := [len(group.link) for group in family])) > 1:
-            ax = _curve(family, counts, "average_cost", "sources", "average cost")
-            yield f"Average cost: copies of {source}", as_png(ax)
+        for place, parameter in enumerate(kind_of(group.link).parameters()):
+            families.setdefault((place, parameter.others), []).append((group, parameter))
+    for _, members in sorted(families.items(), key=lambda item: item[0][0]):
+        family, first = [group for group, _ in members], members[0][1]
+        values = [parameter.value or 0 for _, parameter in members]
+        if len(set(values)) < 2:
+            continue
+        kinds = [kind_of(group.link) for group in family]
+        is_age = all(kind.costs_age for kind in kinds)
+        labels = {"average_cost": style.AGE_LABEL if is_age else "average cost"}
+        if kinds[0].always_exact:
+            labels["gap"] = f"{_GAP_LABEL} (%)"
+        for metric, label in labels.items():
+            ax = _curve(family, values, metric, first.axis_label, label)
+            yield f"{label.partition(' (')[0].capitalize()}: {first.others_in_words}", as_png(ax)
 
 
 def _curve(family: list[Group], own: Sequence[float], metric: str, *labels: str) -> Any:
@@ -137,10 +126,5 @@ def policy_maps(groups: Sequence[Group], results: Results, store: Store) -> Iter
             yield f"{cell} (the median seed)", path.read_bytes()
     links = [] if trained else list(dict.fromkeys(group.link for group in groups))
     for link in dict.fromkeys(links[len(links) * quarter // 4] for quarter in range(4) if links):
-        if isinstance(link, Link):
-            ax = plots.policy_map(solve(link).policy, link, ax=narrow_axes())
-            add_map_legend(ax)
-            yield f"The optimal policy on {link}", as_png(ax)
-        else:
-            axes = plots.schedule(IndexPolicy(link), link, axes=schedule_axes())
-            yield f"The index policy on {link}", style.to_bytes(axes)
+        caption, axes = kind_of(link).best_rule_picture()
+        yield caption, style.to_bytes(axes, dpi=DPI)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from aoi_gym import Link
+from aoi_gym.kinds import kind_of
 from aoi_gym.support.files import to_json
 from aoi_lab.studies import pictures
 from aoi_lab.studies.page import Picture, embedded, render
@@ -27,8 +27,6 @@ def render_report(
     def first(drawn: Iterator[Picture]) -> list[tuple[str, str]]:
         return embedded(islice(drawn, _MOST_PICTURES))
 
-    several = not isinstance(study.links[0], Link)
-    by_link = pictures.count_curves if several else pictures.parameter_curves
     return render(
         "studies/report.html.jinja",
         store,
@@ -37,11 +35,12 @@ def render_report(
         study=study,
         results=results,
         simulated=sum(result["gap"] is None for result in results.values()),
-        several=several,
+        kind=kind_of(study.links[0]),
         ranking=ranking,
-        costs=not all(isinstance(link, Link) and link.costs_age for link in study.links),
+        costs=not all(kind_of(link).costs_age for link in study.links),
         trains=any(group.trained for group in groups),
-        curves=first(by_link(groups)) + first(pictures.learning_curves(groups, results)),
+        curves=first(pictures.parameter_curves(groups))
+        + first(pictures.learning_curves(groups, results)),
         maps=first(pictures.policy_maps(groups, results, store)),
         most_pictures=_MOST_PICTURES,
         groups=groups[:_MOST_ROWS],

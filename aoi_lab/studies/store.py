@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from agents.run_folder import MANIFEST, library_versions
-from aoi_gym.sources.link import stored_any_link
+from aoi_gym.kinds import stored_problem
+from aoi_gym.kinds.one_source import COST_FIGURES, FIGURES
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.files import NewerFormat, read_versioned, to_json, write_atomically
-from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
 from aoi_lab.studies.study import Cell, Study, checked_study
 from aoi_lab.studies.worker import Outcome
 
@@ -82,12 +82,12 @@ class Store:
         wanted = set(map(identity, study.cells()))
         if dropped := next((c for c in earlier.cells() if identity(c) not in wanted), None):
             path, folder = (shlex.quote(str(p)) for p in (self.folder / _DEFINITION, self.folder))
-            other = f", or continue that one with: aoi-gym sweep {path} --out {folder}"
+            other = ""
+            if earlier.suite is None:
+                other = f", or continue that one with: aoi-gym sweep {path} --out {folder}"
             raise FileExistsError(
                 f"{self.folder} holds a different study: this one lacks or changes its cell "
-                f'"{dropped}". A study can only be extended; choose another --out'
-                + other
-                * (earlier.suite is None)
+                f'"{dropped}". A study can only be extended; choose another --out{other}'
             )
 
     def _read_cells(self, cells: list[Cell]) -> None:
@@ -161,9 +161,17 @@ def _checked_result(stored: Any) -> dict[str, Any]:
     if "slots_used" in stored:  # a task of the suite
         required: tuple[str, ...] = ("score", "average_cost", "slots_used")
         optional: tuple[str, ...] = ()
-    elif "lower_bound" in stored:  # several sources
-        required = ("average_age", "average_cost", "lower_bound")
-        optional = ("gap", "score", "optimal_cost", "cost_low", "cost_high")
+    elif "cost_low" in stored:  # a kind of problem that may be simulated
+        required = ("average_cost",)
+        optional = (
+            "average_age",
+            "lower_bound",
+            "gap",
+            "score",
+            "optimal_cost",
+            "cost_low",
+            "cost_high",
+        )
     else:  # cells from before there were costs have only ages
         ages = {"average_cost": stored["average_age"], "optimal_cost": stored["optimal_age"]}
         stored = ages | {"airtime": None} | stored
@@ -194,7 +202,7 @@ def stored_study(path: Path) -> Study:
     """The study in a `study.json`, with the recipes that it was started with."""
     data = read_versioned(path, STUDY_FORMAT, STUDY_VERSION)
     try:
-        links = list(map(stored_any_link, data["links"]))
+        links = list(map(stored_problem, data["links"]))
         if "suite" in data:  # it is only ever compared with the one that the flags define
             policies = {policy.pop("name"): policy for policy in data["policies"]}
             return Study(links, policies, list(data["seeds"]), whole_number("suite", data["suite"]))

@@ -1,26 +1,17 @@
 """What a study is, from TOML or flags."""
 
-import re
 import tokenize
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from agents.config import ALGORITHMS, DEEP, FOR_SEVERAL_SOURCES, make_config
-from aoi_gym import Link
-from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.sources.caps import is_within_reach
-from aoi_gym.sources.link import AnyLink
+from agents.config import ALGORITHMS, DEEP, algorithms_for, make_config
+from aoi_gym.kinds import Kind, Problem, kind_of
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.user_policies import split_spec
-from aoi_lab.joint_figures import RULES, USUAL_RULES
 from aoi_lab.studies.grid import check_keys, expand, listed, require_few
 
-EXACT = ("optimal", *BASELINES, "random_switch", "best_timeout")
-EXACT_FOR_SEVERAL = ("optimal", *RULES)
-DEFAULT_POLICIES = ("optimal", *BASELINES)
-_TIMEOUT = re.compile(r"timeout_\d{1,8}")
 _LEARNERS: dict[str, dict[str, Any]] = {algo: {"algo": algo} for algo in ALGORITHMS} | {
     f"{algo}_plain": {"algo": algo, "plain": True} for algo in DEEP
 }
@@ -31,7 +22,7 @@ class Cell:
     """One result. It carries all that a worker needs, so that no disk has to be shared."""
 
     index: int
-    link: AnyLink
+    link: Problem
     name: str
     policy: dict[str, Any]
     seed: int | None
@@ -53,7 +44,7 @@ class Study:
     where the learner is {"algo": name} or a source and an attribute.
     """
 
-    links: list[AnyLink]
+    links: list[Problem]
     policies: dict[str, dict[str, Any]]
     seeds: list[int]
     suite: int | None = None
@@ -80,12 +71,11 @@ def _has_seeds(policy: dict[str, Any]) -> bool:
     return "train" in policy or "learner" in policy
 
 
-def _suits(policy: dict[str, Any], link: AnyLink) -> bool:
-    if isinstance(link, Link):
-        return True
+def _suits(policy: dict[str, Any], link: Problem) -> bool:
     if policy.get("exact") == "optimal":
-        return is_within_reach(link)
-    return policy.get("learner", {}).get("algo") in (None, *FOR_SEVERAL_SOURCES)
+        return kind_of(link).is_solvable()
+    algo = policy.get("learner", {}).get("algo")
+    return algo is None or algo in algorithms_for(kind_of(link))
 
 
 def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:
@@ -93,15 +83,15 @@ def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:
     check_keys("study", definition, ("links", "policies", "seeds", "steps", "slots", "agents"))
     tables = listed("links", definition.get("links", {}))
     links = list(dict.fromkeys(link for table in tables for link in expand(table, folder)))
-    several, seeds = _has_several_sources(links), checked_seeds(definition.get("seeds", [0]))
+    kind, seeds = _common_kind(links), checked_seeds(definition.get("seeds", [0]))
     custom = definition.get("agents", {})
     check_keys("agents", custom, None)
 
-    usual = ("optimal", *USUAL_RULES) if several else DEFAULT_POLICIES
+    usual = ("optimal", *kind.usual_rules)
     budget = {key: definition[key] for key in ("steps", "slots") if key in definition}
     policies: dict[str, dict[str, Any]] = {}
     for entry in listed("policies", definition.get("policies", [*usual, *custom])):
-        _add_policy(policies, *_policy(entry, custom, budget, folder, several))
+        _add_policy(policies, *_policy(entry, custom, budget, folder, kind))
     if unused := [name for name in custom if name not in policies]:
         raise ValueError(
             f"[agents.{unused[0]}] is not among the policies {list(policies)}; add or remove it"
@@ -109,35 +99,37 @@ def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:
     return limited(Study(links, policies, seeds))
 
 
-def checked_study(links: list[AnyLink], entries: Any, seeds: Any) -> Study:
+def checked_study(links: list[Problem], entries: Any, seeds: Any) -> Study:
     """A study from the parts of a `study.json`, which a person may have added to."""
     policies: dict[str, dict[str, Any]] = {}
-    several = _has_several_sources(listed("links", links))
+    kind = _common_kind(listed("links", links))
     for entry in listed("policies", entries):
         if isinstance(entry, str):
-            name, policy = _policy(entry, {}, {}, Path(), several)
+            name, policy = _policy(entry, {}, {}, Path(), kind)
         else:
-            name, policy = "" + entry["name"], {k: v for k, v in entry.items() if k != "name"}
+            name, policy = entry["name"], {k: v for k, v in entry.items() if k != "name"}
+        if not isinstance(name, str):
+            raise TypeError(f"a policy's name must be text, got {name!r}")
         if set(policy) == {"train"}:
-            policy = _training(policy["train"], several)
+            policy = _training(policy["train"], kind)
         elif set(policy) != {"source", "attribute"}:
             check_keys("policy", policy, ("exact", "train", "source", "attribute"))
-            kind = policy.get("exact", name)
-            if several or not _TIMEOUT.fullmatch(kind):
-                one_of("policy", kind, EXACT_FOR_SEVERAL if several else EXACT)
-            policy = {"exact": kind}
+            rule = policy.get("exact", name)
+            if not kind.has_rule(rule):
+                one_of("policy", rule, ("optimal", *kind.rule_names))
+            policy = {"exact": rule}
         _add_policy(policies, name, policy)
     return limited(Study(list(dict.fromkeys(links)), policies, checked_seeds(seeds)))
 
 
-def _has_several_sources(links: list[AnyLink]) -> bool:
-    kinds = {isinstance(link, Link): link for link in links}
-    if len(kinds) > 1:
+def _common_kind(links: list[Problem]) -> Kind[Any]:
+    first, *others = {kind.name: kind for kind in map(kind_of, links)}.values()
+    if others:
         raise ValueError(
-            f"{kinds[True]} has one source and {kinds[False]} several, so they take different "
-            "policies; split the study, or give the first count = 1"
+            f"{first.problem} has {first.name} and {others[0].problem} {others[0].name}, so they "
+            "take different policies; split the study, or give a single link count = 1"
         )
-    return False in kinds
+    return first
 
 
 def _add_policy(policies: dict[str, dict[str, Any]], name: str, policy: dict[str, Any]) -> None:
@@ -172,15 +164,15 @@ def users_code(spec: str, folder: Path = Path()) -> dict[str, str]:
 
 
 def _policy(
-    entry: Any, custom: Mapping[str, Any], budget: dict[str, Any], folder: Path, several: bool
+    entry: Any, custom: Mapping[str, Any], budget: dict[str, Any], folder: Path, kind: Kind[Any]
 ) -> tuple[str, dict[str, Any]]:
-    exact = EXACT_FOR_SEVERAL if several else EXACT
+    exact = ("optimal", *kind.rule_names)
     if isinstance(entry, str) and ".py" in entry:
         code = users_code(entry, folder)
         return entry if code["attribute"] in exact else code["attribute"], code
-    if isinstance(entry, str) and _TIMEOUT.fullmatch(entry) and entry not in custom and not several:
+    if isinstance(entry, str) and kind.has_rule(entry) and entry not in custom:
         return entry, {"exact": entry}
-    learners = FOR_SEVERAL_SOURCES if several else _LEARNERS
+    learners = _LEARNERS if kind.recipes is None else algorithms_for(kind)
     name = one_of("policy", entry, dict.fromkeys([*exact, *learners, *custom]))
     if name in exact and not (name == "best_timeout" and name in custom):
         if name in custom:
@@ -195,10 +187,10 @@ def _policy(
         raise ValueError(f"[agents.{name}] needs an algo: {', '.join(ALGORITHMS)}")
     if not isinstance(settings.get("plain", False), bool):
         raise ValueError(f"agents.{name}.plain must be true or false, got {settings['plain']!r}")
-    return name, _training(settings, several)
+    return name, _training(settings, kind)
 
 
-def _training(settings: Mapping[str, Any], several: bool) -> dict[str, Any]:
-    config = make_config(**settings, several_sources=several).to_dict()
+def _training(settings: Mapping[str, Any], kind: Kind[Any]) -> dict[str, Any]:
+    config = make_config(**settings, kind=kind).to_dict()
     del config["seed"]
     return {"train": config}

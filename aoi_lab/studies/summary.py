@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import Link
+from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.kinds.one_source import COST_FIGURES, FIGURES
 from aoi_gym.link import SENDER_KEYS
-from aoi_gym.sources.link import AnyLink
 from aoi_gym.support.files import to_csv
-from aoi_lab.presentation.comparison import COST_FIGURES, FIGURES
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 from aoi_lab.studies.study import Cell
 
@@ -44,7 +43,7 @@ class Estimate:
 class Group:
     """One policy on one link, over its finished seeds."""
 
-    link: AnyLink
+    link: Problem
     name: str
     cells: list[Cell]
     estimates: dict[str, Estimate | None]
@@ -71,7 +70,7 @@ def estimate(values: Sequence[float], least: float = -math.inf, most: float = ma
 
 
 def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
-    members: dict[tuple[AnyLink, str], list[Cell]] = {}
+    members: dict[tuple[Problem, str], list[Cell]] = {}
     for cell in cells:
         if cell.index in results:
             members.setdefault((cell.link, cell.name), []).append(cell)
@@ -99,7 +98,7 @@ def ranking(groups: Sequence[Group], cells: Sequence[Cell]) -> list[dict[str, An
     def standing(group: Group) -> float:
         return _median(group, "average_cost" if group.link in simulated else "gap")
 
-    on_link: dict[AnyLink, list[float]] = {}
+    on_link: dict[Problem, list[float]] = {}
     for group in groups:
         on_link.setdefault(group.link, []).append(standing(group))
     rows: list[dict[str, Any]] = []
@@ -172,19 +171,11 @@ def summary_csv(groups: Sequence[Group]) -> str:
     return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *later), rows)
 
 
-def _sender_cells(link: AnyLink) -> list[Any]:
-    if not isinstance(link, Link):
-        return [None] * len(SENDER_KEYS)
-    penalty = link.penalty if isinstance(link.penalty, str) else ",".join(map(repr, link.penalty))
-    return [link.buffer, link.hidden, penalty, link.price]
+def _sender_cells(link: Problem) -> list[Any]:
+    columns = kind_of(link).columns()
+    return [columns.get(name) for name in SENDER_KEYS]
 
 
-def _link_cells(link: AnyLink) -> list[Any]:
-    """The distributions are in full, as --gaps and --sizes take them."""
-    if not isinstance(link, Link):
-        return [str(link), None, None, None, None]
-    gaps, sizes = (
-        ",".join(f"{slots}:{chance!r}" for slots, chance in (own or {}).items())
-        for own in (link.gaps, link.sizes)
-    )
-    return [str(link), link.p, gaps, sizes, link.loss]
+def _link_cells(link: Problem) -> list[Any]:
+    columns = {"link": str(link)} | kind_of(link).columns()
+    return [columns.get(name) for name in _LINK_COLUMNS]

@@ -12,16 +12,9 @@ from typing import Any
 
 import agents
 import aoi_gym
-from aoi_gym import Link
-from aoi_gym.exact.solution_cache import solution_of
-from aoi_gym.exact.timeouts import best_timeout
-from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.sources import exact as joint
-from aoi_gym.sources.link import AnyLink
+from aoi_gym.kinds import Kind, kind_of
 from aoi_gym.suite import TASKS
 from aoi_lab.inputs.user_policies import load_python
-from aoi_lab.joint_figures import RULES, joint_figures, slots_to_simulate
-from aoi_lab.presentation.comparison import figures
 from aoi_lab.studies.study import Cell
 from aoi_lab.studies.user_modules import loaded_digests
 
@@ -60,43 +53,28 @@ def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outc
 
 
 def _compute(cell: Cell, progress: Progress | None) -> tuple[dict[str, Any], dict[str, bytes]]:
-    spec = cell.policy
+    spec, kind = cell.policy, kind_of(cell.link)
     if "learner" in spec:
         return _run_task(cell, progress), {}
     if "train" not in spec:
-        policy = _users_object(spec) if "source" in spec else _rule(spec["exact"], cell.link)
-        return _figures(policy, cell.link), {}
+        policy = _users_object(spec) if "source" in spec else kind.rule(spec["exact"])
+        return _figures(policy, kind), {}
     assert cell.seed is not None
-    # Refuse a link that cannot be scored before training on it.
-    _rule("optimal" if isinstance(cell.link, Link) else "index", cell.link)
+    kind.require_scorable()
     agent = agents.train(cell.link, seed=cell.seed, progress=progress, **spec["train"])
     with tempfile.TemporaryDirectory() as scratch:
         files = {file.name: file.read_bytes() for file in agent.save(scratch).glob("[!.]*")}
     curve = [(p.steps, p.average_cost, p.slots, p.regret) for p in agent.curve]
     run = {"steps": agent.steps, "slots": agent.slots, "regret": agent.curve[-1].regret}
-    return _figures(agent, cell.link) | run | {"curve": curve}, files
+    return _figures(agent, kind, agent.curve[-1].evaluation) | run | {"curve": curve}, files
 
 
-def _rule(name: str, link: AnyLink) -> Any:
-    if not isinstance(link, Link):
-        return joint.solve(link).policy if name == "optimal" else RULES[name](link)
-    if name == "optimal":
-        return solution_of(link).policy
-    if name == "best_timeout":
-        return best_timeout(link)
-    if name.startswith("timeout_"):
-        return agents.Timeout(int(name.removeprefix("timeout_")))
-    return (BASELINES | {"random_switch": agents.RandomSwitch(0.5)})[name]
-
-
-def _figures(policy: Any, link: AnyLink) -> dict[str, Any]:
-    if isinstance(link, Link):
-        scored = aoi_gym.evaluate(policy, link)
-        optimum = {"optimal_age": scored.optimal_age, "optimal_cost": scored.optimal_cost}
-        return figures(scored) | optimum
-    found = joint_figures(policy, link, slots_to_simulate(link, policy))
-    low, high = found.pop("interval") or (None, None)
-    return found | {"cost_low": low, "cost_high": high, "lower_bound": aoi_gym.lower_bound(link)}
+def _figures(policy: aoi_gym.PolicyLike, kind: Kind[Any], known: Any = None) -> dict[str, Any]:
+    found = kind.figures(policy, known)
+    if "interval" in found:  # it may have been simulated
+        low, high = found.pop("interval") or (None, None)
+        found |= {"cost_low": low, "cost_high": high, "lower_bound": kind.lower_bound()}
+    return found
 
 
 def _run_task(cell: Cell, progress: Progress | None) -> dict[str, Any]:

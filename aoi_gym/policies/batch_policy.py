@@ -1,0 +1,42 @@
+"""A learned policy for a problem whose observations are not those of one source."""
+
+from typing import Any
+
+from aoi_gym.policies.base import Policy
+from aoi_gym.support.arrays import Array
+
+
+class BatchPolicy(Policy):
+    """It acts on batches of whole observations, and stands where a `Policy` is expected.
+
+    Args:
+        actor: Has `predict`, or is a function of a batch.
+        sampling: What acts in its place when it samples its actions.
+        model: The Stable-Baselines3 model behind it, if any.
+    """
+
+    def __init__(self, actor: Any, sampling: Any = None, model: Any = None) -> None:
+        self._actor, self._sampling, self.model = actor, sampling or actor, model
+
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        raise ValueError(
+            "this agent is for several sources, or another kind of problem; use it on its own, "
+            "agent.link"
+        )
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, None]:
+        return self._actor.predict(observation, deterministic=True)
+
+    def with_sampling(self) -> Policy:
+        return BatchPolicy(self._sampling, model=self.model)
+
+    def for_several_sources(self) -> Any:
+        return self._actor

@@ -1,0 +1,64 @@
+"""What mypy makes of a user's script."""
+
+import os
+import re
+import subprocess
+import sys
+
+from support import ROOT
+
+SCRIPT = """
+from typing import Any, assert_type
+
+from stable_baselines3 import PPO
+
+import agents
+import aoi_gym
+from aoi_gym import Link, MultiSourceLink, evaluate, simulate, solve
+
+link = Link(0.14, [5, 8])
+several = MultiSourceLink([link, link])
+model = PPO("MlpPolicy", "AoIPreempt-v0")
+
+
+def rule(age: int, remaining: int, size: int, arrival: int) -> bool:
+    return remaining == 0
+
+
+class Mine:
+    def predict(self, observation: Any, deterministic: bool = True) -> tuple[Any, None]:
+        return observation, None
+
+
+policies: list[aoi_gym.PolicyLike] = [rule, Mine(), model, agents.IndexPolicy(several)]
+assert_type(solve(link, budget=0.5).average_age, float)
+assert_type(solve(several, tolerance=1e-6), aoi_gym.JointSolution)
+assert_type(solve(several).source_ages, tuple[float, ...])
+assert_type(evaluate(model, link), aoi_gym.Evaluation)
+assert_type(evaluate(solve(several).policy, several), aoi_gym.JointEvaluation)
+assert_type(simulate(rule, link), aoi_gym.Simulation)
+assert_type(simulate({"mine": Mine()}, several), dict[str, aoi_gym.JointSimulation])
+"""
+MISTAKES = [
+    "solve(several).average_age",
+    "solve(link).source_ages",
+    "solve(several, budget=0.5)",
+    "evaluate(rule, several).peak_age",
+    "evaluate('always_skip', link)",
+    "simulate(rule, link).source_ages",
+    "aoi_gym.slove",
+]
+
+
+def test_a_right_script_passes_and_each_mistake_is_found(tmp_path):
+    (tmp_path / "right.py").write_text(SCRIPT)
+    (tmp_path / "wrong.py").write_text("\n".join(["from right import *", *MISTAKES]))
+    done = subprocess.run(
+        [sys.executable, "-m", "mypy", "--follow-imports=silent", "right.py", "wrong.py"],
+        cwd=tmp_path,
+        env=os.environ | {"MYPYPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+    )
+    errors = set(re.findall(r"^(\w+)\.py:(\d+): error", done.stdout, re.MULTILINE))
+    assert errors == {("wrong", str(line)) for line in range(2, 2 + len(MISTAKES))}, done.stdout

@@ -9,8 +9,8 @@ from agents.config import RunConfig
 from agents.learner import Tensors, derived_seed, meter_for
 from aoi_gym import Link, Policy, PreemptionEnv
 from aoi_gym.adaptive.counts import Counts
-from aoi_gym.adaptive.rule import rule_for
 from aoi_gym.adaptive.sender import AdaptiveSender
+from aoi_gym.coarse.quick_rules import rule_for
 from aoi_gym.link import sender_keywords
 from aoi_gym.policies.fixed import AlwaysSkip
 

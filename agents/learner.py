@@ -9,7 +9,7 @@ import numpy as np
 from agents.config import RunConfig
 from aoi_gym import Policy
 from aoi_gym.envs.vector_kernels import ELAPSED
-from aoi_gym.policies.base import vetted
+from aoi_gym.policies.base import trusted
 from aoi_gym.support.arrays import Array
 from aoi_gym.wrappers.metered import Meter
 
@@ -58,7 +58,7 @@ class Exploring(Policy):
         self._greedy, self._rate, self._takes_idle = greedy, rate, takes_idle_arrivals
         self.query_cost = greedy.query_cost
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from agents.config import RunConfig
 from agents.learner import Exploring, Tensors, derived_seed, meter_for
 from aoi_gym import LimitError, Link, Policy, PreemptionVectorEnv, as_policy
-from aoi_gym.policies.base import vetted
+from aoi_gym.policies.base import trusted
 from aoi_gym.policies.features import as_observations
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import inlined, kernel
@@ -41,7 +41,7 @@ class TablePolicy(Policy):
         unusual &= (visits > 0).all(axis=1)
         self._unusual = np.append(np.sort(keys[unusual]), np.iinfo(np.int64).max)
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:

@@ -20,7 +20,7 @@ from agents.run_folder import (
 from aoi_gym import LimitError, Policy
 from aoi_gym.kinds import kind_of
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.base import vetted
+from aoi_gym.policies.base import trusted
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import PathLike
 
@@ -52,13 +52,13 @@ class TrainedAgent(Policy):
         self.model: Any = getattr(self._policy, "model", None)
         self.query_cost = self._policy.query_cost
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
         return self._policy.switch_probability(np.minimum(age, AGE_LIMIT), remaining, size, arrival)
 
-    @vetted
+    @trusted
     def change_points(self, remaining: Array, size: Array, arrival: Array) -> Any:
         return self._policy.change_points(remaining, size, arrival)
 

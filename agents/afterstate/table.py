@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import Policy
-from aoi_gym.policies.base import vetted
+from aoi_gym.policies.base import trusted
 from aoi_gym.policies.batch_policy import BatchPolicy
 from aoi_gym.support.arrays import Array
 
@@ -73,7 +73,7 @@ class Values:
             actions[unknown] = ((age * (arrival > 0)).argmax(axis=1) + 1) * starts
         return actions
 
-    @vetted
+    @trusted
     def predict(self, observation: Any, *_: Any, **__: Any) -> tuple[Array, None]:
         given = np.asarray(observation)
         seen = given.reshape(-1, *given.shape[-2:]).astype(np.int64)
@@ -94,7 +94,7 @@ class _SwitchChances(Policy):
     def __init__(self, values: Values, rate: float = 0.0) -> None:
         self._values, self._rate = values, rate
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:

@@ -8,11 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from aoi_gym.exact.coarsening import coarse_solutions, work_of
+from aoi_gym.coarse.links import coarse_solutions, work_of
+from aoi_gym.coarse.rule import reach
 from aoi_gym.exact.methods import solve
 from aoi_gym.link import AGE_LIMIT, Link
-from aoi_gym.policies.base import Policy, vetted
-from aoi_gym.policies.coarse import reach
+from aoi_gym.policies.base import Policy, trusted
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.support.arrays import Array
@@ -104,14 +104,14 @@ class EstimatedRule(Policy):
                 self._known[remaining, size, arrival] = flips
         return bisect_right(flips, age if age < AGE_LIMIT else AGE_LIMIT) % 2 == 1
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
         columns = (column.tolist() for column in (age, remaining, size, arrival))
         return np.fromiter(map(self.switches, *columns), bool, len(age))
 
-    @vetted
+    @trusted
     def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
         flips = map(self._flips, remaining.tolist(), size.tolist(), arrival.tolist())
         points = [(at, age) for at, own in enumerate(flips) for age in own if 1 < age <= AGE_LIMIT]

@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Iterable
 
 from aoi_gym.adaptive.counts import Counts
-from aoi_gym.adaptive.rule import EstimatedRule, rule_for
+from aoi_gym.coarse.quick_rules import rule_for
+from aoi_gym.coarse.rule import CoarseRule
 from aoi_gym.link import AGE_LIMIT, Link, sender_keywords
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.fixed import AlwaysSkip
@@ -55,7 +56,7 @@ class AdaptiveSender:
         self._memory = math.inf if memory is None else whole_number("memory", memory)
         self.counts, self.exploring_share = Counts(), 1.0
         self.estimate: Link | None = None
-        self._rule: EstimatedRule | None = None
+        self._rule: CoarseRule | None = None
         self._learned_for = 0
         self.restart()
 

@@ -32,14 +32,14 @@ class HasMemory(ValueError):
         )
 
 
-def vetted(method: Method) -> Method:
+def trusted(method: Method) -> Method:
     """Marks a method of ours as needing no checks. An override loses the mark."""
-    method.vetted = True  # type: ignore[attr-defined]
+    method.trusted = True  # type: ignore[attr-defined]
     return method
 
 
-def is_vetted(method: Any) -> bool:
-    return getattr(method, "vetted", False)
+def is_trusted(method: Any) -> bool:
+    return getattr(method, "trusted", False)
 
 
 class Policy(ABC):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from aoi_gym.policies.base import Policy, vetted
+from aoi_gym.policies.base import Policy, trusted
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import probability, whole_number
 
 
 class FixedRule(Policy):
-    @vetted
+    @trusted
     def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
         return np.empty(0, np.int64), np.empty(0, np.int64)
 
@@ -19,7 +19,7 @@ class FixedRule(Policy):
 class AlwaysSkip(FixedRule):
     """Finish the update in service, whatever arrives."""
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -29,7 +29,7 @@ class AlwaysSkip(FixedRule):
 class AlwaysSwitch(FixedRule):
     """Drop the update in service for every arrival."""
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -39,7 +39,7 @@ class AlwaysSwitch(FixedRule):
 class ShortestRemaining(FixedRule):
     """Switch when the arrival would be done no later than the update in service."""
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -59,7 +59,7 @@ class Timeout(FixedRule):
     def __init__(self, slots: int) -> None:
         self.slots = whole_number("the timeout", slots, least=0)
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -84,7 +84,7 @@ class RandomSwitch(FixedRule):
         self.chance = probability("the chance of a switch", chance)
         self._rng = np.random.default_rng(seed)
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:

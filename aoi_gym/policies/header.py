@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.coarse import reach
 from aoi_gym.policies.header_usage import units_of, usage
 from aoi_gym.policies.layout import rows_before
 from aoi_gym.policies.threshold import ThresholdPolicy
@@ -38,10 +37,12 @@ class _Table(NamedTuple):
 def as_header(
     policy: ThresholdPolicy,
     slot_seconds: float | None,
-    step: int | None = None,
+    *,
     rate: float | None = None,
+    title: str | None = None,
+    rounding: str = "",
 ) -> str:
-    """With a `step`, it rounds its arguments as `CoarseRule` does. `rate` is in bit/s."""
+    """`rate` is in bit/s. `rounding` is C code that runs on the arguments before the lookup."""
     layout, link = policy.layout, policy.link
     sizes, heights = layout.blocks()
     last_switch = _Table.of(policy.last_switch)
@@ -58,19 +59,25 @@ def as_header(
     if policy.randomises:
         chances = ",".join(map(repr, [0.0, *policy.chances.tolist()]))
         declarations.append(f"static const double chances[] = {{{chances}}};")
-    notes = [note for applies, note in zip(
-        (link.buffer, link.hidden, policy.randomises), _NOTES, strict=True) if applies
-    ]  # fmt: skip
+    notes = []
+    if link.buffer:
+        notes.append(_BUFFER_NOTE)
+    if link.hidden:
+        notes.append(
+            f"Give every update the size {link.max_size}, and count remaining down from there."
+        )
+    if policy.randomises:
+        notes.append("The rule randomises: draw is a fresh uniform number in [0, 1).")
     return _HEADER.format(
         version=1 if policy.is_plain else 2,
-        link=f"{link}" + ("" if step is None else f", in steps of {step} slots"),
+        link=title or link,
         units=units_of(slot_seconds, rate),
         usage=usage(link.buffer, policy.randomises),
-        notes="".join(f"\n * {note}" for note in notes).format(largest=link.max_size),
-        draw=", double draw" * policy.randomises,
+        notes="".join(f"\n * {note}" for note in notes),
+        draw=", double draw" if policy.randomises else "",
         tables="\n    ".join(declarations),
         idle="" if policy.may_wait else "    if (remaining == 0) return 1;\n",
-        rounding="" if step is None else _rounding(policy, step),
+        rounding=rounding,
         columns=len(layout.arrivals),
         blocks=len(sizes),
         limit=AGE_LIMIT,
@@ -80,43 +87,10 @@ def as_header(
     )
 
 
-def _rounding(policy: ThresholdPolicy, step: int) -> str:
-    sizes, arrivals = policy.layout.blocks()[0], policy.layout.arrivals
-    return _ROUNDING.format(
-        sure="" if policy.link.buffer else "    if (arrival <= remaining) return 1;\n",
-        largest_arrival=reach(arrivals, step),
-        largest_size=reach(sizes, step),
-        step=step,
-        columns=len(arrivals),
-        blocks=len(sizes),
-    )
-
-
-_ROUNDING = """\
-{sure}    {{ /* round to the nearest state of the table */
-        const int fallback = !remaining || arrival <= remaining;
-        if (arrival > {largest_arrival}UL || size > {largest_size}UL) return fallback;
-        for (i = 0; i + 1 < {columns}; i++)
-            if (2 * arrival <= {step}UL * (arrivals[i] + arrivals[i + 1])) break;
-        arrival = arrivals[i];
-        for (i = 0; i + 1 < {blocks}; i++)
-            if (2 * size <= {step}UL * (sizes[i] + sizes[i + 1])) break;
-        age = age > 16777216UL ? 16777216UL : age;
-        age = age < {step}UL ? 1 : (2 * age + {step}UL) / (2 * {step}UL);
-        if (remaining) {{
-            if (heights[i] < 2) return fallback;
-            size = sizes[i];
-            remaining = remaining < {step}UL ? 1 : (2 * remaining + {step}UL) / (2 * {step}UL);
-            if (remaining >= heights[i]) remaining = heights[i] - 1UL;
-        }}
-    }}
-"""
-_NOTES = (
+_BUFFER_NOTE = (
     "On a busy link, hold an arrival that is not sent, in place of any held before; on an idle\n"
     " * link drop both. Start the held update when the link is idle and nothing arrives. Its size\n"
-    " * is then its own plus the slots that it waited.",
-    "Give every update the size {largest}, and count remaining down from there.",
-    "The rule randomises: draw is a fresh uniform number in [0, 1).",
+    " * is then its own plus the slots that it waited."
 )
 _HEADER = """\
 /* Skip or switch: the rule for the link {link}.

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
-from aoi_gym.policies.base import HasMemory, Policy, is_vetted
+from aoi_gym.policies.base import HasMemory, Policy, is_trusted
 from aoi_gym.policies.models import ModelPolicy, as_policy
 from aoi_gym.policies.repeatability import RepeatabilityCheck, States, state_at
 from aoi_gym.support.arrays import Array
@@ -60,7 +60,7 @@ class PolicyQuery:
         else:
             self._answer, self.cost = self._ask_function, _SCALAR_QUERY_COST if in_order else 1
         self._check = None
-        if not (in_order or is_vetted(self._answer)):
+        if not (in_order or is_trusted(self._answer)):
             self._check = RepeatabilityCheck(self._ask, isinstance(policy, ModelPolicy))
 
     def __call__(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
@@ -82,9 +82,9 @@ class PolicyQuery:
     ) -> tuple[Array, Array] | None:
         if not isinstance(self._policy, Policy):
             return None
-        if is_vetted(self._answer):
+        if is_trusted(self._answer):
             return self._policy.change_points(remaining, size, arrival)
-        if is_vetted(self._policy.change_points):  # inherited from a rule that it has changed
+        if is_trusted(self._policy.change_points):  # inherited from a rule that it has changed
             return None
         points = self._policy.change_points(remaining, size, arrival)
         if points is not None and len(size):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT, Link
-from aoi_gym.policies.base import Policy, vetted
+from aoi_gym.policies.base import Policy, trusted
 from aoi_gym.policies.layout import Layout
 from aoi_gym.support.arrays import Array
 
@@ -59,7 +59,7 @@ class ThresholdPolicy(Policy):
         """Whether it is a sure rule for a plain link, which takes every arrival when idle."""
         return self.link.is_plain and not (self.may_wait or self.randomises)
 
-    @vetted
+    @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
@@ -77,7 +77,7 @@ class ThresholdPolicy(Policy):
         """Whether the table decides these states, and not the fallback."""
         return self._cells(remaining, size, arrival)[1] | ((remaining == 0) & (not self.may_wait))
 
-    @vetted
+    @trusted
     def change_points(self, remaining: Array, size: Array, arrival: Array) -> tuple[Array, Array]:
         cell, covered = self._cells(remaining, size, arrival)
         last = self.last_switch.ravel()[cell].astype(np.int64)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.policies.actors import is_module, mask_keyword, source_masks
-from aoi_gym.policies.base import HasMemory, Policy, is_vetted
+from aoi_gym.policies.base import HasMemory, Policy, is_trusted
 from aoi_gym.policies.models import ModelPolicy, as_policy
 from aoi_gym.policies.repeatability import RepeatabilityCheck
 from aoi_gym.policies.training_env import sight_of
@@ -53,7 +53,7 @@ class Asker:
         self._policy, self._actions, self.memory = policy, len(link) + 1, None
         answer = getattr(policy, "action_probabilities", None) or getattr(policy, "predict", policy)
         self._check = None
-        if not is_vetted(answer):
+        if not is_trusted(answer):
             is_network = isinstance(getattr(policy, "__self__", None), ModelPolicy)
             self._check = RepeatabilityCheck(lambda seen: self.chances(seen[0].copy()), is_network)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.exact.chain.description import EPSILON
 from aoi_gym.exact.solving.acceleration import MEMORY, History, accelerate_from_python
-from aoi_gym.policies.base import vetted
+from aoi_gym.policies.base import trusted
 from aoi_gym.sources.joint import Joint, backward_pass, shape_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import checked_observations
@@ -30,7 +30,7 @@ class JointPolicy:
         self._before = np.zeros((len(link), joint.size.max() + 1), np.int64)
         self._before[joint.owner, joint.size] = joint.start - joint.size
 
-    @vetted
+    @trusted
     def predict(
         self,
         observation: Any,

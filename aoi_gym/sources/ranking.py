@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.policies.base import vetted
+from aoi_gym.policies.base import trusted
 from aoi_gym.sources.link import MultiSourceLink, require_sources
 from aoi_gym.sources.slots import OBSERVED, STATE
 from aoi_gym.support.arrays import Array
@@ -78,7 +78,7 @@ class RankedPolicy:
         self.link, self._rng = require_sources(link), np.random.default_rng(0)
         self.ranking = Ranking(kind, np.zeros((len(link), 2)) + factors)
 
-    @vetted
+    @trusted
     def predict(
         self,
         observation: Any,
@@ -176,7 +176,7 @@ class RandomSource(RankedPolicy):
     def __init__(self, link: MultiSourceLink) -> None:
         super().__init__(link, RANDOM)
 
-    @vetted
+    @trusted
     def action_probabilities(self, observations: Array) -> Array:
         """[observation, action], from which `evaluate` scores it exactly."""
         offered = (observations[..., 3] > 0) & ~observations[..., 1].any(axis=1, keepdims=True)

@@ -1,19 +1,17 @@
 """Fitted rules for traces whose own link is too large: to solve, or for a microcontroller."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 from aoi_gym.arrivals.trace import Trace
-from aoi_gym.exact.coarsening import coarse_solutions, work_of
-from aoi_gym.exact.methods import solve
+from aoi_gym.coarse.links import coarse_solutions, work_of
+from aoi_gym.coarse.quick_rules import quick_solution
+from aoi_gym.coarse.rule import CoarseRule
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link
-from aoi_gym.policies.coarse import CoarseRule
 from aoi_gym.policies.header import as_header
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
-from aoi_gym.support.errors import ConvergenceError, LimitError
 from aoi_gym.traces.replaying import Replay, replay
 
 HEADER_BYTES = 8000
@@ -40,15 +38,15 @@ class FittedRule(NamedTuple):
         )
 
     def header(self, trace: Trace) -> str:
-        return as_header(self.solution.policy, trace.slot_seconds, self.step, trace.rate)
+        if isinstance(policy := self.policy, CoarseRule):
+            return policy.header(trace.slot_seconds, trace.rate)
+        return as_header(policy, trace.slot_seconds, rate=trace.rate)
 
 
 def fitted_rule(link: Link) -> FittedRule:
     """The exact rule if that is within the limits, and with a buffer quick; else a coarse one."""
-    if not link.buffer or _is_quick(link):
-        with suppress(LimitError, ConvergenceError):
-            return FittedRule(link, solve(link))
-    return next(_coarse_rules(link, 32, _is_quick))
+    solution, step = quick_solution(link, 32, _is_quick, try_exact=not link.buffer)
+    return FittedRule(link, solution, step)
 
 
 def small_rule(rule: FittedRule, trace: Trace) -> FittedRule:

@@ -8,7 +8,7 @@ from support.strategies import links
 import agents
 from aoi_gym import Link, PreemptionEnv, evaluate, solve, traces
 from aoi_gym.adaptive.counts import kaplan_meier, look_memoryless
-from aoi_gym.adaptive.rule import rule_for
+from aoi_gym.coarse.quick_rules import rule_for
 from aoi_gym.link import SENDER_KEYS
 
 
@@ -86,7 +86,7 @@ def test_the_rule_of_an_exact_estimate_is_optimal(link):
 
 def test_a_large_link_is_solved_in_longer_slots():
     link = Link(0.02, [25, 50, 75, 100], buffer=True)
-    assert rule_for(link)._step > 1
+    assert rule_for(link).step > 1
     usual = evaluate(agents.ShortestRemaining(), link).average_age
     assert evaluate(rule_for(link), link).average_age < usual
 

@@ -4,12 +4,15 @@ import math
 import warnings
 from collections.abc import Iterable
 
+import numpy as np
+
 from aoi_gym.adaptive.counts import Counts
 from aoi_gym.coarse.quick_rules import rule_for
 from aoi_gym.coarse.rule import CoarseRule
 from aoi_gym.link import AGE_LIMIT, Link, sender_keywords
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.fixed import AlwaysSkip
+from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import true_or_false, whole_number
 from aoi_gym.support.errors import LimitError
 
@@ -141,6 +144,26 @@ class AdaptiveSender:
             self._start(slot, *held)
         return self.busy
 
+    @property
+    def explores(self) -> bool:
+        """Whether it sometimes departs from `policy`, which might else hide what it must learn."""
+        return bool(self._hidden or self.kind["price"] > 0)
+
+    def count_round(self, slots: Array, sizes: Array, deliveries: int) -> None:
+        """In place of the two calls above, for a round that was played by `policy`, with no loss.
+
+        Args:
+            slots, sizes: Those of its arrivals, in order.
+            deliveries: How many updates got through.
+        """
+        earlier = slots[0] if self._last_arrival is None else self._last_arrival
+        gaps = np.diff(slots, prepend=earlier)
+        for counts, values in ((self.counts.gaps, gaps[gaps > 0]), (self.counts.sizes, sizes)):
+            for value, times in np.column_stack(np.unique(values, return_counts=True)).tolist():
+                counts[value] += times
+        self.counts.fates[1] += deliveries
+        self._last_arrival = self._advance(int(slots[-1]))
+
     def begin_round(self, slot: int) -> None:
         """Solve the estimate now. `on_arrival` does so by itself when a round is over."""
         slot = self._advance(slot)
@@ -154,8 +177,8 @@ class AdaptiveSender:
         self.counts.fade(math.exp(-passed / self._memory))
         length = int(min(self._learned_for // 4, self._memory / _ROUNDS_A_MEMORY))
         self._round_began, self.next_round = slot, slot + max(length, _SHORTEST_ROUND)
-        is_blind = self._hidden or self.kind["price"] > 0
-        self.exploring_share = is_blind * min(math.sqrt(_CURIOSITY / max(seen, 1)), 1.0)
+        share = min(math.sqrt(_CURIOSITY / max(seen, 1)), 1.0)
+        self.exploring_share = share if self.explores else 0.0
         self._exploring_until = slot + int(self.exploring_share * (self.next_round - slot))
 
     def _advance(self, slot: int) -> int:

@@ -46,6 +46,10 @@ class Timeline(NamedTuple):
     def first_age(self) -> int:
         return 1 if len(self.capacity.ticks) else int(self.amounts.min())
 
+    def in_slots(self, ticks: Array) -> Array:
+        """Lengths, rounded to the nearest whole number of slots above 0."""
+        return np.maximum((ticks + self.ticks_a_slot // 2) // self.ticks_a_slot, 1)
+
     def part(self, first: int, end: int | None) -> "Timeline":
         """The updates from position `first` up to `end`."""
         start = int(self.arrivals[first])

@@ -17,6 +17,7 @@ from aoi_gym.readers.selection import Selection
 from aoi_gym.support.arrays import Array
 
 Value = TypeVar("Value")
+_SIMPLE_NUMBER = re.compile(r"[0-9]{1,30}(?:\.[0-9]{1,30})?")
 _UNIT_WORD = re.compile(r"(?<![^\W\d_])([A-Za-zµμ][a-z]+|[kKMG]i?B)(?![^\W\d_]|/s|\s*per\b)")
 _TRIED_ROWS = 50
 
@@ -89,6 +90,8 @@ def numbers_in(
             raise ValueError("is negative")
         return number
 
+    if mark == "." and all(map(_SIMPLE_NUMBER.fullmatch, cells)):  # as nearly all files have them
+        return list(map(Decimal, cells))
     return _parsed(chosen, cells, rows, what, parse)
 
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout, rows_before
 from aoi_gym.policies.query import PolicyQuery
 from aoi_gym.simulation.pieces import slot
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place, inlined, int64
-from aoi_gym.transition import at_rest, coast, seen_in_slots
+from aoi_gym.transition import State, at_rest, coast, seen_in_slots
 
 _PAGE_AGES = 128
 _PAGES = 2**15
@@ -86,21 +87,25 @@ class Player:
     """Carries one policy's state from one stretch of arrivals to the next."""
 
     def __init__(self, policy: Any, layout: Layout, clock: Clock) -> None:
-        self._query, self._layout = PolicyQuery(policy), layout
-        keys, pages = np.full((_PAGES, 2), -1, np.int64), np.empty((_PAGES, _PAGE_AGES))
+        self._layout, self._ticks_a_slot = layout, clock.ticks_a_slot
+        self._fields = np.array([*at_rest(clock.first_age), 0, 0, 0, 0])
+        self.use(policy)
+
+    def use(self, policy: PolicyLike) -> None:
+        """Go on with this policy."""
+        self._query, layout = PolicyQuery(policy), self._layout
         row_before, last_switch = self._thresholds()
         self._tables = _Tables(
             sizes=layout.arrivals,
             buffer=layout.buffer,
-            ticks_a_slot=clock.ticks_a_slot,
+            ticks_a_slot=self._ticks_a_slot,
             largest_size=layout.largest_size,
             row_before=row_before,
             last_switch=last_switch,
-            keys=keys,
-            pages=pages,
+            keys=np.full((_PAGES, 2), -1, np.int64),
+            pages=np.empty((_PAGES, _PAGE_AGES)),
         )
         self._pages_used = 0
-        self._fields = np.array([*at_rest(clock.first_age), 0, 0, 0, 0])
         # A model may show that it has memory only in its answer, and must do so before play.
         self._query(*np.array([[layout.least_age], [0], [0], [layout.arrivals[0]]]))
 
@@ -183,11 +188,29 @@ def summed_age(age: int, slots: int) -> float:
 
 
 @inlined
-def _note(fresh: Array, deliveries: int, delivered: bool, now: int, age: int) -> int:
+def note_delivery(fresh: Array, deliveries: int, delivered: bool, now: int, age: int) -> int:
     """It writes either way, which is quicker than a branch, and counts only a delivery."""
     row = np.uint64(deliveries + 1)
     fresh[row, 0], fresh[row, 1] = now, age
     return deliveries + delivered
+
+
+@inlined
+def wait_until(
+    state: State, now: int, then: int, buffer: bool, fresh: Array, deliveries: int
+) -> tuple[State, float, int, int]:
+    """Play slots with no arrival. Returns the state, summed age, slots sent and `deliveries`."""
+    total, airtime = 0.0, 0
+    while True:
+        age = state[0]
+        state, quiet = _coast(state, then - now)
+        total, now = total + summed_age(age, quiet), now + quiet
+        airtime += quiet * (state[1] > 0)
+        if now == then:
+            return state, total, airtime, deliveries
+        total, now, airtime = total + state[0], now + 1, airtime + 1
+        state, delivered, _, _ = slot(state, int64(0), int64(0), False, buffer)
+        deliveries = note_delivery(fresh, deliveries, delivered, now, state[0])
 
 
 @in_place
@@ -208,20 +231,14 @@ def _play(
     total, airtime = 0.0, fields[_SENT]
     while True:
         then = slots[index] if index < len(slots) else until
-        while True:
-            age = state[0]
-            state, quiet = _coast(state, then - now)
-            total, now = total + summed_age(age, quiet), now + quiet
-            airtime += quiet * (state[1] > 0)
-            if now == then:
-                break
-            total, now, airtime = total + state[0], now + 1, airtime + 1
-            state, delivered, _, _ = slot(state, int64(0), int64(0), False, buffer)
-            deliveries = _note(fresh, deliveries, delivered, now, state[0])
+        state, ages, sent_slots, deliveries = wait_until(
+            state, now, then, buffer, fresh, deliveries
+        )
+        total, now, airtime = total + ages, then, airtime + sent_slots
         if index == len(slots):
             break
         age, remaining, size = state[:3]
-        summand = age
+        age_in_ticks = age
         if ticks_a_slot > 1:
             age, remaining, size = _seen_in_slots(state, ticks_a_slot, largest_size)
         column, seen, last = columns[index], min(age, AGE_LIMIT), _ASK
@@ -245,11 +262,9 @@ def _play(
         arrival = lengths[index] if ticks_a_slot > 1 else sizes[np.uint64(column)]
         arrival = max(arrival, 1)  # tells the compiler that there is one
         state, delivered, preempted, sent = slot(state, arrival, secrets[index], switch, buffer)
-        total, now, airtime, index = total + summand, now + 1, airtime + sent, index + 1
-        deliveries, preemptions = (
-            _note(fresh, deliveries, delivered, now, state[0]),
-            preemptions + preempted,
-        )
+        total, now, airtime, index = total + age_in_ticks, now + 1, airtime + sent, index + 1
+        deliveries = note_delivery(fresh, deliveries, delivered, now, state[0])
+        preemptions += preempted
     fields[0], fields[1], fields[2], fields[3], fields[4], fields[5], fields[6] = state
     fields[_NOW], fields[_DELIVERIES], fields[_PREEMPTIONS] = now, deliveries, preemptions
     fields[_SENT] = airtime

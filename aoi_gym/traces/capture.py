@@ -78,9 +78,9 @@ class Capture:
         longest = float(int(self.amounts.max()) * slots_an_amount)
         ticks, ticks_a_slot = self._in_ticks(slot, longest)
         lengths = np.maximum(floor_times(self.amounts, slots_an_amount * ticks_a_slot), 1)
-        sizes = np.maximum((lengths + ticks_a_slot // 2) // ticks_a_slot, 1)
-        trace = Trace(ticks // ticks_a_slot, sizes, float(slot))
-        return trace.from_capture(float(rate), exact=Timeline(ticks, lengths, ticks_a_slot))
+        exact = Timeline(ticks, lengths, ticks_a_slot)
+        trace = Trace(ticks // ticks_a_slot, exact.in_slots(lengths), float(slot))
+        return trace.from_capture(float(rate), exact=exact)
 
     def _on_varying_link(self, slot: Fraction, capacity: Capacity, true_time: bool) -> Trace:
         if true_time:

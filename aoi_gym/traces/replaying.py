@@ -144,7 +144,7 @@ def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
     step, lengths = timeline.ticks_a_slot, timeline.amounts
     if own.hidden:
         lengths = np.full(len(lengths), max(lengths.max(), own.max_size * step))
-    shown = np.maximum((lengths + step // 2) // step, 1)
+    shown = timeline.in_slots(lengths)
     sizes, columns = np.unique(shown, return_inverse=True)
     updates = Arrivals(
         slots=timeline.arrivals,

@@ -1,7 +1,7 @@
 """The senders that need no table, on a link whose rate is constant or varies.
 
-These play a trace from one event to the next, since `transition.advance` knows neither a queue nor
-a varying rate. The tests compare them with it where both apply.
+Those that preempt run on `transition.advance`. The queue has a loop of its own, since the model has
+no queue.
 """
 
 import math
@@ -12,7 +12,8 @@ import numpy as np
 from aoi_gym.arrivals.timeline import CapacityCurve, Timeline, carried_before, end_of
 from aoi_gym.arrivals.trace import Trace
 from aoi_gym.link import Link
-from aoi_gym.simulation.player import Stretch
+from aoi_gym.simulation.pieces import slot
+from aoi_gym.simulation.player import Stretch, note_delivery, wait_until
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place, int64
 from aoi_gym.traces.replaying import Replay
@@ -64,7 +65,7 @@ class Preempter(NamedTuple):
 
 
 def _room_for_deliveries(timeline: Timeline) -> Array:
-    fresh = np.zeros((len(timeline.arrivals) + 1, 2), np.int64)
+    fresh = np.zeros((len(timeline.arrivals) + 2, 2), np.int64)
     fresh[0, 1] = timeline.first_age
     return fresh
 
@@ -96,23 +97,24 @@ def _preempt(
     fresh: Array,
 ) -> tuple[int, int]:
     """`slots` ends with the trace's end. Returns the rows of `fresh` in use, and the slots sent."""
-    count, sent, serving, start, ends = 1, 0, -1, int64(0), int64(0)
+    none = int64(0)
+    state, deliveries, sent = (fresh[0, 1], none, none, none, none, none, none), none, 0
+    # What the link will have carried when the update in service is through; and the held one.
+    goal = held_goal = 0.0
     for update in range(len(amounts)):
-        now, then, switch = slots[update], slots[update + 1], True
-        if serving >= 0:
-            done = carried_before(capacity, now) - carried_before(capacity, start)
-            age, left = now - slots[serving], amounts[serving] - done
-            switch = age >= timeout or amounts[update] <= ratio * left + credit * age
-        if switch:
-            serving, start, ends = update, now, end_of(capacity, now, amounts[update])
-        while serving >= 0:
-            sent, now = sent + min(ends, then) - now, ends
-            if ends > then:
-                break
-            fresh[count, 0], fresh[count, 1] = ends, ends - slots[serving]
-            count += 1
-            if buffer and serving < update and ends < then:
-                serving, start, ends = update, now, end_of(capacity, now, amounts[update])
-            else:
-                serving = -1
-    return count, sent
+        now, amount = slots[update], amounts[update]
+        remaining, age = state[1], state[2] - state[1]
+        if remaining and now - age == slots[update - 1]:
+            goal = held_goal  # the last arrival is in service, whether at once or after a wait
+        left = goal - carried_before(capacity, now)
+        switch = remaining == 0 or age >= timeout or amount <= ratio * left + credit * age
+        start = now if switch else now + remaining
+        held_goal = carried_before(capacity, start) + amount
+        length = min(end_of(capacity, start, amount) - start, slots[-1] + 1)
+        state, delivered, _, sends = slot(state, max(length, 1), none, switch, buffer)
+        deliveries = note_delivery(fresh, deliveries, delivered, now + 1, state[0])
+        state, _, busy, deliveries = wait_until(
+            state, now + 1, slots[update + 1], buffer, fresh, deliveries
+        )
+        sent += sends + busy
+    return deliveries + 1, sent

@@ -148,6 +148,9 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     late_after = None if deadline is None else float(deadline / slot)
     trace_report.show_analysis(analysis, late_after, output)
     exported = _write_files(options, analysis, float(slot), output)
+    verdict = show_verdict(analysis, late_after, output)
+    if not options.json:
+        return {}
     return {
         "read": capture.description,
         "capacity_read": rate.description if isinstance(rate, Capacity) else None,
@@ -155,7 +158,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         "traffic": traffic,
         **trace_report.as_data(analysis, late_after),
         "exports": exported,
-        "verdict": show_verdict(analysis, late_after, output),
+        "verdict": verdict,
     }
 
 

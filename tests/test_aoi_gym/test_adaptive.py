@@ -9,7 +9,9 @@ import agents
 from aoi_gym import Link, PreemptionEnv, evaluate, solve, traces
 from aoi_gym.adaptive.counts import kaplan_meier, look_memoryless
 from aoi_gym.coarse.quick_rules import rule_for
+from aoi_gym.coarse.rule import CoarseRule
 from aoi_gym.link import SENDER_KEYS
+from aoi_gym.traces.online import call_by_call
 
 
 def sender_for(link, **more):
@@ -145,3 +147,25 @@ def test_calls_out_of_order_are_refused_and_change_nothing():
     with pytest.raises(TypeError, match="hidden=True"):
         sender.on_arrival(1_700_000_001)
     assert dict(sender.counts.sizes) == {4: 1} and not sender.on_finish(1_700_000_004)
+
+
+@pytest.mark.parametrize("kind", [{}, {"buffer": True}, {"buffer": True, "memory": 900}])
+def test_playing_by_rounds_equals_playing_by_calls(kind):
+    rng = np.random.default_rng(2)
+    trace = traces.Trace(np.cumsum(rng.integers(1, 7, 3000)), rng.choice([2, 3, 8], 3000))
+    by_calls, by_rounds = agents.AdaptiveSender(**kind), agents.AdaptiveSender(**kind)
+    for _ in range(2):  # the second time, they begin with a rule
+        by_calls.restart()
+        expected = call_by_call(by_calls, trace.timeline)
+        assert np.array_equal(traces.replay(by_rounds, trace).fresh, expected.fresh)
+    assert by_rounds.counts.gaps == pytest.approx(by_calls.counts.gaps)
+
+
+@given(links, st.integers(1, 4), st.booleans())
+def test_a_coarse_rule_gives_one_decision_as_it_gives_many(link, step, follows_table):
+    rule = CoarseRule(solve(link).policy, step, follows_table)
+    age, size, arrival, left = np.random.default_rng(0).integers(1, 40, (4, 300))
+    remaining = left % size
+    states = (age, remaining, size * (remaining > 0), arrival)
+    one_by_one = list(map(rule.switches, *(column.tolist() for column in states)))
+    assert one_by_one == rule.switch_probability(*states).astype(bool).tolist()

@@ -10,7 +10,7 @@ from support import FIXTURES, ROOT, run_python, start_python, wait_for
 
 import agents
 from aoi_gym import PreemptionEnv, evaluate
-from aoi_gym.exact import optimal
+from aoi_gym.exact import solution_cache
 from aoi_lab.cli import COMMANDS, main
 
 MIXED = "--p 0.14 --sizes 5,8"
@@ -257,8 +257,10 @@ def test_solve_tells_of_other_senders(cli):
 
 
 def test_a_command_solves_its_link_once(cli, monkeypatch):
-    solved, find = [], optimal.find_optimum
-    monkeypatch.setattr(optimal, "find_optimum", lambda chain: solved.append(1) or find(chain))
+    solved, find = [], solution_cache.find_optimum
+    monkeypatch.setattr(
+        solution_cache, "find_optimum", lambda chain: solved.append(1) or find(chain)
+    )
     cli("train --p 0.21 --buffer --algo tabular --steps 1e4 --out r")
     cli("evaluate r --p 0.22")
     assert len(solved) == 2

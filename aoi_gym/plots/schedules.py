@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from aoi_gym.rendering.schedule import draw
 from aoi_gym.rendering.style import new_axes, shown_axes
 from aoi_gym.sources.asking import acting
-from aoi_gym.sources.drawing import draw
 from aoi_gym.sources.link import MultiSourceLink, require_sources
 from aoi_gym.sources.simulation import stepper
 from aoi_gym.support.checks import whole_number
@@ -32,7 +32,7 @@ def schedule(
     step = stepper(acting(policy, require_sources(link)), link, seed)
     history = [{"ages": [source.min_size for source in link.sources]}]
     history += [step()[1] for _ in range(whole_number("slots", slots))]
-    return draw(history, link, shown_axes(2, 1, _SIZE) if axes is None else axes)
+    return draw(history, link.names, shown_axes(2, 1, _SIZE) if axes is None else axes)
 
 
 def schedule_axes() -> Any:

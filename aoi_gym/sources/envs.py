@@ -99,10 +99,10 @@ class MultiSourceEnv(gym.Env[Array, Any]):
         if self.render_mode is None:
             gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
             return None
-        from aoi_gym.sources import drawing
+        from aoi_gym.rendering import schedule
 
-        render = drawing.render_text if self.render_mode == "ansi" else drawing.render_frame
-        return render(list(self._history) or [self._noted(self._batch.info())], self.link)
+        render = schedule.render_text if self.render_mode == "ansi" else schedule.render_frame
+        return render(list(self._history) or [self._noted(self._batch.info())], self.link.names)
 
 
 class MultiSourceVectorEnv(VectorEnv):

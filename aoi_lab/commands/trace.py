@@ -13,6 +13,7 @@ from aoi_gym.readers.units import format_duration, parse_duration, parse_rate
 from aoi_gym.support.checks import probability
 from aoi_gym.support.files import require_folder_name
 from aoi_gym.traces.analysis import BUILT_IN
+from aoi_gym.traces.candidates import in_text
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import export_sender
 from aoi_gym.traces.replaying import sender_of
@@ -22,7 +23,7 @@ from aoi_lab.inputs.options import GoalOptions, check_exports, exports, policy_f
 from aoi_lab.inputs.user_policies import load_policies, own_problem
 from aoi_lab.presentation import trace_report
 from aoi_lab.presentation.output import Output
-from aoi_lab.presentation.verdict_text import in_text, show_verdict
+from aoi_lab.presentation.verdict_text import show_verdict
 
 
 @dataclass(kw_only=True)
@@ -225,7 +226,7 @@ def _write_files(
             stacklevel=1,
         )
     if options.out is not None:
-        from aoi_lab.presentation.trace_pictures import draw
+        from aoi_gym.plots.trace_report import draw
 
         for path in draw(analysis, options.out):
             output.say(f"Wrote {path}")

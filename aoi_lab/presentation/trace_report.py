@@ -8,10 +8,11 @@ import numpy as np
 
 from aoi_gym.readers.units import format_duration, parse_duration
 from aoi_gym.traces import Analysis, Capture, Replay, Trace
+from aoi_gym.traces.candidates import in_text
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import Exported, settings_of
 from aoi_lab.presentation.output import Output, number
-from aoi_lab.presentation.verdict_text import in_text, milliseconds, setting_in_words
+from aoi_lab.presentation.verdict_text import milliseconds, setting_in_words
 
 _NOTABLE_MISS = 0.05
 _CROWDED = 0.1  # the share of updates that may lose their slot to a later one

@@ -3,11 +3,11 @@
 from typing import Any
 
 from aoi_gym.traces import Analysis, Trace
+from aoi_gym.traces.candidates import in_text
 from aoi_gym.traces.exporting import settings_of
 from aoi_gym.traces.senders import Queue
 from aoi_lab.presentation.output import Output
 
-_NAMES = {"optimal": "fitted rule", "buffered_optimal": "fitted rule with a buffer"}
 _ADVICE = {
     "fifo": "Keep a plain FIFO queue; nothing else clearly gains here",
     "keep_latest": "Keep the latest; preempting gains nothing clear here",
@@ -21,10 +21,6 @@ _ADVICE = {
     "optimal": "Use the fitted rule, with no buffer",
     "buffered_optimal": "Keep the latest, and preempt by the fitted rule",
 }
-
-
-def in_text(name: str) -> str:
-    return _NAMES.get(name, name)
 
 
 def milliseconds(slots: float, trace: Trace) -> str:

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_gym import plots
-from aoi_gym.rendering.style import new_axes
+from aoi_gym.plots.traces import distribution, trace_ages
+from aoi_gym.rendering.style import new_axes, save
 from aoi_gym.traces import Analysis
-from aoi_lab.presentation.verdict_text import in_text
+from aoi_gym.traces.candidates import in_text
 
 _UPDATES_SHOWN, _STRETCHES_TRIED = 25, 200
 
@@ -16,9 +16,9 @@ def draw(analysis: Analysis, folder: Path) -> list[Path]:
     paths = [_ages(analysis, folder / "ages.png")]
     if analysis.fit is not None and (link := analysis.fit.link).gaps is not None:
         gaps, sizes = new_axes(1, 2, (8.0, 3.2))
-        plots.distribution(link.gaps, "gap", gaps)
-        plots.distribution(link.sizes, "size", sizes)
-        paths.append(plots.save(sizes, folder / "distributions.png"))
+        distribution(link.gaps, "gap", gaps)
+        distribution(link.sizes, "size", sizes)
+        paths.append(save(sizes, folder / "distributions.png"))
     return paths
 
 
@@ -42,11 +42,11 @@ def _ages(analysis: Analysis, path: Path) -> Path:
 
     panels = new_axes(len(rivals), 1, (8.0, 0.4 + 1.9 * len(rivals)))
     for name, ax in zip(rivals, panels, strict=True):
-        plots.trace_ages({in_text(key): replays[key] for key in (chosen, name)}, start, length, ax)
+        trace_ages({in_text(key): replays[key] for key in (chosen, name)}, start, length, ax)
     first, last, whole = np.array([start, start + length, trace.slots]) * (trace.slot_seconds or 1)
     panels[0].figure.suptitle(
         f"From {first:.5g} s to {last:.5g} s of the trace's {whole:.5g} s: the stretch where\n"
         f"the two senders in the top panel differ most",
         fontsize="medium",
     )
-    return plots.save(panels, path)
+    return save(panels, path)

@@ -6,25 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
 
 History = Sequence[dict[str, Any]]
 _MOST_NAMED = 8
 
 
-def render_text(history: History, link: MultiSourceLink) -> str:
+def render_text(history: History, names: Sequence[str] | None) -> str:
     """A line a source: `=` for a slot that it sent in, and `#` where that delivered."""
-    width = max(10, *(len(link.name_of(source)) for source in range(len(link))))
+    width = max(10, *map(len, names or [""]))
     return "".join(
-        f"{link.name_of(source):<{width}} age {age:<6}"
+        f"{_name(source, names):<{width}} age {age:<6}"
         + "".join("=#"[s["delivered"]] if s["sender"] == source else "." for s in history[1:])
         + "\n"
         for source, age in enumerate(history[-1]["ages"])
     )
 
 
-def draw(history: History, link: MultiSourceLink, axes: Any) -> Any:
+def draw(history: History, names: Sequence[str] | None, axes: Any) -> Any:
     """On two axes, one above the other."""
     from aoi_gym.rendering import style
 
@@ -36,7 +35,7 @@ def draw(history: History, link: MultiSourceLink, axes: Any) -> Any:
     )
     colours = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, style.SKY, style.RED, style.GREY)
     for source, (own, colour) in enumerate(zip(ages, cycle((*colours, style.BLACK)))):
-        top.plot(own, color=colour, linewidth=1.2, label=style.label(link.name_of(source)))
+        top.plot(own, color=colour, linewidth=1.2, label=style.label(_name(source, names)))
         sent = np.flatnonzero(senders == source)
         bottom.broken_barh([(slot, 1) for slot in sent], (source - 0.35, 0.7), facecolor=colour)
     done = np.flatnonzero(ends)
@@ -46,11 +45,15 @@ def draw(history: History, link: MultiSourceLink, axes: Any) -> Any:
     top.set_ylim(bottom=0)
     shown = range(0, len(ages), len(ages) // 10 + 1)
     bottom.set_ylim(len(ages) - 0.5, -0.5)
-    bottom.set_yticks(shown, [style.label(link.names[n]) if link.names else n for n in shown])
+    bottom.set_yticks(shown, [style.label(names[n]) if names else n for n in shown])
     return axes
 
 
-def render_frame(history: History, link: MultiSourceLink) -> Array:
+def render_frame(history: History, names: Sequence[str] | None) -> Array:
     from aoi_gym.rendering import style
 
-    return style.to_pixels(draw(history, link, style.new_axes(2, 1, (8, 4)))[0])
+    return style.to_pixels(draw(history, names, style.new_axes(2, 1, (8, 4)))[0])
+
+
+def _name(source: int, names: Sequence[str] | None) -> str:
+    return names[source] if names else f"source {source}"

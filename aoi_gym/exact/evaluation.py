@@ -14,7 +14,7 @@ from aoi_gym.exact.scoring.occupancy import Occupancy
 from aoi_gym.exact.solution_cache import optimum_of, solution_of
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
-from aoi_gym.policies.query import recognised, warn_if_trained_elsewhere
+from aoi_gym.policies.switch_asker import recognised, warn_if_trained_elsewhere
 
 
 @dataclass(frozen=True)

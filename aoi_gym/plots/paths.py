@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
-from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.rendering.history import SlotRecord
 from aoi_gym.rendering.picture import draw_history
 from aoi_gym.support.checks import whole_number
@@ -34,7 +34,7 @@ def sample_path(
 
 
 def record_episode(policy: Any, link: Link, slots: int, seed: int) -> list[SlotRecord]:
-    env, query, coins = PreemptionEnv(link), PolicyQuery(policy), np.random.default_rng([seed, 1])
+    env, query, coins = PreemptionEnv(link), SwitchAsker(policy), np.random.default_rng([seed, 1])
     observation, info = env.reset(seed=seed)
     history, holds = [], False
     for slot in range(whole_number("slots", slots)):

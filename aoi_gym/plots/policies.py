@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.link import Link
 from aoi_gym.policies.layout import Layout
-from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.rendering import style
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
@@ -36,7 +36,7 @@ def decision_grid(
     exists = age >= layout.youngest(left, sizes)
     chance = np.full(age.shape, np.nan)
     states = (age[exists], left[exists], sizes[exists], np.full(exists.sum(), arrival))
-    chance[exists] = PolicyQuery(policy)(*states)
+    chance[exists] = SwitchAsker(policy)(*states)
     return ages, remaining, chance
 
 

@@ -112,7 +112,9 @@ def as_chances(scores: Array) -> Array:
     """Rows of probabilities stay as they are, and logits become them."""
     scores = scores.astype(np.float64)
     if not ((scores >= 0).all() and (np.abs(scores.sum(axis=1) - 1) < 1e-5).all()):
-        scores = np.exp(scores - scores.max(axis=1, keepdims=True))
+        best = scores.max(axis=1, keepdims=True)
+        with np.errstate(invalid="ignore"):  # a score may be infinite
+            scores = np.where(scores == best, 1.0, np.exp(scores - best))
     return scores / scores.sum(axis=1, keepdims=True)
 
 
@@ -137,13 +139,11 @@ def _called(function: Any, inputs: Any) -> Array:
 
 
 def _from_scores(scores: Array, deterministic: bool) -> Array:
-    skip, switch = scores.astype(np.float64).T
     with np.errstate(invalid="ignore", over="ignore"):
-        if deterministic:
-            return np.where(np.isnan(switch - skip), np.nan, switch > skip)
-        if (scores >= 0).all() and (np.abs(skip + switch - 1) < 1e-5).all():
-            return switch / (skip + switch)
-        return 1 / (1 + np.exp(skip - switch))
+        if not deterministic:
+            return as_chances(scores)[:, 1]
+        skip, switch = scores.astype(np.float64).T
+        return np.where(np.isnan(switch - skip), np.nan, switch > skip)
 
 
 def _as_array(values: Any) -> Array:

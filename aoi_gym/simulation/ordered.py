@@ -10,7 +10,7 @@ from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import HasMemory
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.models import ModelPolicy
-from aoi_gym.policies.query import PolicyQuery, checked, recognised
+from aoi_gym.policies.switch_asker import SwitchAsker, checked, recognised
 from aoi_gym.simulation.player import Arrivals, Clock, Player, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
@@ -90,7 +90,7 @@ class OrderedPlayer:
 
     def __init__(self, policy: Any, layout: Layout, seed: int, clock: Clock) -> None:
         self._model = policy.episode() if isinstance(policy, ModelPolicy) else None
-        self._query = PolicyQuery(policy, in_order=True)
+        self._query = SwitchAsker(policy, in_order=True)
         self._layout, self._seeds = layout, np.random.default_rng([seed, 1])
         self._walk, self._ticks_a_slot = Walk(clock.first_age, layout.buffer), clock.ticks_a_slot
 

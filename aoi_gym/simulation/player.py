@@ -12,7 +12,7 @@ from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout, rows_before
-from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.simulation.pieces import slot
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place, inlined, int64
@@ -93,7 +93,7 @@ class Player:
 
     def use(self, policy: PolicyLike) -> None:
         """Go on with this policy."""
-        self._query, layout = PolicyQuery(policy), self._layout
+        self._query, layout = SwitchAsker(policy), self._layout
         row_before, last_switch = self._thresholds()
         self._tables = _Tables(
             sizes=layout.arrivals,

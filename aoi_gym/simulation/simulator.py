@@ -8,7 +8,7 @@ from aoi_gym.draws import COIN, STRIDE, Source, counter_after, new_counter
 from aoi_gym.link import Link
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
-from aoi_gym.policies.query import warn_if_trained_elsewhere
+from aoi_gym.policies.switch_asker import warn_if_trained_elsewhere
 from aoi_gym.simulation.ordered import OrderedPlayer, new_player
 from aoi_gym.simulation.pieces import draw_update, gather, uniform
 from aoi_gym.simulation.player import Arrivals, Player

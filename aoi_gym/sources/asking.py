@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.policies.actors import is_module, mask_keyword, source_masks
-from aoi_gym.policies.base import HasMemory, Policy, is_trusted
+from aoi_gym.policies.asker import Asker, require_policy
+from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.models import ModelPolicy, as_policy
-from aoi_gym.policies.repeatability import RepeatabilityCheck
+from aoi_gym.policies.repeatability import States
 from aoi_gym.policies.training_env import sight_of
 from aoi_gym.sources.batch import as_actions
 from aoi_gym.sources.joint import Joint, shape_of
@@ -23,11 +24,7 @@ _CHUNK = 2**16
 
 def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> Any:
     """`policy` as something with `predict`, or as a function of a batch of bare observations."""
-    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-        raise TypeError(
-            "a policy for several sources has a predict method, or is a function of a batch "
-            f"of observations; got {policy!r}"
-        )
+    require_policy(policy, function_of="a batch of observations")
     if (made_for := getattr(policy, "link", link)) != link:
         warnings.warn(f"this policy is for {made_for}, and runs on {link}", stacklevel=4)
     if is_module(policy) or hasattr(policy, "get_env"):
@@ -43,7 +40,7 @@ def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> An
     return policy.for_several_sources() if isinstance(policy, Policy) else policy
 
 
-class Asker:
+class ActionAsker(Asker):
     """Asks what `acting` returned.
 
     A function gives one action for each observation, or a row with every action's probability.
@@ -51,14 +48,13 @@ class Asker:
 
     def __init__(self, policy: Any, link: MultiSourceLink) -> None:
         self._policy, self._actions, self.memory = policy, len(link) + 1, None
+        self._was_asked = False
         answer = getattr(policy, "action_probabilities", None) or getattr(policy, "predict", policy)
-        self._check = None
-        if not is_trusted(answer):
-            is_network = isinstance(getattr(policy, "__self__", None), ModelPolicy)
-            self._check = RepeatabilityCheck(lambda seen: self.chances(seen[0].copy()), is_network)
+        super().__init__(answer, isinstance(getattr(policy, "__self__", None), ModelPolicy))
 
-    def chances(self, observations: Array) -> Array:
+    def chances(self, states: States) -> Array:
         """[observation, action]."""
+        observations = states[0].copy()  # the policy may write to it
         policy, count = self._policy, len(observations)
         if hasattr(policy, "action_probabilities"):
             answer = policy.action_probabilities(observations)
@@ -80,21 +76,20 @@ class Asker:
 
     def drawn(self, observations: Array, rng: np.random.Generator) -> Array:
         """An action for each."""
-        chances = np.cumsum(self.chances(observations), axis=1)
+        chances = np.cumsum(self.chances((observations,)), axis=1)
         return (chances <= rng.random((len(chances), 1)) * chances[:, -1:]).sum(axis=1)
 
-    def fixed_chances(self, observations: Array) -> Array:
-        """It asks about some again, to find a policy that keeps state or draws its own actions."""
-        chances = self.chances(observations.copy())
+    def repeatable_chances(self, states: States) -> Array:
+        if self.memory is None and not self._was_asked:
+            self.chances((states[0][:1],))  # a policy may show its memory only in its answer
+            self._was_asked = True
         if self.memory is not None:
             raise HasMemory
-        if self._check is not None:
-            self._check.require_same_again((observations,), chances)
-        return chances
+        return super().repeatable_chances(states)
 
 
 def option_chances(
-    asker: Asker,
+    asker: ActionAsker,
     link: MultiSourceLink,
     caps: Sequence[int],
     joint: Joint,
@@ -140,7 +135,9 @@ def option_chances(
         for draw in itertools.product(*draws):
             options, shares = zip(*draw, strict=True)
             seen[..., 3] = np.append(joint.size, 0)[list(options)]
-            for option, chance in zip((count, *options), asker.fixed_chances(seen).T, strict=True):
+            for option, chance in zip(
+                (count, *options), asker.repeatable_chances((seen,)).T, strict=True
+            ):
                 sums[option] += np.prod(shares) * chance
         table[own] = sums.T
     return table.reshape(*met.shape, -1)

@@ -12,7 +12,7 @@ import numpy as np
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
-from aoi_gym.sources.asking import Asker, acting, option_chances
+from aoi_gym.sources.asking import ActionAsker, acting, option_chances
 from aoi_gym.sources.caps import TOLERANCE, first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
@@ -131,7 +131,7 @@ def evaluate(
     most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
     policy = acting(policy, link, deterministic)
-    asker, caps = Asker(policy, link), first_caps(link, tolerance, False)
+    asker, caps = ActionAsker(policy, link), first_caps(link, tolerance, False)
     searched, has_rare_trap, retries = [0] * len(link), False, 0
     oldest = oldest_likely(link)
     while True:
@@ -183,7 +183,7 @@ def _held_at_cap(link: MultiSourceLink, shares: list[Array]) -> list[int]:
 
 
 def _stays_the_same(
-    asker: Asker,
+    asker: ActionAsker,
     link: MultiSourceLink,
     caps: list[int],
     joint: Joint,

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.simulation.statistics import Batches, Simulation
-from aoi_gym.sources.asking import Asker, acting
+from aoi_gym.sources.asking import ActionAsker, acting
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
@@ -56,7 +56,7 @@ def simulate_each(
 
 def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple[float, Any]]:
     """Each call plays a slot of what `acting` returned, and gives its cost and info."""
-    batch, asker = Batch.started(link, 1, seed), Asker(policy, link)
+    batch, asker = Batch.started(link, 1, seed), ActionAsker(policy, link)
     rng = np.random.default_rng([seed, 1])
 
     def step() -> tuple[float, dict[str, Any]]:

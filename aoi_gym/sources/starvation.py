@@ -13,7 +13,7 @@ import numpy as np
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.link import Link
 from aoi_gym.penalty import Penalty
-from aoi_gym.sources.asking import Asker
+from aoi_gym.sources.asking import ActionAsker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
@@ -55,7 +55,7 @@ def oldest_likely(link: MultiSourceLink) -> list[int]:
     return [turn + int(-math.log(NEGLIGIBLE) / silence_rate(own)) for own in link.sources]
 
 
-def find_trap(asker: Asker, link: MultiSourceLink, oldest: Sequence[int]) -> Trap | None:
+def find_trap(asker: ActionAsker, link: MultiSourceLink, oldest: Sequence[int]) -> Trap | None:
     """Look up to each source's `oldest` age. Only a bounded penalty can make a trap harmless.
 
     Raises:
@@ -65,7 +65,7 @@ def find_trap(asker: Asker, link: MultiSourceLink, oldest: Sequence[int]) -> Tra
     return _trap_after(_runs_of_bad_luck(link, oldest), asker, link)
 
 
-def _trap_after(bad_luck: Array, asker: Asker, link: MultiSourceLink) -> Trap | None:
+def _trap_after(bad_luck: Array, asker: ActionAsker, link: MultiSourceLink) -> Trap | None:
     batch, rng = Batch.started(link, len(bad_luck), 0), np.random.default_rng(0)
     states, ends = batch.states, bad_luck.max(axis=1)
     can_be_silent = np.array([source.p != 1 for source in link.sources])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoi_gym.exact.chain.description import Chain
-from aoi_gym.policies.query import PolicyQuery
+from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 
@@ -25,7 +25,7 @@ class Decisions:
     """Asks the policy about each state once, as far into old age as the evaluation needs."""
 
     def __init__(self, policy: Any, chain: Chain) -> None:
-        self.query = PolicyQuery(policy)
+        self.query = SwitchAsker(policy)
         layout = chain.layout
         self._columns = len(layout.arrivals)
         cell, remaining, size, arrival = layout.decision_cells()

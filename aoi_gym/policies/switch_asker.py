@@ -1,4 +1,4 @@
-"""One checked way to ask anything that counts as a policy."""
+"""Asking a policy about the states of one source."""
 
 import inspect
 import warnings
@@ -8,9 +8,10 @@ import numpy as np
 
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
+from aoi_gym.policies.asker import Asker, require_policy
 from aoi_gym.policies.base import HasMemory, Policy, is_trusted
 from aoi_gym.policies.models import ModelPolicy, as_policy
-from aoi_gym.policies.repeatability import RepeatabilityCheck, States, state_at
+from aoi_gym.policies.repeatability import States, state_at
 from aoi_gym.support.arrays import Array
 
 _SCALAR_QUERY_COST = 50
@@ -19,15 +20,9 @@ _SPOT_CHECKS = 8192
 
 def recognised(policy: Any, deterministic: bool = True) -> Any:
     """`policy` as a `Policy`, or as the function of four numbers that it is."""
-    if isinstance(policy, type):
-        raise TypeError(f"the policy {policy.__name__} is a class; pass {policy.__name__}()")
+    require_policy(policy, function_of="(age, remaining, size, arrival)")
     if hasattr(policy, "predict"):
         return as_policy(policy, deterministic=deterministic)
-    if not callable(policy):
-        raise TypeError(
-            f"a policy needs a predict method, or is a function of "
-            f"(age, remaining, size, arrival); got {policy!r}"
-        )
     if not _takes_four(policy.forward if is_module(policy) else policy):
         raise TypeError(
             f"the policy {getattr(policy, '__name__', type(policy).__name__)} must take the four "
@@ -47,7 +42,7 @@ def _takes_four(function: Any) -> bool:
     return True
 
 
-class PolicyQuery:
+class SwitchAsker(Asker):
     """Turns a Policy, an object with `predict` or a plain function into switch probabilities."""
 
     def __init__(self, policy: Any, in_order: bool = False) -> None:
@@ -59,18 +54,14 @@ class PolicyQuery:
             self._answer, self.cost = policy.switch_probability, policy.query_cost
         else:
             self._answer, self.cost = self._ask_function, _SCALAR_QUERY_COST if in_order else 1
-        self._check = None
-        if not (in_order or is_trusted(self._answer)):
-            self._check = RepeatabilityCheck(self._ask, isinstance(policy, ModelPolicy))
+        super().__init__(self._answer, is_network=isinstance(policy, ModelPolicy))
+        self._in_order = in_order
 
     def __call__(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
         states = (np.minimum(age, AGE_LIMIT), remaining, size, arrival)
         if len(age) == 0:
             return np.empty(0)
-        chance = self._ask(states)
-        if self._check is not None:
-            self._check.require_same_again(states, chance)
-        return chance
+        return self.chances(states) if self._in_order else self.repeatable_chances(states)
 
     @property
     def declares_changes(self) -> bool:
@@ -109,7 +100,7 @@ class PolicyQuery:
                 "correct change_points, or remove it"
             )
 
-    def _ask(self, states: States) -> Array:
+    def chances(self, states: States) -> Array:
         return checked(self._answer(*states), states)
 
     def _ask_function(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Any:

@@ -25,12 +25,33 @@ _OWN_IMPORT = re.compile(rb"^from ((?:aoi_gym|agents)[\w.]*) import (\([^)]*\)|.
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
+def use_own_cache(compiled: Any, function: Callable[..., Any]) -> None:
+    """This leans on numba's private names. If they are gone it raises, and nothing is cached."""
+    if not hasattr(compiled, "_cache"):
+        raise AttributeError("numba's dispatcher has no _cache")
+    compiled._cache = KernelCache(function)
+
+
 class KernelCache(FunctionCache):
-    """Numba's cache, with one self-checking file for each compiled signature."""
+    """Numba's cache, with one self-checking file for each compiled signature.
+
+    If loading or saving fails, the kernel is compiled as if there were no cache.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
+        if not hasattr(self, "_cache_file"):  # else numba's own files, which go stale, would be used
+            raise AttributeError("numba's cache has no _cache_file")
         self._cache_file = _KernelFiles(Path(self.cache_path), function)
+
+    def load_overload(self, *arguments: Any, **keywords: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(*arguments, **keywords)
+        return None
+
+    def save_overload(self, *arguments: Any, **keywords: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments, **keywords)
 
 
 class _KernelFiles:

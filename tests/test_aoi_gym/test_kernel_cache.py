@@ -36,3 +36,20 @@ def test_the_cache_is_used_heals_and_follows_a_change_to_another_file(install):
     transition.write_text(transition.read_text().replace("age + 1", "age + 100"))
     assert run() == (110, True)
     assert len(list(install.rglob("*.nbc"))) == len(files)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del caching.FunctionCache",
+        "caching.Cache.__init__ = lambda self, function: None",
+        "caching.Cache._index_key = None",
+    ],
+)
+def test_if_numbas_private_names_change_it_compiles_every_time(install, change):
+    """The test above then fails, which is how such a change is noticed."""
+    code = f"from numba.core import caching\n{change}\n{AGE_AFTER_A_SLOT}"
+    *notes, age = run_python("-c", code, cwd=install.parent).splitlines()
+    assert age == "11"
+    assert notes
+    assert list(install.rglob("*.nbc")) == []

@@ -14,7 +14,7 @@ from stable_baselines3.common.monitor import Monitor
 
 import agents
 import aoi_gym
-from aoi_gym.exact import evaluation, optimal
+from aoi_gym.exact import evaluation, solution_cache
 
 LINKS = {"AoIPreempt-v0": aoi_gym.Link(0.07, 10), "AoIPreemptMixed-v0": aoi_gym.Link(0.14, [5, 8])}
 ROUNDS = 7
@@ -66,7 +66,7 @@ def vector_stepping(name: str, steps: int = 2002) -> Timer:
 def score_uncached(model: PPO, link: aoi_gym.Link) -> float | None:
     evaluation._optimum.cache_clear()
     evaluation._room_above_optimum.cache_clear()
-    optimal.forget_optima()
+    solution_cache.forget_optima()
     return aoi_gym.evaluate(model, link).score
 
 

@@ -61,7 +61,7 @@ def restart(
             counter = np.uint64(state[COUNTER, env])
             for field in range(FIELDS):
                 state[field, env] = 0
-            state[AGE, env], state[COUNTER, env] = age, counter + STRIDE
+            state[AGE, env], state[COUNTER, env] = age, int64(counter + STRIDE)
             if uniform(counter) < filled:
                 _draw(state, int64(env), sizes, gaps, loss, shown, counter)
 
@@ -138,7 +138,7 @@ def step_slots(
     for index in range(gather(arrives, ages)):
         _draw(state, ages[index], sizes, gaps, loss, shown, np.uint64(counter[ages[index]]))
     for env in range(count):
-        counter[env], ages[env] = np.uint64(counter[env]) + STRIDE, age[env]
+        counter[env], ages[env] = int64(np.uint64(counter[env]) + STRIDE), age[env]
     truncated = flags[TRUNCATED]
     for env in range(count):
         elapsed[env] += 1
@@ -204,7 +204,7 @@ def step_to_decisions(
             switch = True
         _store(state, env, own)
         state[ARRIVAL, env], state[ARRIVAL_SECRET, env], state[WAIT, env] = arrival, secret, wait
-        state[COUNTER, env], state[ELAPSED, env] = counter, state[ELAPSED, env] + played
+        state[COUNTER, env], state[ELAPSED, env] = int64(counter), state[ELAPSED, env] + played
         rewards[env], slots[env] = -total, played
         events[0, env], events[1, env] = any_delivered, any_preempted
     return True

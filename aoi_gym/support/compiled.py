@@ -2,14 +2,12 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
-
-from aoi_gym.support.kernel_cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,11 +32,47 @@ event.register("numba:compile", _Announcer())
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile on first call and cache on disk: beside the source, else in the user's cache."""
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
     # Without the interpreter's lock, another thread can end a command during a long call.
     compiled = numba.njit(function, nogil=True, **options, **_OPTIONS)
-    with suppress(RuntimeError):  # neither place can be written, so compile in each process
-        compiled._cache = KernelCache(function)
+    try:
+        from aoi_gym.support.kernel_cache import use_own_cache
+
+        use_own_cache(compiled, function)
+    except Exception as error:  # no folder can be written, or numba's private names have changed
+        logging.getLogger("aoi_gym").debug("%s is not cached: %r", function.__name__, error)
     return cast(Function, compiled)
+
+
+def _interpreted(function: Function) -> Function:
+    """With NUMBA_DISABLE_JIT=1, for a debugger. Records and overflow behave as when compiled."""
+
+    @wraps(function)
+    def run(*arguments: Any, **keywords: Any) -> Any:
+        named = {name: _with_records(value) for name, value in keywords.items()}
+        with np.errstate(all="ignore"):
+            return function(*map(_with_records, arguments), **named)
+
+    return cast(Function, run)
+
+
+class _Record(np.record):
+    """Its fields win over NumPy's own attributes, such as `size`, and are widened as in numba."""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name not in np.void.__getattribute__(self, "dtype").names:
+            return super().__getattribute__(name)
+        value = np.void.__getitem__(self, name)
+        return np.int64(value) if isinstance(value, np.int32) else value
+
+
+def _with_records(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return value.view(np.dtype((_Record, value.dtype)))
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*map(_with_records, value))
+    return value
 
 
 def in_place(function: Function) -> Function:
@@ -51,6 +85,8 @@ def in_place(function: Function) -> Function:
 
 def helper(function: Function, **options: Any) -> Function:
     """Like `in_place`, for other kernels alone. Python must never call it."""
+    if numba.config.DISABLE_JIT:
+        return _interpreted(function)
     options |= {"no_cpython_wrapper": True, "_nrt": False}
     return cast(Function, numba.njit(function, **options, **_OPTIONS))
 

@@ -40,7 +40,9 @@ class KernelCache(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        if not hasattr(self, "_cache_file"):  # else numba's own files, which go stale, would be used
+        if not hasattr(
+            self, "_cache_file"
+        ):  # else numba's own files, which go stale, would be used
             raise AttributeError("numba's cache has no _cache_file")
         self._cache_file = _KernelFiles(Path(self.cache_path), function)
 

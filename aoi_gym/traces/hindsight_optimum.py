@@ -62,6 +62,7 @@ def _best_course(trace: Trace, sender: Link) -> Stretch:
         penalty=penalty,
         settles_at=penalty.settles_at or 2**62 // timeline.ticks_a_slot,
         price=sender.price,
+        room=np.zeros((2, 2 * _MAX_COURSES + 2), _COURSE),
     )
     if sent < 0:
         raise LimitError(
@@ -128,12 +129,10 @@ def _search(
     penalty: Penalty,
     settles_at: int,
     price: float,
+    room: Array,
 ) -> tuple[Array, int]:
     """Returns `Stretch.fresh`, and the slots sent or -1. `slots` ends with the trace's end."""
-    courses, changed = (
-        np.zeros(2 * _MAX_COURSES + 2, _COURSE),
-        np.zeros(2 * _MAX_COURSES + 2, _COURSE),
-    )
+    courses, changed = room[0], room[1]
     log = np.zeros((4 * len(sizes) + 4, 3), np.int64)  # (slot, born, the delivery before)
     courses[0].born, courses[0].serving, log[0, 1] = -first_age, -1, -first_age
     count, logged, priced = int64(1), 1, price > 0

@@ -10,7 +10,7 @@ from support.strategies import NOT_MONOTONE, links
 
 import agents
 from aoi_gym import ConvergenceError, LimitError, Link, Solution, evaluate, solve, to_mdp, traces
-from aoi_gym.exact.solving import horizon, optimum, values
+from aoi_gym.exact.solving import first_horizon, horizon_search, values
 
 
 @pytest.mark.parametrize(
@@ -73,9 +73,9 @@ def test_one_size_follows_the_one_number_rule(p, size):
 @pytest.mark.parametrize("link", [Link(0.3, [2, 40]), Link(gaps=[2, 5], sizes=[3, 30], loss=0.2)])
 def test_bounds_hold_when_the_horizon_is_cut_short(link, monkeypatch):
     full = solve(link)
-    monkeypatch.setattr(horizon, "_CHEAP_WORK", 0)
-    monkeypatch.setattr(optimum, "_TRUNCATION", 1e-2)
-    monkeypatch.setattr(optimum, "_WIDEST_BOUNDS", 1.0)
+    monkeypatch.setattr(first_horizon, "_CHEAP_WORK", 0)
+    monkeypatch.setattr(horizon_search, "_TRUNCATION", 1e-2)
+    monkeypatch.setattr(horizon_search, "_WIDEST_BOUNDS", 1.0)
     short = solve(link)
     assert full.complete and not short.complete
     assert short.bounds[0] < full.average_age
@@ -86,7 +86,7 @@ def test_a_cut_horizon_does_not_bend_the_rule_below_it(monkeypatch):
     link = traces.fit(traces.read_capture(traces.EXAMPLE).to_trace("2ms", "500kbit/s")).link
     rules = []
     for work in (0, 10**9):
-        monkeypatch.setattr(horizon, "_CHEAP_WORK", work)
+        monkeypatch.setattr(first_horizon, "_CHEAP_WORK", work)
         rules.append(solve(link))
     short, full = rules
     assert short.horizon < full.horizon / 4

@@ -75,7 +75,9 @@ def make_config(
     chosen = {} if plain else recipe | _shrunk(recipe, min((slots or math.inf) / full_size, 1))
     for name, value in (hyperparameters or {}).items():
         chosen[name] = _checked(name, value, recipe[one_of(f"{algo} hyperparameter", name, recipe)])
-    config = RunConfig(algo, seed, steps, bool(plain), chosen, slots)
+    config = RunConfig(
+        algo=algo, seed=seed, steps=steps, plain=bool(plain), hyperparameters=chosen, slots=slots
+    )
     if config.rollout > _LARGEST_ROLLOUT:
         raise LimitError(
             f"n_envs * n_steps may be at most {_LARGEST_ROLLOUT:,}, got {config.rollout:,}"

@@ -162,15 +162,17 @@ def _parse(folder: Path, manifest: dict[str, Any]) -> Run:
     link = stored_problem(manifest["link"])
     slots = manifest["slots"] if manifest["version"] >= 3 else None
     return Run(
-        link,
-        make_config(**manifest["config"], kind=kind_of(link)),
-        whole_number("steps", manifest["steps"], least=0),
-        [
+        link=link,
+        config=make_config(**manifest["config"], kind=kind_of(link)),
+        steps=whole_number("steps", manifest["steps"], least=0),
+        curve=[
             CurvePoint(int(steps), *(None if value is None else float(value) for value in figures))
             for steps, *figures in manifest["curve"]
         ],
-        {name: value for name, value in tensors.items() if not name.startswith(_TRAINING)},
-        {k.removeprefix(_TRAINING): v for k, v in tensors.items() if k.startswith(_TRAINING)},
-        dict(manifest["versions"]),
-        None if slots is None else whole_number("slots", slots, least=0),
+        weights={name: value for name, value in tensors.items() if not name.startswith(_TRAINING)},
+        training_state={
+            k.removeprefix(_TRAINING): v for k, v in tensors.items() if k.startswith(_TRAINING)
+        },
+        versions=dict(manifest["versions"]),
+        slots=None if slots is None else whole_number("slots", slots, least=0),
     )

@@ -74,9 +74,14 @@ class TabularLearner:
             if self.steps == 0:
                 self._average_age = -rewards.sum() / slots.sum()
             error = _update(
-                self._values, self._visits, rows, actions, rewards + self._average_age * slots,
-                self._rows(self._observations), settings["step_size"],
-            )  # fmt: skip
+                self._values,
+                self._visits,
+                rows,
+                actions,
+                rewards + self._average_age * slots,
+                self._rows(self._observations),
+                settings["step_size"],
+            )
             self.steps += count
             gain = settings["step_size"] / (settings["step_size"] + self.steps / count)
             self._average_age -= gain * error / slots.sum()

@@ -64,7 +64,11 @@ class Source(NamedTuple):
         gaps, gap_chance, filled = opportunities(link)
         sizes = alias_table(link.sizes.support, link.sizes.probabilities)
         return cls(
-            filled, sizes, alias_table(gaps, gap_chance), link.loss, link.hidden * link.max_size
+            filled=filled,
+            sizes=sizes,
+            gaps=alias_table(gaps, gap_chance),
+            loss=link.loss,
+            shown=link.hidden * link.max_size,
         )
 
 

@@ -83,7 +83,15 @@ class AfterstateLearner:
                 self._held = latest * ((remaining > 0) & quiet)
         following, clocks[:, 1] = self._options()
         taken = options[np.arange(count), actions]
-        self._parts.append(Experience(taken, following, clocks, -rewards, np.ones(count)))
+        self._parts.append(
+            Experience(
+                states=taken,
+                options=following,
+                clocks=clocks,
+                costs=-rewards,
+                counts=np.ones(count),
+            )
+        )
         return following
 
     def _options(self) -> tuple[Array, Array]:

@@ -215,19 +215,34 @@ class PreemptionVectorEnv(VectorEnv):
         filled, sizes, gaps, loss, shown = source
         costs_age = link.penalty == "age" and not link.price
         ended = kernels.step_slots(
-            state, actions, filled, sizes, gaps, loss, shown, link.buffer,
-            costs_age and not link.buffer, self._limit, observations.ravel(), rewards, ages, flags,
-        )  # fmt: skip
+            state,
+            actions,
+            filled,
+            sizes,
+            gaps,
+            loss,
+            shown,
+            link.buffer,
+            costs_age and not link.buffer,
+            self._limit,
+            observations.ravel(),
+            rewards,
+            ages,
+            flags,
+        )
         if ended < 0:
             raise _first_bad(actions)
         if not costs_age:
             kernels.charge(rewards, flags[SENT], Penalty.of(link.penalty), link.price)
         self._some_ended = ended > 0
         info = {
-            "age": ages, "_age": flags[-3],
-            "delivered": flags[DELIVERED], "_delivered": flags[-2],
-            "preempted": flags[PREEMPTED], "_preempted": flags[-1],
-        }  # fmt: skip
+            "age": ages,
+            "_age": flags[-3],
+            "delivered": flags[DELIVERED],
+            "_delivered": flags[-2],
+            "preempted": flags[PREEMPTED],
+            "_preempted": flags[-1],
+        }
         return observations, rewards, flags[TERMINATED], flags[TRUNCATED], info
 
     def _play_to_decisions(
@@ -237,9 +252,18 @@ class PreemptionVectorEnv(VectorEnv):
         rewards, slots = np.empty(count), np.empty(count, _INT64)
         events = np.empty((2, count), _BOOL)
         if not kernels.step_to_decisions(
-            state, actions, source, link.buffer, Penalty.of(link.penalty), link.price,
-            self._limit, patience, rewards, slots, events,
-        ):  # fmt: skip
+            state,
+            actions,
+            source,
+            link.buffer,
+            Penalty.of(link.penalty),
+            link.price,
+            self._limit,
+            patience,
+            rewards,
+            slots,
+            events,
+        ):
             raise _first_bad(actions)
         truncated = state[ELAPSED] >= self._limit
         self._some_ended = bool(truncated.any())

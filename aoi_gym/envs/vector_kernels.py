@@ -25,9 +25,14 @@ _penalty_at = inlined(penalty_at)
 @inlined
 def _load(state: Array, env: int) -> State:
     return (
-        state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env], state[SECRET, env],
-        state[HELD, env], state[HELD_SIZE, env], state[HELD_SECRET, env],
-    )  # fmt: skip
+        state[AGE, env],
+        state[REMAINING, env],
+        state[IN_SERVICE, env],
+        state[SECRET, env],
+        state[HELD, env],
+        state[HELD_SIZE, env],
+        state[HELD_SECRET, env],
+    )
 
 
 @inlined
@@ -128,8 +133,11 @@ def step_slots(
     for env in range(count if plain else 0):
         own, delivered[env], preempted[env], _ = slot(
             (age[env], remaining[env], size[env], secret[env], 0, 0, 0),
-            arrival[env], arrival_secret[env], actions[env] != 0, False,
-        )  # fmt: skip
+            arrival[env],
+            arrival_secret[env],
+            actions[env] != 0,
+            False,
+        )
         age[env], remaining[env], size[env], secret[env] = own[0], own[1], own[2], own[3]
     for env in range(count):
         arrives[env] = (wait[env] == 0) & (uniform(np.uint64(counter[env])) < filled)

@@ -66,10 +66,13 @@ def find_departures(values: Values | None, occupancy: Occupancy, excess: float) 
     departures = [
         Departure(
             (age, int(remaining[row]), int(size[row]), int(graph.arrivals[column])),
-            and_older, float(chance), float(cost), float(cost / excess),
+            and_older,
+            float(chance),
+            float(cost),
+            float(cost / excess),
         )
         for age, row, column, and_older, chance, cost in rows
-    ]  # fmt: skip
+    ]
     departures.sort(key=lambda departure: -departure.excess)
     if other > 1e-12 * excess:
         departures.append(Departure(None, False, None, other, other / excess))

@@ -34,9 +34,15 @@ def solution_of(link: Link, afresh: bool = False) -> Solution:
         link, best.last_switch.copy(), best.exceptions, may_wait=link.price > 0
     )
     return Solution(
-        link, best.average_cost, best.bounds, policy, "backward", best.horizon, best.complete,
+        link,
+        best.average_cost,
+        best.bounds,
+        policy,
+        "backward",
+        best.horizon,
+        best.complete,
         best.passes,
-    )  # fmt: skip
+    )
 
 
 def forget_optima() -> None:

@@ -59,9 +59,14 @@ def mark_above_view(x: Any, ages: Mapping[str, Any], ax: Axes) -> None:
         values = np.array(ages[name], float)
         if (above := values > top).any():
             ax.plot(
-                np.asarray(x)[above], [1 - 0.03 * rows] * above.sum(), "^", color=look["color"],
-                transform=ax.get_xaxis_transform(), clip_on=False, markersize=6,
-            )  # fmt: skip
+                np.asarray(x)[above],
+                [1 - 0.03 * rows] * above.sum(),
+                "^",
+                color=look["color"],
+                transform=ax.get_xaxis_transform(),
+                clip_on=False,
+                markersize=6,
+            )
             labels[style.label(name)].set_label(
                 f"{style.label(name)} (▲ to {np.nanmax(values):.3g})"
             )

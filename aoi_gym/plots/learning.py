@@ -42,9 +42,14 @@ def gap_and_regret(
     ):
         if marked.any():
             top.plot(
-                slots[marked], np.full(marked.sum(), height), marker, color=style.BLUE,
-                transform=top.get_xaxis_transform(), clip_on=False, label=meaning,
-            )  # fmt: skip
+                slots[marked],
+                np.full(marked.sum(), height),
+                marker,
+                color=style.BLUE,
+                transform=top.get_xaxis_transform(),
+                clip_on=False,
+                label=meaning,
+            )
     style.legend_above(top, 3)
     bottom.plot(slots, np.ma.masked_invalid(regrets), color=style.RED)
     if not np.isfinite(regrets[-1]):

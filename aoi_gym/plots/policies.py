@@ -143,9 +143,12 @@ def add_map_legend(ax: Axes, crosses: bool = False) -> None:
         handles.append(Line2D([], [], label="differs from optimal", **cross))  # type: ignore[arg-type]
     wide = ax.figure.bbox.width > 5 * ax.figure.dpi
     ax.figure.legend(
-        handles=handles, loc="outside lower center", frameon=False,
-        ncols=(2 if crosses else 3) if wide else 1, fontsize="large" if crosses else "medium",
-    )  # fmt: skip
+        handles=handles,
+        loc="outside lower center",
+        frameon=False,
+        ncols=(2 if crosses else 3) if wide else 1,
+        fontsize="large" if crosses else "medium",
+    )
 
 
 def _pairs(link: Link) -> list[tuple[int, int]]:

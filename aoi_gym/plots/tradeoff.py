@@ -46,10 +46,13 @@ def frontier(
     for name, look in style.line_styles(points).items():
         cost = points[name].average_cost
         ax.plot(
-            points[name].airtime, min(cost, top), look["marker"], color=look["color"],
+            points[name].airtime,
+            min(cost, top),
+            look["marker"],
+            color=look["color"],
             clip_on=False,
             label=f"{style.label(name)} {cost:.4g}" + " (above the view)" * bool(cost > top),
-        )  # fmt: skip
+        )
     ax.set(xlim=(0, right), ylim=(least - 0.06 * (top - least), top))
     ax.xaxis.set_major_formatter(PercentFormatter(1.0))
     style.legend_above(ax, 2)

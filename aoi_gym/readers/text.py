@@ -67,10 +67,17 @@ def open_text(path: Path, encoding: str, delimiter: str | None) -> Sheet:
         raise ValueError("it has no data rows")
     comments = [line for _, line in islice(all_lines(path, encoding), HEAD) if _is_comment(line)]
     return Sheet(
-        "text", names, width, _TextRows(path, encoding, rows[start][0], delimiter),
-        remarks=comments + [" ".join(cells) for _, cells in titles], decimal_mark=None,
-        encoding=encoding, delimiter=delimiter, value_columns=values, titles=titles,
-    )  # fmt: skip
+        "text",
+        names,
+        width,
+        _TextRows(path, encoding, rows[start][0], delimiter),
+        remarks=comments + [" ".join(cells) for _, cells in titles],
+        decimal_mark=None,
+        encoding=encoding,
+        delimiter=delimiter,
+        value_columns=values,
+        titles=titles,
+    )
 
 
 @dataclass(frozen=True)

@@ -36,10 +36,17 @@ class Joint(NamedTuple):
 
     @classmethod
     def of(cls, link: MultiSourceLink, caps: Sequence[int]) -> "Joint":
-        owner, size, chance, loss = map(np.array, zip(*(
-            (index, size, share / source.mean_gap, source.loss)
-            for index, source in enumerate(link.sources) for size, share in source.sizes.items()
-        ), strict=True))  # fmt: skip
+        owner, size, chance, loss = map(
+            np.array,
+            zip(
+                *(
+                    (index, size, share / source.mean_gap, source.loss)
+                    for index, source in enumerate(link.sources)
+                    for size, share in source.sizes.items()
+                ),
+                strict=True,
+            ),
+        )
         shape = shape_of(link, caps)
         offsets = np.indices(shape, sparse=True)
         later = [np.minimum(own + 1, count - 1) for own, count in zip(offsets, shape, strict=True)]

@@ -13,10 +13,18 @@ from aoi_gym.traces.trace import VaryingTrace
 Sender = Queue | Preempter
 
 BY_SIMPLICITY = (
-    "fifo", "keep_latest", "always_skip", "best_throttle", "always_switch", "best_timeout",
-    "shortest_remaining", "buffered_shortest_remaining", "best_byte_rule", "optimal",
+    "fifo",
+    "keep_latest",
+    "always_skip",
+    "best_throttle",
+    "always_switch",
+    "best_timeout",
+    "shortest_remaining",
+    "buffered_shortest_remaining",
+    "best_byte_rule",
+    "optimal",
     "buffered_optimal",
-)  # fmt: skip
+)
 TUNED = tuple(name for name in BY_SIMPLICITY if name.startswith("best_") or "optimal" in name)
 _SETTINGS = 24  # tried for each of the timeout and the throttle
 

@@ -164,9 +164,22 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
 
 _READING = (
-    "time_column", "size_column", "time_unit", "size_unit", "size", "time_kind", "delimiter",
-    "encoding", "where", "start", "stop", "merge", "fps", "time_format", "overhead",
-)  # fmt: skip
+    "time_column",
+    "size_column",
+    "time_unit",
+    "size_unit",
+    "size",
+    "time_kind",
+    "delimiter",
+    "encoding",
+    "where",
+    "start",
+    "stop",
+    "merge",
+    "fps",
+    "time_format",
+    "overhead",
+)
 
 
 def _check(options: Options, file: Path) -> None:

@@ -23,9 +23,14 @@ class Output:
     def __init__(self, quiet: bool = False) -> None:
         self._held, terminal = io.StringIO(), sys.stdout.isatty()
         self._console = Console(
-            file=self._held, quiet=quiet, markup=False, highlight=False, emoji=False,
-            force_terminal=terminal, width=None if terminal else 200,
-        )  # fmt: skip
+            file=self._held,
+            quiet=quiet,
+            markup=False,
+            highlight=False,
+            emoji=False,
+            force_terminal=terminal,
+            width=None if terminal else 200,
+        )
 
     def flush(self) -> None:
         write_or_drop(sys.stdout, self._held.getvalue())

@@ -77,9 +77,17 @@ def to_mdp(link: Link, max_age: int) -> MDP:
     ends[1:] = _hazard(link.sizes.support, link.sizes.probabilities)[::-1] if link.hidden else 0
     ends[1] = 1.0
     states, sends, moves, chances = _explore(
-        np.append(0, layout.arrivals), shown, filled * _hazard(gaps, gap_chance), first, ends,
-        link.loss, link.buffer, link.price > 0, link.min_size, max_age,
-    )  # fmt: skip
+        np.append(0, layout.arrivals),
+        shown,
+        filled * _hazard(gaps, gap_chance),
+        first,
+        ends,
+        link.loss,
+        link.buffer,
+        link.price > 0,
+        link.min_size,
+        max_age,
+    )
 
     order = np.lexsort(states.T[::-1])
     rank = np.argsort(order)
@@ -143,10 +151,15 @@ def _explore(
                     if chance * likely > 0:
                         since = 0 if k or len(hazard) == 1 else waited + 1
                         state = (
-                            min(then[0], max_age), then[1], then[2], arrivals[k], since,
-                            then[4] * (k == 0), then[5] * (k == 0) * (then[4] > 0),
+                            min(then[0], max_age),
+                            then[1],
+                            then[2],
+                            arrivals[k],
+                            since,
+                            then[4] * (k == 0),
+                            then[5] * (k == 0) * (then[4] > 0),
                             int64(sent & priced),
-                        )  # fmt: skip
+                        )
                         if state not in number:
                             number[state] = len(states)
                             states.append(state)

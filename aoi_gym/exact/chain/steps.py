@@ -103,9 +103,16 @@ def tabulate(
     moves, move_chance = np.empty(2 * most, MOVES), np.empty(2 * most)
     exits, entries = np.empty(most, EXITS), np.zeros(ages, ENTRIES)
     head = (
-        np.empty(rows, ROWS), places, rows if layout.buffer and no_arrival > 0 else 0, arrivals,
-        arrival_chance, no_arrival, arrivals.copy(), real[2], real[3],
-    )  # fmt: skip
+        np.empty(rows, ROWS),
+        places,
+        rows if layout.buffer and no_arrival > 0 else 0,
+        arrivals,
+        arrival_chance,
+        no_arrival,
+        arrivals.copy(),
+        real[2],
+        real[3],
+    )
     graph = Graph(*head, moves, move_chance, 0, exits, entries)
     blocks = (sizes, heights, layout.least_age, layout.buffer, priced)
     runs, chances, depth, deliveries, ages = _trace_steps(graph, nodes, service, blocks, real[4:])

@@ -108,9 +108,17 @@ def find_occupancy(decisions: Decisions, chain: Chain, negligible: float) -> Occ
     stall_chance = float(stalled.sum())
     airtime = walker.closure.stalled_airtime(stalled) if walker.closure and stall_chance else 0.0
     return Occupancy(
-        chain, decisions.changes(), horizon, tail, walker.closure, rates[:, None], stall_chance,
-        airtime, uncertainty, outcomes,
-    )  # fmt: skip
+        chain,
+        decisions.changes(),
+        horizon,
+        tail,
+        walker.closure,
+        rates[:, None],
+        stall_chance,
+        airtime,
+        uncertainty,
+        outcomes,
+    )
 
 
 def _by_elimination(walker: _Walker) -> tuple[Array, Array, int]:

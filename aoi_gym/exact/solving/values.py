@@ -46,9 +46,16 @@ class Values:
                 most_repeats=_PATIENCE // self.work_per_age,
             )
         self.status, self.cost, self.horizon, self.needed_horizon, passes, rounds = converge(
-            chain.graph, chain.service, self._costs, self.cost, self.iterate, self.old, search,
-            self._work, NOTHING,
-        )  # fmt: skip
+            chain.graph,
+            chain.service,
+            self._costs,
+            self.cost,
+            self.iterate,
+            self.old,
+            search,
+            self._work,
+            NOTHING,
+        )
         if most_passes is None:
             self.passes += passes
             self._remembered = rounds if self.status == CONVERGED else -1

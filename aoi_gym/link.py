@@ -246,16 +246,20 @@ class Link:
 
     def __str__(self) -> str:
         arrivals = f"p={self.p:.10g}" if self.gaps is None else f"gaps={self.gaps}"
-        words = [arrivals, f"sizes={self.sizes}", *[f"loss={self.loss:.10g}"] * (self.loss > 0)]
-        words += ["buffer"] * self.buffer + ["hidden"] * self.hidden
+        words = [arrivals, f"sizes={self.sizes}"]
+        if self.loss:
+            words.append(f"loss={self.loss:.10g}")
+        words += [key for key in ("buffer", "hidden") if getattr(self, key)]
         if isinstance(self.penalty, tuple):
             listed = ",".join(f"{value:g}" for value in self.penalty[:8])
-            words.append(
-                f"penalty={listed}" + f",..,{self.penalty[-1]:g}" * (len(self.penalty) > 8)
-            )
+            if len(self.penalty) > 8:
+                listed += f",..,{self.penalty[-1]:g}"
+            words.append(f"penalty={listed}")
         elif self.penalty != "age":
             words.append(f"penalty={self.penalty}")
-        return " ".join(words + [f"price={self.price:.10g}"] * (self.price > 0))
+        if self.price:
+            words.append(f"price={self.price:.10g}")
+        return " ".join(words)
 
 
 def link_over(base: Mapping[str, Any], given: Mapping[str, Any]) -> Link:

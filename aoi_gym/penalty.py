@@ -49,7 +49,7 @@ def penalty_spec(spec: Any) -> PenaltySpec:
     if number > _LARGEST[name]:
         raise LimitError(
             f"the penalty {spec!r} is past the limit of {name}:{_LARGEST[name]}; lower it"
-            + ", or use longer slots" * (name == "deadline")
+            + (", or use longer slots" if name == "deadline" else "")
         )
     return f"{name}:{int(number) if number.is_integer() else number!r}"
 

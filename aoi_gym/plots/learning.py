@@ -32,7 +32,7 @@ def gap_and_regret(
     top = style.styled(axes[0], "", "gap to the optimum")
     bottom = style.styled(axes[1], SLOTS_LABEL, REGRET_LABEL)
     bottom.sharex(top)
-    text = style.label(name) + f": {gaps[-1]:.3%} at the end" * bool(np.isfinite(gaps[-1]))
+    text = style.label(name) + (f": {gaps[-1]:.3%} at the end" if np.isfinite(gaps[-1]) else "")
     shown = np.ma.masked_invalid(np.maximum(gaps, LEAST_GAP))
     top.plot(slots, shown, ".-", color=style.BLUE, label=text)
     log_percent_axis(top, shown)

@@ -83,10 +83,12 @@ def policy_map(
             ages[column], remaining[row], "x", color=style.BLACK, markersize=3, markeredgewidth=0.7
         )
     waited = size - link.max_size if link.buffer else 0
-    title = f"size {size - max(waited, 0)} in service" + f", held {waited}" * (waited > 0)
+    title = f"size {size - max(waited, 0)} in service" + (f", held {waited}" if waited > 0 else "")
     if link.hidden:
         title = f"held for {waited} slots" if waited > 0 else "sent on arrival"
-    ax.set_title(title + f", size {arrival} arrives" * (not link.hidden), fontsize="medium")
+    ax.set_title(
+        title + (f", size {arrival} arrives" if not link.hidden else ""), fontsize="medium"
+    )
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(lambda slots, _: f"{slots:g}" if slots else "idle")

@@ -51,7 +51,7 @@ def frontier(
             look["marker"],
             color=look["color"],
             clip_on=False,
-            label=f"{style.label(name)} {cost:.4g}" + " (above the view)" * bool(cost > top),
+            label=f"{style.label(name)} {cost:.4g}" + (" (above the view)" if cost > top else ""),
         )
     ax.set(xlim=(0, right), ylim=(least - 0.06 * (top - least), top))
     ax.xaxis.set_major_formatter(PercentFormatter(1.0))

@@ -141,8 +141,8 @@ def _as_csv(policy: ThresholdPolicy, slot_seconds: float | None) -> str:
     for (*state, first, last), chance in zip(
         policy.exceptions.tolist(), policy.chances, strict=True
     ):
-        text = f"{first}..{'inf' if last == AGE_LIMIT else last}" + f":{float(chance)!r}" * bool(
-            chance
+        text = f"{first}..{'inf' if last == AGE_LIMIT else last}" + (
+            f":{float(chance)!r}" if chance else ""
         )
         ranges.setdefault((*state, bool(chance)), []).append(text)
     kinds = (False, True)[: 1 + policy.randomises]

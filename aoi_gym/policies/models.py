@@ -97,7 +97,8 @@ class ModelPolicy(Policy):
         self.takes_idle_arrivals = gated if takes_idle_arrivals is None else takes_idle_arrivals
         if self.takes_idle_arrivals != gated:
             self._stages = [s for s in self._stages if not isinstance(s, Gate)]
-            self._stages[:0] = [Gate(_PATIENCE, True)] * self.takes_idle_arrivals
+            if self.takes_idle_arrivals:
+                self._stages.insert(0, Gate(_PATIENCE, takes_idle_arrivals=True))
         self._predicts = hasattr(model, "predict")
         self.query_cost = NETWORK_QUERY_COST if self._predicts or is_module(model) else 2
         self.has_memory = any(isinstance(s, Frames) and s.count > 1 for s in self._stages) or (

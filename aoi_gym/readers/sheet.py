@@ -41,4 +41,5 @@ class Sheet:
 def seconds_text(ticks: int, places: int) -> str:
     """A whole number of 10^-places seconds, exactly."""
     whole, part = divmod(abs(ticks), 10**places)
-    return f"{'-' * (ticks < 0)}{whole}.{part:0{max(places, 1)}}"
+    sign = "-" if ticks < 0 else ""
+    return f"{sign}{whole}.{part:0{max(places, 1)}}"

@@ -101,11 +101,14 @@ def option_chances(
     With `past_cap` = (source, age), only where that source is at its cap, and as if it were so old.
     """
     count, least = len(joint.size), [source.min_size for source in link.sources]
-    draws = [
-        [(count, 1 - 1 / source.mean_gap)] * (source.p != 1)
-        + [(option, joint.chance[option]) for option in np.flatnonzero(joint.owner == index)]
-        for index, source in enumerate(link.sources)
-    ]
+    draws = []  # by source: each option that can arrive, or `count` for none, and its chance
+    for index, source in enumerate(link.sources):
+        outcomes = [
+            (option, joint.chance[option]) for option in np.flatnonzero(joint.owner == index)
+        ]
+        if source.p != 1:
+            outcomes.insert(0, (count, 1 - 1 / source.mean_gap))
+        draws.append(outcomes)
     queries = len(joint.cost) * joint.rows * np.prod([*map(len, draws)], dtype=float)
     if queries > most_queries:
         raise LimitError(

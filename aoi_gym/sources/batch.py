@@ -73,7 +73,8 @@ class Batch:
 def as_actions(actions: Any, count: int, sources: int) -> Array:
     given = np.asarray(actions.detach().cpu() if hasattr(actions, "detach") else actions)
     if given.size != count or given.dtype.kind not in "biuf":
-        raise ValueError(f"need {count} action{'s' * (count > 1)} as numbers, got {actions!r}")
+        needed = "1 action" if count == 1 else f"{count} actions"
+        raise ValueError(f"need {needed} as numbers, got {actions!r}")
     given = given.ravel()
     if (bad := ~((given >= 0) & (given <= sources) & (given % 1 == 0))).any():
         raise ValueError(

@@ -101,11 +101,13 @@ class MultiSourceLink:
         return cls(sources, data.get("weights"), data.get("names"))
 
     def __str__(self) -> str:
-        kinds = [
-            f"{count} of " * (count > 1) + f"({link}{f' weight={weight:g}' * (weight != 1)})"
-            for (link, weight), count in self.kinds().items()
-        ]
-        return " + ".join(kinds[:4] + [f"{len(kinds) - 4} more kinds"] * (len(kinds) > 4))
+        kinds = []
+        for (link, weight), count in self.kinds().items():
+            source = f"({link})" if weight == 1 else f"({link} weight={weight:g})"
+            kinds.append(source if count == 1 else f"{count} of {source}")
+        if len(kinds) > 4:
+            kinds[4:] = [f"{len(kinds) - 4} more kinds"]
+        return " + ".join(kinds)
 
 
 def require_sources(link: Any) -> MultiSourceLink:

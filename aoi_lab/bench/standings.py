@@ -48,10 +48,11 @@ class Standing:
 def task_sets(tasks: Sequence[Task]) -> dict[str, list[str]]:
     """All of them, and the single-source ones, since some learners take only those."""
     single = [task.name for task in tasks if task.is_single_source]
-    sets = {f"{len(tasks)} task{'s' * (len(tasks) > 1)}": [task.name for task in tasks]}
-    return sets | (
-        {f"{len(single)} single-source tasks": single} if 0 < len(single) < len(tasks) else {}
-    )
+    title = "1 task" if len(tasks) == 1 else f"{len(tasks)} tasks"
+    sets = {title: [task.name for task in tasks]}
+    if 0 < len(single) < len(tasks):
+        sets[f"{len(single)} single-source tasks"] = single
+    return sets
 
 
 def standings(

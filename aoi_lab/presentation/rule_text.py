@@ -105,7 +105,9 @@ def _ages(last_switch: int, exceptions: list[tuple[int, int, float]]) -> str:
         if chance:
             parts.append(f"{_span(first, last)} with chance {chance:.4g}")
         start = last + 1
-    return ", ".join(parts[:_MOST_RANGES]) + ", ..." * (len(parts) > _MOST_RANGES) or "never"
+    return (
+        ", ".join(parts[:_MOST_RANGES]) + (", ..." if len(parts) > _MOST_RANGES else "") or "never"
+    )
 
 
 def _span(first: int, last: int) -> str:

@@ -29,7 +29,7 @@ def show_reading(read: dict[str, Any], output: Output) -> None:
     form = read["format"]
     if form == "text":
         form = "{encoding}, {delimiter} separated, decimal mark {decimal_mark!r}".format(**read)
-    some = f" of {read['rows_in_file']:,}" * (read["rows"] < read["rows_in_file"])
+    some = f" of {read['rows_in_file']:,}" if read["rows"] < read["rows_in_file"] else ""
     merged = f", merged into {read['merged_into']:,}" if "merged_into" in read else ""
     output.say(f"Read {read['rows']:,}{some} rows ({form}){merged}.")
     times = _column(read["time_column"]) if read["time_column"] else "one frame a row, from --fps"
@@ -200,7 +200,7 @@ def _show_fit(analysis: Analysis, output: Output) -> None:
 
 
 def _grain(sizes: int | None, step: int) -> str:
-    return f"{sizes} sizes" + f" in steps of {step} slots" * (step > 1)
+    return f"{sizes} sizes" + (f" in steps of {step} slots" if step > 1 else "")
 
 
 def _predicted_age(analysis: Analysis) -> float:

@@ -40,7 +40,11 @@ def setting_in_words(analysis: Analysis, name: str) -> str:
         timeout = milliseconds(sender.timeout, trace)
         return f"switch once the update in service is {timeout} ms old, else {rest}"
     a_millisecond = sender.credit / 8000 / (trace.slot_seconds or 1)
-    credit = f", plus {a_millisecond:.3g} bytes for each ms of age in service" * (a_millisecond > 0)
+    credit = (
+        f", plus {a_millisecond:.3g} bytes for each ms of age in service"
+        if a_millisecond > 0
+        else ""
+    )
     return f"switch if the arrival is at most {sender.ratio:g} times the bytes left{credit}"
 
 

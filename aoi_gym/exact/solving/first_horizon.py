@@ -70,7 +70,7 @@ def _without_closed_form(values: Values, limit: int) -> int:
 
 
 def too_large(link: Link, ages: float, limit: int) -> LimitError:
-    remedy = "larger p, smaller sizes" + ", a lower price" * (link.price > 0)
+    remedy = "larger p, smaller sizes" + (", a lower price" if link.price > 0 else "")
     return LimitError(
         f"the link {link} is too large to solve exactly: ages up to about {ages:.3g} matter, and "
         f"the limit for this link is {limit:,}; use longer slots ({remedy})"

@@ -222,7 +222,15 @@ class PreemptionEnv(gym.Env[Array, Any]):
             reward = -(penalty_at(*self._penalty, was[0]) + self._link.price * sent)
         if self._history is not None:
             slot = self._history[-1].slot + 1 if self._history else 0
-            record = SlotRecord(slot, was[0], arrival, switch, remaining, delivered, held > 0)
+            record = SlotRecord(
+                slot=slot,
+                age=was[0],
+                arrival=arrival,
+                switch=switch,
+                remaining_after=remaining,
+                delivered=delivered,
+                holds=held > 0,
+            )
             self._history.append(record)
 
         if self._upcoming or self._refill():

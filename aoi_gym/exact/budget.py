@@ -296,7 +296,13 @@ def frontier(link: Link, least_airtime: float | None = None, points: int = 64) -
             for pair in ((more, len(found) - 1), (len(found) - 1, less)):
                 heapq.heappush(open_pairs, (-_doubt(found[pair[0]], found[pair[1]]), *pair))
     airtime, cost, price = np.array(sorted(corner[:3] for corner in found)).T
-    return Frontier(link, airtime, cost, price, -open_pairs[0][0] if open_pairs else _SAME)
+    return Frontier(
+        link=link,
+        airtime=airtime,
+        average_cost=cost,
+        price=price,
+        error_bound=-open_pairs[0][0] if open_pairs else _SAME,
+    )
 
 
 def _doubt(more: _Corner, less: _Corner) -> float:

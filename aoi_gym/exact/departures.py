@@ -39,7 +39,11 @@ class Departure(NamedTuple):
 
 def find_departures(values: Values | None, occupancy: Occupancy, excess: float) -> list[Departure]:
     if values is None or occupancy.stall_chance:  # then no state can be blamed
-        return [Departure(None, False, None, excess, 1.0)]
+        return [
+            Departure(
+                state=None, and_older=False, switch_probability=None, excess=excess, share=1.0
+            )
+        ]
     chain, graph = occupancy.chain, occupancy.chain.graph
     horizon = max(values.horizon, occupancy.horizon)
     if (states := (horizon + 1) * len(graph.slots)) > MAX_STATES:
@@ -65,17 +69,25 @@ def find_departures(values: Values | None, occupancy: Occupancy, excess: float) 
     remaining, size = chain.nodes.remaining, chain.nodes.size
     departures = [
         Departure(
-            (age, int(remaining[row]), int(size[row]), int(graph.arrivals[column])),
-            and_older,
-            float(chance),
-            float(cost),
-            float(cost / excess),
+            state=(age, int(remaining[row]), int(size[row]), int(graph.arrivals[column])),
+            and_older=and_older,
+            switch_probability=float(chance),
+            excess=float(cost),
+            share=float(cost / excess),
         )
         for age, row, column, and_older, chance, cost in rows
     ]
     departures.sort(key=lambda departure: -departure.excess)
     if other > 1e-12 * excess:
-        departures.append(Departure(None, False, None, other, other / excess))
+        departures.append(
+            Departure(
+                state=None,
+                and_older=False,
+                switch_probability=None,
+                excess=other,
+                share=other / excess,
+            )
+        )
     return departures
 
 

@@ -34,14 +34,14 @@ def solution_of(link: Link, afresh: bool = False) -> Solution:
         link, best.last_switch.copy(), best.exceptions, may_wait=link.price > 0
     )
     return Solution(
-        link,
-        best.average_cost,
-        best.bounds,
-        policy,
-        "backward",
-        best.horizon,
-        best.complete,
-        best.passes,
+        link=link,
+        average_cost=best.average_cost,
+        bounds=best.bounds,
+        policy=policy,
+        method="backward",
+        horizon=best.horizon,
+        complete=best.complete,
+        iterations=best.passes,
     )
 
 

@@ -43,6 +43,14 @@ def record_episode(policy: Any, link: Link, slots: int, seed: int) -> list[SlotR
         holds = bool(busy) and (link.buffer and not switch if arrival else holds)
         observation, _, _, _, info = env.step(int(switch))
         history.append(
-            SlotRecord(slot, age, arrival, switch, int(observation[1]), info["delivered"], holds)
+            SlotRecord(
+                slot=slot,
+                age=age,
+                arrival=arrival,
+                switch=switch,
+                remaining_after=int(observation[1]),
+                delivered=info["delivered"],
+                holds=holds,
+            )
         )
     return history

@@ -127,8 +127,24 @@ def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any =
     for (size, arrival), (mine, optimal) in zip(
         _pairs(link), np.reshape(axes, (-1, 2)), strict=True
     ):
-        policy_map(policy, link, size, arrival, max_age, best.policy, mine)
-        policy_map(best.policy, link, size, arrival, max_age, None, optimal)
+        policy_map(
+            policy=policy,
+            link=link,
+            size=size,
+            arrival=arrival,
+            max_age=max_age,
+            against=best.policy,
+            ax=mine,
+        )
+        policy_map(
+            policy=best.policy,
+            link=link,
+            size=size,
+            arrival=arrival,
+            max_age=max_age,
+            against=None,
+            ax=optimal,
+        )
         for ax, who in ((mine, style.label(name)), (optimal, "optimal")):
             ax.set_title(f"{who}\n{ax.get_title()}", fontsize="medium")
         optimal.set_ylabel("")

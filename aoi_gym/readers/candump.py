@@ -38,5 +38,11 @@ def open_candump(path: Path, encoding: str, scratch: Path) -> Sheet:
                 ) from None
 
     return Sheet(
-        "candump", _NAMES, len(_NAMES), rows, "frame", encoding=encoding, flow_names=_NAMES[2:]
+        format="candump",
+        names=_NAMES,
+        width=len(_NAMES),
+        rows=rows,
+        unit="frame",
+        encoding=encoding,
+        flow_names=_NAMES[2:],
     )

@@ -114,7 +114,7 @@ def _sheet(kind: str, records: Records, unit: str, encoding: str) -> Sheet:
             yield number, [cells.get(key, "") for key in keys]
 
     names = [] if all(key.isdecimal() for key in keys) else keys
-    return Sheet(kind, names, len(keys), rows, unit, encoding=encoding)
+    return Sheet(format=kind, names=names, width=len(keys), rows=rows, unit=unit, encoding=encoding)
 
 
 def _flat(value: Any, name: str = "", depth: int = 0) -> dict[str, str]:

@@ -56,7 +56,7 @@ def open_mcap(path: Path) -> Sheet:
                     f"the MCAP is damaged after message {number} ({error!r}); try mcap recover"
                 ) from None
 
-    return Sheet("MCAP", _NAMES, len(_NAMES), rows, "message")
+    return Sheet(format="MCAP", names=_NAMES, width=len(_NAMES), rows=rows, unit="message")
 
 
 def _records(file: Any) -> Iterator[Any]:

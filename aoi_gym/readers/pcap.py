@@ -66,7 +66,13 @@ def open_pcap(path: Path, kind: str) -> Sheet:
             )
 
     return Sheet(
-        kind, _NAMES, len(_NAMES), rows, "packet", flow_names=FLOW_COLUMNS, place_names=_PLACES
+        format=kind,
+        names=_NAMES,
+        width=len(_NAMES),
+        rows=rows,
+        unit="packet",
+        flow_names=FLOW_COLUMNS,
+        place_names=_PLACES,
     )
 
 

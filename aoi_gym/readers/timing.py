@@ -90,7 +90,13 @@ def times_of(chosen: Selection, options: TimeOptions, mark: str) -> Times:
         _check_seconds(chosen, first, tick)
     if unit.source != "option" and kind == "times" and not stamped:
         _check_no_clock_digits(cells)
-    return Times(ticks, tick * unit.value, unit, kind, bool(options.kind or named or stamped))
+    return Times(
+        ticks=ticks,
+        tick_seconds=tick * unit.value,
+        unit=unit,
+        kind=kind,
+        surely_times=bool(options.kind or named or stamped),
+    )
 
 
 def _require_gaps(chosen: Selection, values: list[Decimal], named: str | None) -> None:

@@ -57,7 +57,9 @@ class Stretch(NamedTuple):
     def of_deliveries(cls, fresh: Array, sent: int, until: int) -> "Stretch":
         """For a sender that is not played slot by slot. Preemptions are not counted."""
         ages = Penalty.of("age").total(fresh[:, 1], np.diff(fresh[:, 0], append=until))
-        return cls(float(ages.sum()), int(sent), 0, fresh, until)
+        return cls(
+            summed_age=float(ages.sum()), sent=int(sent), preemptions=0, fresh=fresh, until=until
+        )
 
     @property
     def deliveries(self) -> int:
@@ -123,7 +125,13 @@ class Player:
             total += cost
             if position == len(arrivals.slots):
                 deliveries, preemptions, sent = fields[_DELIVERIES:].tolist()
-                return Stretch(total, sent, preemptions, fresh[: deliveries + 1], until)
+                return Stretch(
+                    summed_age=total,
+                    sent=sent,
+                    preemptions=preemptions,
+                    fresh=fresh[: deliveries + 1],
+                    until=until,
+                )
             self._load_page(int(arrivals.columns[position]))
 
     def _thresholds(self) -> tuple[Array, Array]:

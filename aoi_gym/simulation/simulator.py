@@ -33,7 +33,14 @@ def simulate_each(
     batches = {name: Batches(slots, seed, confidence) for name in policies}
     for policy, sums in zip(policies.values(), batches.values(), strict=True):
         warn_if_trained_elsewhere(policy, link)
-        player = new_player(policy, layout, sums.slots, sums.seed, deterministic, in_order)
+        player = new_player(
+            policy=policy,
+            layout=layout,
+            slots=sums.slots,
+            seed=sums.seed,
+            deterministic=deterministic,
+            in_order=in_order,
+        )
         players.append((player, sums))
     if players:
         _play_batches(players, link)

@@ -115,7 +115,14 @@ def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSoluti
                 )
             bounds = max(best.cost - best.error, 0.0), best.cost + best.error + 2 * found.doubt
             return JointSolution(
-                link, best.cost, bounds, best.policy, found.ages, tuple(caps), found.doubt, passes
+                link=link,
+                average_cost=best.cost,
+                bounds=bounds,
+                policy=best.policy,
+                source_ages=found.ages,
+                caps=tuple(caps),
+                cap_cost=found.doubt,
+                iterations=passes,
             )
         require_small(link, found.caps)
         caps, accuracy, known = found.caps, tolerance, (best.cost, best.idle)
@@ -145,7 +152,14 @@ def evaluate(
                 has_rare_trap = True
                 continue
         try:
-            shares = age_shares(link, caps, joint, chances, tolerance / 30, has_rare_trap)
+            shares = age_shares(
+                link=link,
+                caps=caps,
+                joint=joint,
+                chances=chances,
+                tolerance=tolerance / 30,
+                has_rare_trap=has_rare_trap,
+            )
         except ConvergenceError:
             # What a policy happens to do at its caps can trap the capped chain, and not the link.
             if (retries := retries + 1) > _RETRIES:
@@ -155,7 +169,14 @@ def evaluate(
         given_up = [
             index
             for index in _held_at_cap(link, shares)
-            if _stays_the_same(asker, link, caps, joint, index, most_queries)
+            if _stays_the_same(
+                asker=asker,
+                link=link,
+                caps=caps,
+                joint=joint,
+                source=index,
+                most_queries=most_queries,
+            )
         ]
         found = _measured(link, caps, shares, tolerance, settled=given_up)
         oldest = [_oldest_likely(own, cap) for own, cap in zip(shares, caps, strict=True)]
@@ -170,7 +191,14 @@ def evaluate(
             AccuracyWarning,
             stacklevel=3,
         )
-    return JointEvaluation(link, found.cost, found.ages, (*caps,), found.doubt, tolerance)
+    return JointEvaluation(
+        link=link,
+        average_cost=found.cost,
+        source_ages=found.ages,
+        caps=(*caps,),
+        cap_cost=found.doubt,
+        tolerance=tolerance,
+    )
 
 
 def _held_at_cap(link: MultiSourceLink, shares: list[Array]) -> list[int]:
@@ -192,7 +220,17 @@ def _stays_the_same(
 ) -> bool:
     """Whether the policy acts at a sample of that source's older ages as it does at the cap."""
     ages = np.unique(np.geomspace(caps[source], AGE_LIMIT, _SAMPLED_AGES).round().astype(int))
-    tables = (option_chances(asker, link, caps, joint, most_queries, (source, a)) for a in ages)
+    tables = (
+        option_chances(
+            asker=asker,
+            link=link,
+            caps=caps,
+            joint=joint,
+            most_queries=most_queries,
+            past_cap=(source, a),
+        )
+        for a in ages
+    )
     at_cap = next(tables)
     return all(np.allclose(table, at_cap, rtol=0, atol=1e-9) for table in tables)
 

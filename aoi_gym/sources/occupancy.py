@@ -29,7 +29,14 @@ def age_shares(
     mass = None
     if not has_rare_trap:
         most_rounds = min(500 + _MOST_WORK // chances.size, 3000 if can_eliminate else 100_000)
-        mass = _by_iteration(link, max(caps), joint, chances, tolerance, most_rounds)
+        mass = _by_iteration(
+            link=link,
+            oldest=max(caps),
+            joint=joint,
+            chances=chances,
+            tolerance=tolerance,
+            most_rounds=most_rounds,
+        )
     if mass is None and not can_eliminate:
         raise ConvergenceError(f"the ages on {link} did not settle; use simulate")
     if mass is None:

@@ -110,7 +110,14 @@ def find_optimum(
     policy = JointPolicy(link, caps, joint, decided)
     idle = before[:, 0, 0].reshape(shape).copy()
     error = 2 * relative * float(scale) / (1 - relative)
-    return Optimum(max(float(trial[0]), 0.0), error, policy, chances, passes, idle)
+    return Optimum(
+        cost=max(float(trial[0]), 0.0),
+        error=error,
+        policy=policy,
+        chances=chances,
+        passes=passes,
+        idle=idle,
+    )
 
 
 class _GuardedAcceleration:

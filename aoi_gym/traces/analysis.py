@@ -143,7 +143,16 @@ def analyse(
     solution = rules["optimal"].solution if rules else None
     whole = with_own(trace, whole)
     return Analysis(
-        trace, fitted, solution, whole, holdout, verdict, senders, rules, without_pauses, goal
+        trace=trace,
+        fit=fitted,
+        solution=solution,
+        replays=whole,
+        holdout=holdout,
+        verdict=verdict,
+        senders=senders,
+        rules=rules,
+        without_pauses=without_pauses,
+        goal=goal,
     )
 
 

@@ -77,7 +77,14 @@ def read_capacity(
         if sheet.width == 1:
             return _deliveries(sheet, holds_rates=bool(rate_unit or rate_column), timing=timing)
         time, rate = _choose_columns(sheet, time_column, rate_column)
-        chosen = select(sheet, time + 1, rate + 1, True, False, where)
+        chosen = select(
+            sheet=sheet,
+            time_column=time + 1,
+            size_column=rate + 1,
+            needs_sizes=True,
+            by_frames=False,
+            where=where,
+        )
         return _rates(chosen, timing, rate_unit, decimal_mark)
 
 
@@ -99,7 +106,9 @@ def _as_the_capacitys_messages() -> Iterator[None]:
 
 
 def _deliveries(sheet: Sheet, holds_rates: bool, timing: TimeOptions) -> Deliveries:
-    chosen = select(sheet, 1, None, False, False, None)
+    chosen = select(
+        sheet=sheet, time_column=1, size_column=None, needs_sizes=False, by_frames=False, where=None
+    )
     times, tick = whole_multiples(numbers_in(chosen, chosen.times, chosen.kept, "gap", "."))
     falls = np.flatnonzero(np.diff(times) < 0)
     if holds_rates or len(falls) or _rate_columns(sheet):
@@ -182,7 +191,13 @@ def _rates(
     ticks = times.ticks - times.ticks[0]
     if (length := _last_interval(chosen, times, mark)) > 0:
         ticks, rates = np.append(ticks, ticks[-1] + length), np.append(rates, rates[-1])
-    return Rates(ticks, times.tick_seconds, rates, step * unit.value, description)
+    return Rates(
+        ticks=ticks,
+        tick_seconds=times.tick_seconds,
+        amounts=rates,
+        amount_rate=step * unit.value,
+        description=description,
+    )
 
 
 def _last_interval(chosen: Selection, times: Times, mark: str) -> int:

@@ -98,7 +98,14 @@ def read_capture(
             and is_one_comma_column(sheet, size is None, decimal_mark)
         ):
             sheet = as_one_column(sheet)
-        chosen = select(sheet, time_column, size_column, size is None, fps is not None, where)
+        chosen = select(
+            sheet=sheet,
+            time_column=time_column,
+            size_column=size_column,
+            needs_sizes=size is None,
+            by_frames=fps is not None,
+            where=where,
+        )
         capture = _convert(chosen, timing, size_unit, bits, decimal_mark)
     if framing is None and chosen.can_ids and size is None:
         _warn_of_can_framing(chosen.can_ids)
@@ -159,7 +166,11 @@ def _convert(
         "rows_out_of_order": out_of_order,
     }
     return Capture(
-        times.ticks[order], times.tick_seconds, amounts[order], amount * unit.value, description
+        ticks=times.ticks[order],
+        tick_seconds=times.tick_seconds,
+        amounts=amounts[order],
+        amount_bits=amount * unit.value,
+        description=description,
     )
 
 
@@ -191,4 +202,10 @@ def _cut(
         begins = np.flatnonzero(np.append(True, np.diff(ticks) > math.floor(merge / tick)))
         ticks, amounts = ticks[begins], np.add.reduceat(amounts, begins)
         description["merged_into"] = len(ticks)
-    return Capture(ticks - ticks[0], tick, amounts, capture.amount_bits, description)
+    return Capture(
+        ticks=ticks - ticks[0],
+        tick_seconds=tick,
+        amounts=amounts,
+        amount_bits=capture.amount_bits,
+        description=description,
+    )

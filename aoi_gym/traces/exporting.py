@@ -78,7 +78,13 @@ def _export_rule(analysis: Analysis, rule: FittedRule, path: Path, suffix: str) 
         path = save_rule(policy.tabulated(), path, slot)
     else:
         path = save_rule(policy, path, slot)
-    return Exported(path, slot, written.step, len(written.solution.link.sizes), extra)
+    return Exported(
+        path=path,
+        slot_seconds=slot,
+        step=written.step,
+        sizes=len(written.solution.link.sizes),
+        extra_cost=extra,
+    )
 
 
 def _header(name: str, sender: Sender, trace: Trace) -> str:

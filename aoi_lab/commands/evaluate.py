@@ -144,7 +144,13 @@ def _departures(name: str, result: Evaluation, top: int, output: Output) -> list
     shown, rest = found[:top], found[top:]
     if rest:
         shown.append(
-            Departure(None, False, None, sum(d.excess for d in rest), sum(d.share for d in rest))
+            Departure(
+                state=None,
+                and_older=False,
+                switch_probability=None,
+                excess=sum(d.excess for d in rest),
+                share=sum(d.share for d in rest),
+            )
         )
     unit = "slots" if result.link.costs_age else "of cost"
     output.say(f"Where {name} loses its {result.average_cost - result.optimal_cost:.3g} {unit}")

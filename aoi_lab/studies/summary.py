@@ -56,7 +56,14 @@ class Group:
 def estimate(values: Sequence[float], least: float = -math.inf, most: float = math.inf) -> Estimate:
     """No value can lie outside `least` and `most`, so the intervals end there."""
     if len(values) == 1:
-        return Estimate(values[0], None, None, values[0], None, None)
+        return Estimate(
+            median=values[0],
+            median_low=None,
+            median_high=None,
+            iqm=values[0],
+            iqm_low=None,
+            iqm_high=None,
+        )
     from scipy import stats
 
     data = np.array(values, float)

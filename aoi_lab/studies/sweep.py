@@ -57,7 +57,9 @@ def compute_missing(
         if cell.index in results and _is_outdated(cell, results[cell.index]):
             del results[cell.index]
     missing = [cell for cell in cells if cell.index not in results]
-    state = Computed(store, cells, results, {}, [], len(missing))
+    state = Computed(
+        store=store, cells=cells, results=results, errors={}, incidents=[], missing=len(missing)
+    )
     if isinstance(workers, str) and missing:  # a scheduler may yet refuse, so show no progress
         outcomes = run_on_dask(missing, workers, state.incidents)
     else:

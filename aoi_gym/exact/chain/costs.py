@@ -56,10 +56,22 @@ class CostModel:
 
     def up_to(self, age: int) -> Costs:
         if self._profiles is None:
-            return Costs(self._graph.undelivered, NO_TABLE, NO_KINDS, self._base, 0.0)
+            return Costs(
+                weight=self._graph.undelivered,
+                table=NO_TABLE,
+                kind=NO_KINDS,
+                base=self._base,
+                growth_rate=0.0,
+            )
         table = self._summed(self._profiles, age)
         weight = np.zeros(len(self._graph.slots))
-        return Costs(weight, table, self._kind, self._base, self.penalty.growth_rate)
+        return Costs(
+            weight=weight,
+            table=table,
+            kind=self._kind,
+            base=self._base,
+            growth_rate=self.penalty.growth_rate,
+        )
 
     def _tabulate_steps(self, chain: Chain) -> None:
         link, nodes, service = chain.link, chain.nodes, chain.service

@@ -53,8 +53,15 @@ def build_chain(link: Link) -> Chain:
         arrival_chance = np.array([filled])
     else:
         last, chances, arrival_chance = _ONE, _SURE, link.sizes.probabilities * filled
-    service = Service(last, chances, link.loss, gaps, gap_chance)
-    nodes, graph = tabulate(layout, rows, arrival_chance, 1.0 - filled, link.price > 0, service)
+    service = Service(last=last, chance=chances, loss=link.loss, gaps=gaps, gap_chance=gap_chance)
+    nodes, graph = tabulate(
+        layout=layout,
+        rows=rows,
+        arrival_chance=arrival_chance,
+        no_arrival=1.0 - filled,
+        priced=link.price > 0,
+        service=service,
+    )
     if link.buffer:
         graph = add_holding(graph, nodes, service)
     return Chain(link, layout, service, nodes, graph)

@@ -104,7 +104,14 @@ def to_mdp(link: Link, max_age: int) -> MDP:
     kept = np.array([*[True] * 4, link.gaps is not None, link.buffer, link.buffer, link.price > 0])
     columns = tuple(compress(_COLUMNS, kept))
     sends = sends.reshape(-1, 2)[order]
-    return MDP(states[:, kept], costs, (matrix(0), matrix(1)), initial, columns, sends)
+    return MDP(
+        states=states[:, kept],
+        costs=costs,
+        transitions=(matrix(0), matrix(1)),
+        initial=initial,
+        columns=columns,
+        sends=sends,
+    )
 
 
 def _hazard(values: Array, chances: Array) -> Array:

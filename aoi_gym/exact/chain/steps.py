@@ -97,7 +97,16 @@ def tabulate(
     places = rows + (2 + len(arrivals) * (int(arrivals[-1]) - 1) if layout.buffer else 0)
     whole, real = np.zeros((5, places), np.int64), np.zeros((6, places))
     finishing = np.zeros((places, len(service.last)))
-    nodes = Nodes(whole[0], whole[1], whole[2], whole[3], whole[4], finishing, real[0], real[1])
+    nodes = Nodes(
+        remaining=whole[0],
+        size=whole[1],
+        held_for=whole[2],
+        row=whole[3],
+        stops=whole[4],
+        finishing=finishing,
+        airtime=real[0],
+        base_age=real[1],
+    )
     # Most of this room is never touched, and so takes no memory.
     most, ages = places * len(service.gaps), 1 + len(service.gaps) * int(sizes[-1])
     moves, move_chance = np.empty(2 * most, MOVES), np.empty(2 * most)

@@ -125,7 +125,14 @@ def _solve_capped(
     bounds = (low - rounding, true.average_age + true.error_bound)
     average_age = min((low + high) / 2, bounds[1])
     solution = Solution(
-        link, average_age, bounds, policy, "structured_vi", cap, complete, iterations
+        link=link,
+        average_cost=average_age,
+        bounds=bounds,
+        policy=policy,
+        method="structured_vi",
+        horizon=cap,
+        complete=complete,
+        iterations=iterations,
     )
     youngest = np.minimum(sizes[0] + size - remaining, cap)
     decisions = int((cap + 1 - youngest)[(remaining < size) | (size == 0)].sum()) * len(sizes)

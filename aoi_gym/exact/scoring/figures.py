@@ -98,7 +98,19 @@ def _of_the_age(occupancy: Occupancy) -> Figures:
     airtime = float(steps @ nodes.airtime) + occupancy.stall_chance * occupancy.stalled_airtime
     if occupancy.stall_chance > 0:
         inf, nan = math.inf, math.nan
-        return Figures(inf, inf, delivery_rate, nan, nan, 0.0, tail, occupancy, inf, airtime, 0.0)
+        return Figures(
+            average_age=inf,
+            peak_age=inf,
+            delivery_rate=delivery_rate,
+            preemption_rate=nan,
+            wasted_share=nan,
+            error_bound=0.0,
+            tail=tail,
+            occupancy=occupancy,
+            average_cost=inf,
+            airtime=airtime,
+            cost_error_bound=0.0,
+        )
 
     age = float(step_ages @ chain.graph.undelivered[: len(steps)] + steps @ nodes.base_age)
     before_end = (nodes.finishing * (nodes.remaining[:, None] - chain.service.last)).sum(axis=1)
@@ -119,15 +131,15 @@ def _of_the_age(occupancy: Occupancy) -> Figures:
         error += float(left) * 10 * epoch
     preemptions = float(switches[1:, 0].sum())
     return Figures(
-        age,
-        peak_age,
-        delivery_rate,
-        preemptions,
-        wasted,
-        error,
-        tail,
-        occupancy,
-        age,
-        airtime,
-        error,
+        average_age=age,
+        peak_age=peak_age,
+        delivery_rate=delivery_rate,
+        preemption_rate=preemptions,
+        wasted_share=wasted,
+        error_bound=error,
+        tail=tail,
+        occupancy=occupancy,
+        average_cost=age,
+        airtime=airtime,
+        cost_error_bound=error,
     )

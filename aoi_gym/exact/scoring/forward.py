@@ -72,28 +72,37 @@ def forward_pass(
     graph, nodes, sources = chain.graph, chain.nodes, seeds.shape[1]
     rows, count, node_count = len(graph.rows), len(graph.arrivals), len(graph.slots)
     flow = Flow(
-        np.zeros((node_count, sources)),
-        np.zeros((rows, sources)),
-        np.zeros((graph.places, sources)),
-        np.zeros((rows, count)),
-        np.zeros(graph.places),
-        np.zeros(graph.places),
-        np.zeros(1),
-        np.zeros(horizon + int(nodes.size.max()) + 1 if peaks else 0),
-        np.zeros((horizon + 1 if visits else 0, rows)),
+        steps=np.zeros((node_count, sources)),
+        switches=np.zeros((rows, sources)),
+        overflow=np.zeros((graph.places, sources)),
+        table=np.zeros((rows, count)),
+        overflow_ages=np.zeros(graph.places),
+        step_ages=np.zeros(graph.places),
+        cost=np.zeros(1),
+        peaks=np.zeros(horizon + int(nodes.size.max()) + 1 if peaks else 0),
+        visits=np.zeros((horizon + 1 if visits else 0, rows)),
     )
     work = _Work(
-        np.zeros((graph.depth, node_count, sources)),
-        np.zeros((graph.depth, node_count), bool),
-        np.zeros((min(int(chain.service.gaps[-1]), horizon) + 1, sources)),
-        np.zeros((2, count, sources)),
-        np.full((rows, 2), -1),
-        np.zeros((rows, 2)),
+        mass=np.zeros((graph.depth, node_count, sources)),
+        alive=np.zeros((graph.depth, node_count), bool),
+        idle=np.zeros((min(int(chain.service.gaps[-1]), horizon) + 1, sources)),
+        begun=np.zeros((2, count, sources)),
+        runs=np.full((rows, 2), -1),
+        chances=np.zeros((rows, 2)),
     )
     _, table, kind, _, rate = costs or (None, NO_TABLE, NO_KINDS, None, 0.0)
     end_slot = np.maximum(nodes.remaining[:, None] - chain.service.last, 0)
     held_for = nodes.held_for if tagged else NO_KINDS
-    inputs = _Inputs(horizon, seeds, held_for, table, kind, rate, nodes.finishing, end_slot)
+    inputs = _Inputs(
+        horizon=horizon,
+        seeds=seeds,
+        held_for=held_for,
+        cost_table=table,
+        cost_kind=kind,
+        growth_rate=rate,
+        finishing=nodes.finishing,
+        end_slot=end_slot,
+    )
     _push(graph, changes, inputs, work, flow)
     return flow
 

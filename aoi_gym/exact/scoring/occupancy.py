@@ -108,16 +108,16 @@ def find_occupancy(decisions: Decisions, chain: Chain, negligible: float) -> Occ
     stall_chance = float(stalled.sum())
     airtime = walker.closure.stalled_airtime(stalled) if walker.closure and stall_chance else 0.0
     return Occupancy(
-        chain,
-        decisions.changes(),
-        horizon,
-        tail,
-        walker.closure,
-        rates[:, None],
-        stall_chance,
-        airtime,
-        uncertainty,
-        outcomes,
+        chain=chain,
+        changes=decisions.changes(),
+        horizon=horizon,
+        tail=tail,
+        closure=walker.closure,
+        epoch_rates=rates[:, None],
+        stall_chance=stall_chance,
+        stalled_airtime=airtime,
+        uncertainty=uncertainty,
+        outcomes=outcomes,
     )
 
 

@@ -62,13 +62,13 @@ class Work(NamedTuple):
     def of(cls, graph: Graph, horizon: int) -> "Work":
         nodes = np.zeros((3, len(graph.slots)))
         return cls(
-            nodes[0],
-            nodes[1:],
-            np.zeros((2 * graph.depth, graph.places)),
-            np.empty((2, horizon + 1)),
-            np.zeros((4, len(graph.arrivals) + 2)),
-            np.zeros(len(graph.rows), np.int32),
-            np.empty((2, len(graph.entries))),
+            step_value=nodes[0],
+            after=nodes[1:],
+            before=np.zeros((2 * graph.depth, graph.places)),
+            idle=np.empty((2, horizon + 1)),
+            prefix=np.zeros((4, len(graph.arrivals) + 2)),
+            cuts=np.zeros(len(graph.rows), np.int32),
+            entry=np.empty((2, len(graph.entries))),
         )
 
 

@@ -51,7 +51,13 @@ class Iterate(NamedTuple):
         entries = len(graph.entries)
         own, rounds = np.zeros((3, entries)), np.empty((2 * MEMORY + 3, entries + 1))
         own[2] = 1.0
-        return cls(own[0], own[1], own[2], np.zeros((3, 2, graph.places)), rounds)
+        return cls(
+            value=own[0],
+            residual=own[1],
+            slots=own[2],
+            affine=np.zeros((3, 2, graph.places)),
+            rounds=rounds,
+        )
 
 
 class Search(NamedTuple):

@@ -58,13 +58,31 @@ def find_optimum(chain: Chain, thrifty: bool = True) -> Optimum:
         if link.price:
             last_switch[0], exceptions = 0, exceptions[exceptions[:, 0] > 0]
         most = float(values.model.penalty.at(ages))
-        return Optimum(most, (cost, most), last_switch, exceptions, ages, True, values.passes, None)
+        return Optimum(
+            average_cost=most,
+            bounds=(cost, most),
+            last_switch=last_switch,
+            exceptions=exceptions,
+            horizon=ages,
+            complete=True,
+            passes=values.passes,
+            values=None,
+        )
     if values.status == UNSETTLED:
         if np.abs(achieved).max() > 2e-11 * cost * values.old.slots[0]:
             return find_optimum(chain, thrifty=False)
         values.iterate.residual[:] = achieved
     bounds = _bounds(values, achieved, truncation or 0.0)
-    return Optimum(cost, bounds, last_switch, exceptions, ages, complete, values.passes, values)
+    return Optimum(
+        average_cost=cost,
+        bounds=bounds,
+        last_switch=last_switch,
+        exceptions=exceptions,
+        horizon=ages,
+        complete=complete,
+        passes=values.passes,
+        values=values,
+    )
 
 
 def _find_values(values: Values, thrifty: bool) -> float | None:

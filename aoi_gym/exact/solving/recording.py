@@ -27,7 +27,15 @@ class Record(NamedTuple):
         rows, count = len(graph.rows), len(graph.arrivals)
         tables, exceptions = np.zeros((2, rows, count), np.int64), np.zeros((room, 4), np.int64)
         edges = np.zeros(rows, np.int64)
-        return cls(ages, holds_on, tables[0], tables[1], edges, exceptions, NOTHING.after)
+        return cls(
+            rule_ages=ages,
+            holds_on=holds_on,
+            last_switch=tables[0],
+            newest=tables[1],
+            edges=edges,
+            exceptions=exceptions,
+            after=NOTHING.after,
+        )
 
     @property
     def found(self) -> int:
@@ -36,7 +44,15 @@ class Record(NamedTuple):
 
 
 _EMPTY = np.zeros((1, 4), np.int64)
-NOTHING = Record(0, False, _EMPTY, _EMPTY, _EMPTY[0], _EMPTY, np.empty((0, 0)))
+NOTHING = Record(
+    rule_ages=0,
+    holds_on=False,
+    last_switch=_EMPTY,
+    newest=_EMPTY,
+    edges=_EMPTY[0],
+    exceptions=_EMPTY,
+    after=np.empty((0, 0)),
+)
 
 
 @inlined

@@ -36,7 +36,13 @@ class Values:
         chain, penalty, passes = self.chain, self.model.penalty, most_passes
         if passes is None:
             passes = 300 + _PATIENCE // (self.work_per_age * (horizon + 100))
-        search = Search(horizon, tolerance, passes, True, self._remembered)
+        search = Search(
+            horizon=horizon,
+            tolerance=tolerance,
+            most_passes=passes,
+            plain=True,
+            remembered=self._remembered,
+        )
         self._reach(horizon)
         if not self.plain:
             search = search._replace(
@@ -91,7 +97,13 @@ class Values:
         self._reach(horizon)
         if self.plain or not moved:
             return Plan(horizon)
-        return Plan(horizon, True, 0.0, 1e-15, _PATIENCE // self.work_per_age)
+        return Plan(
+            horizon=horizon,
+            with_slots=True,
+            slack=0.0,
+            settle_to=1e-15,
+            most_repeats=_PATIENCE // self.work_per_age,
+        )
 
     def _reach(self, horizon: int) -> None:
         if horizon > self._room:

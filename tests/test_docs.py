@@ -31,7 +31,8 @@ def test_links_lead_somewhere():
         for page in PAGES
         for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     ]
-    assert targets and [target for target in targets if not target.exists()] == []
+    assert targets
+    assert [target for target in targets if not target.exists()] == []
 
 
 def test_the_study_files_are_valid():

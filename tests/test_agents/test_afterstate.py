@@ -31,7 +31,8 @@ def test_replay_finds_the_values_of_a_cycle_and_drops_dead_ends():
     counts = np.array([2.0, 1, 1, 1])
     slots = Experience(states, options, np.zeros((4, 2), int), counts * [1, 3, 9, 0], counts)
     keys, values = fitted_values(slots, lambda keys: np.zeros(len(keys)))
-    assert keys.tolist() == [1, 2, 3, 4] and values[3] == np.inf
+    assert keys.tolist() == [1, 2, 3, 4]
+    assert values[3] == np.inf
     assert values[1:3] - values[0] == pytest.approx([3 - 2, 9 - 2], abs=1e-3)
 
 

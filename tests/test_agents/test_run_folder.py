@@ -33,7 +33,9 @@ def test_format_version_1_opens_without_unpickling(name, monkeypatch):
 
 def test_a_version_1_checkpoint_resumes(tmp_path):
     agent = agents.resume(shutil.copytree(FIXTURES / "run-v1-unfinished", tmp_path / "run"))
-    assert agent.finished and agent.slots > agent.steps and agent.curve[-1].regret is None
+    assert agent.finished
+    assert agent.slots > agent.steps
+    assert agent.curve[-1].regret is None
 
 
 def test_a_new_process_acts_the_same_in_every_state(tmp_path):
@@ -114,7 +116,8 @@ def test_a_run_is_not_overwritten_unasked_or_by_two_writers(folder):
         other.save(folder, overwrite=True)
     assert agents.load(folder).config.algo == "ppo"
     other.save(folder, overwrite=True)
-    assert agents.load(folder).config.algo == "tabular" and (folder / "notes.txt").exists()
+    assert agents.load(folder).config.algo == "tabular"
+    assert (folder / "notes.txt").exists()
 
 
 def test_scoring_on_another_link_says_so(folder):
@@ -153,5 +156,7 @@ def test_format_version_2_opens():
 def test_format_version_3_opens(name):
     agent = agents.load(FIXTURES / f"run-v3-{name}")
     last = agent.curve[-1]
-    assert agent.finished and agent.slots == last.slots <= agent.config.slots and last.regret > 0
+    assert agent.finished
+    assert agent.slots == last.slots <= agent.config.slots
+    assert last.regret > 0
     assert evaluate(agent, agent.link).average_cost == pytest.approx(last.average_cost, 1e-6)

@@ -33,7 +33,8 @@ def played(monkeypatch):
 @pytest.mark.parametrize("algo", ["ppo", "dqn", "a2c", "tabular", "afterstate", "adaptive"])
 def test_a_budget_is_used_and_never_exceeded(algo, slots, played):
     agent = agents.train(Link(0.02, [3, 40]), algo, slots=slots, scored=False)
-    assert agent.finished and agent.slots == played[0]
+    assert agent.finished
+    assert agent.slots == played[0]
     assert slots - agent.config.hyperparameters.get("n_envs", 1) < agent.slots <= slots
 
 
@@ -66,4 +67,5 @@ def test_the_regret_is_the_cost_that_was_paid_above_the_optimum(algo, link, sett
 def test_scores_change_nothing():
     first, second = (agents.train(SPREAD, "a2c", slots=9000, scored=s) for s in (True, False))
     assert all((first._run.weights[k] == v).all() for k, v in second._run.weights.items())
-    assert first.curve[-1].gap is not None and second.curve[-1].gap is None
+    assert first.curve[-1].gap is not None
+    assert second.curve[-1].gap is None

@@ -77,7 +77,8 @@ def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, monk
         agents.train(LINK, out=tmp_path, progress=press_ctrl_c, **settings)
     checkpoint = agents.load(tmp_path)
     used = checkpoint.slots if "slots" in settings else checkpoint.steps
-    assert not checkpoint.finished and used > 0.6 * checkpoint.config.steps
+    assert not checkpoint.finished
+    assert used > 0.6 * checkpoint.config.steps
     resumed, whole = agents.resume(tmp_path), agents.train(LINK, **settings)
     assert same_weights(resumed, whole)
     assert [p.stored() for p in resumed.curve] == [p.stored() for p in whole.curve]
@@ -135,7 +136,8 @@ def test_the_callback_logs_exact_figures(wrapped, tmp_path):
             if row["exact/average_age"]
         ]
     final = evaluate(wrappers.BarePolicy(model, LINK) if wrapped else model, LINK)
-    assert len(ages) == 3 and ages[-1] == final.average_age
+    assert len(ages) == 3
+    assert ages[-1] == final.average_age
     assert [
         event.step for event in EventAccumulator(str(tmp_path)).Reload().Scalars("exact/score")
     ] == [100, 200, 256]
@@ -162,5 +164,6 @@ def test_it_learns_to_wait_with_a_buffer_hidden_sizes_and_a_price(algo, tmp_path
     agents.train(link, algo, steps=300_000, hyperparameters=settings, out=tmp_path)
     agent = agents.load(tmp_path)
     result = evaluate(agent, link)
-    assert result.score > 0.8 and result.average_cost == agent.curve[-1].average_cost
+    assert result.score > 0.8
+    assert result.average_cost == agent.curve[-1].average_cost
     assert agent.predict([[2, 0, 0, 8], [20, 0, 0, 8]])[0].tolist() == [0, 1]

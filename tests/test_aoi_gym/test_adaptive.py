@@ -47,7 +47,8 @@ def test_it_estimates_the_link_and_nears_its_optimum(link):
     sender = sender_for(link)
     drive(sender, PreemptionEnv(link), 50_000)
     found = sender.estimate
-    assert found != link and (found.p is None) == (link.p is None)
+    assert found != link
+    assert (found.p is None) == (link.p is None)
     assert found.mean_gap == pytest.approx(link.mean_gap, rel=0.05)
     assert found.loss == pytest.approx(link.loss, abs=0.02)
     assert dict(found.sizes) == pytest.approx(dict(link.sizes), abs=0.03)
@@ -76,7 +77,8 @@ def test_with_a_memory_it_follows_a_change():
         sender.restart()
         drive(sender, PreemptionEnv(fast), 20_000)
         estimates.append((sender.estimate.mean_gap, evaluate(sender.policy, fast).score))
-    assert estimates[0][0] == pytest.approx(1 / 0.3, rel=0.1) and estimates[0][1] > 0.99
+    assert estimates[0][0] == pytest.approx(1 / 0.3, rel=0.1)
+    assert estimates[0][1] > 0.99
     assert estimates[1][0] > 6
 
 
@@ -102,7 +104,8 @@ def test_it_decides_on_the_state_that_the_environment_shows():
             agreed.append(sender.policy.predict(seen)[0] == action)
 
     drive(sender, PreemptionEnv(link), 4000, each=compare)
-    assert len(agreed) > 1000 and all(agreed)
+    assert len(agreed) > 1000
+    assert all(agreed)
 
 
 @given(st.lists(st.tuples(st.integers(1, 9), st.booleans()), min_size=1, max_size=30))
@@ -146,7 +149,8 @@ def test_calls_out_of_order_are_refused_and_change_nothing():
         sender.on_arrival(5, 4)
     with pytest.raises(TypeError, match="hidden=True"):
         sender.on_arrival(1_700_000_001)
-    assert dict(sender.counts.sizes) == {4: 1} and not sender.on_finish(1_700_000_004)
+    assert dict(sender.counts.sizes) == {4: 1}
+    assert not sender.on_finish(1_700_000_004)
 
 
 @pytest.mark.parametrize("kind", [{}, {"buffer": True}, {"buffer": True, "memory": 900}])

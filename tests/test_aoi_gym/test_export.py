@@ -75,9 +75,8 @@ def test_format_version_2_opens():
     rule = load_rule(FIXTURES / "rule-v2.json")
     result = evaluate(rule, rule.link)
     assert (rule.link.buffer, result.airtime) == (True, pytest.approx(0.4))
-    assert result.gap > 0 and result.average_cost == pytest.approx(
-        solve(rule.link, budget=0.4).average_cost
-    )
+    assert result.gap > 0
+    assert result.average_cost == pytest.approx(solve(rule.link, budget=0.4).average_cost)
 
 
 def test_the_csv_holds_the_whole_rule(tmp_path):

@@ -108,7 +108,8 @@ def test_memory_is_refused_by_evaluate_and_played_by_simulate(kind, tmp_path):
     with pytest.raises(ValueError, match=r"has memory.*simulate"):
         evaluate(model, LINK)
     run = simulate(model, LINK, 800, seed=3)
-    assert run.deliveries > 3 and run.average_age == really_played(model, tally, 800)
+    assert run.deliveries > 3
+    assert run.average_age == really_played(model, tally, 800)
     if "frames" in kind:
         model.save(tmp_path / "model")
         assert simulate(PPO.load(tmp_path / "model"), LINK, 800, seed=3) == run

@@ -90,4 +90,5 @@ def test_a_difference_that_rests_on_few_events_is_covered_or_warned_of():
 
     assert misses_and_warnings(10**5)[0] <= 3
     misses, warned = misses_and_warnings(10**6)
-    assert misses <= 14 and warned == 0
+    assert misses <= 14
+    assert warned == 0

@@ -97,13 +97,15 @@ def test_a_model_is_scored_behind_its_wrappers():
         return model
 
     result = TASKS["spread"].run(learn, 5000, 0)
-    assert 5000 - 16 < result.slots_used <= 5000 and math.isfinite(result.score)
+    assert 5000 - 16 < result.slots_used <= 5000
+    assert math.isfinite(result.score)
 
 
 def test_the_published_scores_are_whole_and_can_be_made_again():
     scores = suite.published_scores()
     runs = Counter((score.learner, score.slots, score.task) for score in scores)
-    assert set(runs.values()) == {5} and {score.suite for score in scores} == {suite.VERSION}
+    assert set(runs.values()) == {5}
+    assert {score.suite for score in scores} == {suite.VERSION}
     tasks = Counter(learner for learner, *_ in runs)
     assert tasks == {name: 36 if name in ("ppo", "afterstate") else 30 for name in ALGORITHMS}
     for score in scores:

@@ -43,8 +43,10 @@ def table(path):
 
 def test_without_a_learner_it_lists_the_tasks_and_our_scores(cli):
     result = cli.json("bench --tasks single-source")
-    assert len(result["tasks"]) == 10 and result["tasks"][0]["optimum"] == pytest.approx(25.180807)
-    assert result["standings"][0]["learner"] == "adaptive" and not Path("results").exists()
+    assert len(result["tasks"]) == 10
+    assert result["tasks"][0]["optimum"] == pytest.approx(25.180807)
+    assert result["standings"][0]["learner"] == "adaptive"
+    assert not Path("results").exists()
 
 
 def test_a_learner_beside_ours_with_infinite_scores_and_resuming(cli):
@@ -53,12 +55,14 @@ def test_a_learner_beside_ours_with_infinite_scores_and_resuming(cli):
     folder = Path(first["out"])
     assert [row["score"] for row in table(folder / "scores.csv")].count("-inf") == 1
     mine = next(row for row in first["standings"] if row["learner"] == "mine")
-    assert math.isfinite(mine["iqm"]) and mine["iqm_low"] == "-inf"
+    assert math.isfinite(mine["iqm"])
+    assert mine["iqm_low"] == "-inf"
     assert {"adaptive", "afterstate", "ppo"} < {
         row["learner"] for row in table(folder / "summary.csv")
     }
     page = (folder / "report.html").read_text()
-    assert "Performance profile at 100,000 slots" in page and "<b>mine</b>" in page
+    assert "Performance profile at 100,000 slots" in page
+    assert "<b>mine</b>" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
     assert "nan" not in re.sub(r'src="[^"]*"', "", page)
 
@@ -74,7 +78,8 @@ def test_a_learner_beside_ours_with_infinite_scores_and_resuming(cli):
 
 def test_overrunning_the_budget_fails_the_cell_and_leaves_no_mean(cli):
     result = cli.json(f"bench --learner mine.py:greedy {SMALL} --slots 50 --seeds 0 1", status=1)
-    assert len(result["failures"]) == 2 and "overrun the budget" in result["failures"][0]
+    assert len(result["failures"]) == 2
+    assert "overrun the budget" in result["failures"][0]
     assert result["standings"] == []
     result = cli.json(f"bench --learner mine.py:forgetful {SMALL} --slots 50 --seeds 0", status=1)
     assert "returned None" in result["failures"][0]
@@ -101,7 +106,8 @@ def test_bad_options_are_named_and_write_nothing(cli, options, said):
 def test_format_version_3_opens(cli):
     shutil.copytree(FIXTURES / "bench-v3", "b")
     line = "bench --learner adaptive --tasks spread --slots 1000 --seeds 0 --out b"
-    assert cli.json(line)["computed"] == 0 and table("b/scores.csv")[0]["slots_used"] == "1000"
+    assert cli.json(line)["computed"] == 0
+    assert table("b/scores.csv")[0]["slots_used"] == "1000"
 
 
 def test_the_mean_is_of_the_middle_half_and_the_bootstrap_keeps_tasks_apart():

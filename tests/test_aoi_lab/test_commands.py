@@ -25,14 +25,16 @@ def test_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     text = capsys.readouterr().out
-    assert "--json" in text and not any(odd in text for odd in ("None", "[[", "{", "FLOAT"))
+    assert "--json" in text
+    assert not any(odd in text for odd in ("None", "[[", "{", "FLOAT"))
 
 
 def test_solve(cli):
     assert "[10, 11, 10, 9, 8, 7]" in cli("solve").out
     assert "never switches" in cli("solve --p 0.9").out
     result = cli.json("solve --gaps 4 --sizes 3:0.7,9:0.3 --export a.json --export a.h")
-    assert result["average_age"] == pytest.approx(6.056348201438849) and Path("a.h").exists()
+    assert result["average_age"] == pytest.approx(6.056348201438849)
+    assert Path("a.h").exists()
     assert ages(cli.json("evaluate a.json"))["a"] == pytest.approx(result["average_age"])
 
 
@@ -76,7 +78,8 @@ def test_solve(cli):
 def test_bad_input_gets_one_clear_line(cli, line, said):
     assert said in cli.error(line)
     ((key, message),) = cli.json(line, status=2).items()
-    assert key == "error" and said in message
+    assert key == "error"
+    assert said in message
     assert not list(Path().iterdir())
 
 
@@ -142,7 +145,8 @@ def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
         errors = process.communicate(timeout=200)[1]
     finally:
         process.kill()
-    assert process.returncode == status and "Traceback" not in errors
+    assert process.returncode == status
+    assert "Traceback" not in errors
     assert (f"--resume --out '{tmp_path}'" in errors) == (how != signal.SIGKILL)
     assert not agents.load(tmp_path).finished
 
@@ -201,7 +205,8 @@ def test_a_foreign_agents_package_neither_breaks_ours_nor_is_hidden(tmp_path):
         "--json",
     ]
     found = ages(json.loads(run_python(*line, cwd=tmp_path)))
-    assert found["rule"] == pytest.approx(found["always_skip"]) and "run-v1-tabular" in found
+    assert found["rule"] == pytest.approx(found["always_skip"])
+    assert "run-v1-tabular" in found
 
 
 def test_numbers_as_people_type_them(cli):
@@ -230,14 +235,16 @@ def test_a_diverging_run_says_so_and_replaces_nothing(cli, algo):
     shutil.copytree(FIXTURES / "run-v1-tabular", "r")
     line = f"train --algo {algo} --steps 2e5 --set learning_rate=1e30 --out r --overwrite"
     assert "diverged" in cli.error(line)
-    assert agents.load("r").config.algo == "tabular" and not any(Path("r").glob("*/"))
+    assert agents.load("r").config.algo == "tabular"
+    assert not any(Path("r").glob("*/"))
 
 
 def test_files_are_written_though_nobody_reads_the_output(tmp_path):
     line = "-m aoi_lab trace example --rate 500kbit/s --export rule.h"
     process = start_python(*line.split(), cwd=tmp_path)
     process.stdout.close(), process.stderr.close()
-    assert process.wait(200) == 0 and "aoi_should_switch" in (tmp_path / "rule.h").read_text()
+    assert process.wait(200) == 0
+    assert "aoi_should_switch" in (tmp_path / "rule.h").read_text()
 
 
 def test_compiling_is_announced_once_and_only_when_it_happens(tmp_path):
@@ -268,7 +275,8 @@ def test_a_command_solves_its_link_once(cli, monkeypatch):
 
 def test_costs_and_budgets(cli):
     text = cli(f"solve {MIXED} --price 20").out
-    assert "average cost: 22.34742094" in text and "arrival 5: from" in text
+    assert "average cost: 22.34742094" in text
+    assert "arrival 5: from" in text
     assert "with chance" in cli(f"solve {MIXED} --budget 0.4 --export b.json").out
     mine = cli.json("evaluate b.json")["policies"][1]
     assert (mine["average_age"], mine["airtime"]) == pytest.approx((14.623939053093872, 0.4))
@@ -288,7 +296,8 @@ def test_frontier(cli):
     result = cli.json(f"frontier {MIXED} --out f")
     half = next(row for row in result["savings"] if row["share"] == 0.5)
     exact = cli.json(f"solve {MIXED} --budget {half['airtime']}")["average_cost"]
-    assert half["average_cost"] == exact > 13.62 and Path("f/frontier.png").exists()
+    assert half["average_cost"] == exact > 13.62
+    assert Path("f/frontier.png").exists()
     with Path("f/frontier.csv").open() as file:
         names = [row["policy"] for row in csv.DictReader(file)]
     assert names == ["optimal"] * 64 + ["always_skip", "always_switch", "shortest_remaining"]

@@ -27,7 +27,8 @@ def test_evaluate_is_exact_where_it_can_be(cli):
     )
     result = cli.json("evaluate --sources pair.toml --policy mine.py:oldest --tolerance 1e-6")
     scores = {entry["name"]: entry["score"] for entry in result["policies"]}
-    assert scores["oldest"] == scores["max_age_first"] == 0 and 0.97 < scores["index"] < 1
+    assert scores["oldest"] == scores["max_age_first"] == 0
+    assert 0.97 < scores["index"] < 1
 
 
 def test_evaluate_simulates_many_sources_and_gives_no_score(cli):
@@ -58,9 +59,11 @@ def test_bad_sources_say_why(cli, content, options, why):
 def test_train_then_evaluate_the_run(cli):
     Path("pair.toml").write_text(PAIR)
     trained = cli.json("train --sources pair.toml --algo afterstate --slots 30k --out a")
-    assert trained["slots"] <= 30_000 and trained["regret"] > 0
+    assert trained["slots"] <= 30_000
+    assert trained["regret"] > 0
     again = cli.json("evaluate a --picture served.png")
-    assert again["policies"] == trained["policies"] and again["policies"][2]["score"] > 0.5
+    assert again["policies"] == trained["policies"]
+    assert again["policies"][2]["score"] > 0.5
     assert Path("served.png").read_bytes().startswith(b"\x89PNG")
     assert cli.json("train --resume --out a")["policies"] == trained["policies"]
     assert "does not go with that run" in cli.error("evaluate a --p 0.5")
@@ -75,13 +78,16 @@ def test_a_sweep_is_exact_where_it_can_be_and_simulated_elsewhere(cli):
     ]
     with Path("s/results.csv").open() as file:
         rows = {(row["link"][0], row["policy"]): row for row in csv.DictReader(file)}
-    assert ranking[0]["name"] == "optimal" and ("9", "optimal") not in rows
-    assert float(rows["2", "max_age_first"]["score"]) == 0 and rows["2", "index"]["cost_low"] == ""
+    assert ranking[0]["name"] == "optimal"
+    assert ("9", "optimal") not in rows
+    assert float(rows["2", "max_age_first"]["score"]) == 0
+    assert rows["2", "index"]["cost_low"] == ""
     for key in (("2", "round_robin"), ("9", "index"), ("9", "ppo")):
         bound, low, cost = (
             float(rows[key][k]) for k in ("lower_bound", "cost_low", "average_cost")
         )
-        assert bound < low < cost and rows[key]["score"] == ""
+        assert bound < low < cost
+        assert rows[key]["score"] == ""
     assert "5 are simulated" in Path("s/report.html").read_text()
     assert cli.json("sweep s/study.json --out s")["computed"] == 0
 

@@ -108,7 +108,8 @@ def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     assert agents.load(next(Path("local/runs").glob("*a2c-seed1"))).config.seed == 1
 
     page = Path("local/report.html").read_text()
-    assert "<b>mine" not in page and "&lt;b&gt;mine" in page
+    assert "<b>mine" not in page
+    assert "&lt;b&gt;mine" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
     Path("local/cells/00002.json").unlink()
@@ -123,20 +124,24 @@ def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     bench = "bench --learner adaptive --tasks spread --slots 2000 --seeds 0 1"
     places = (f"--scheduler {scheduler} --out there", "--workers 1 --out here")
     there, here = (cli.json(f"{bench} {place}") for place in places)
-    assert there["computed"] == 2 and there["standings"] == here["standings"]
+    assert there["computed"] == 2
+    assert there["standings"] == here["standings"]
 
     line = f"sweep --policies mine.py:fatal mine.py:faulty optimal --out k --scheduler {scheduler}"
     printed = cli(line + " --json", status=1)
-    assert "1 failed" in printed.err and "Failed cells: 1." in printed.err
+    assert "1 failed" in printed.err
+    assert "Failed cells: 1." in printed.err
     faulty, died = json.loads(printed.out)["failures"]
-    assert "my fault" in faulty and "died" in died
+    assert "my fault" in faulty
+    assert "died" in died
     assert [row["status"] for row in rows("k")] == ["ok", "failed", "ok"]
 
 
 def test_a_killed_worker_and_a_failing_cell_lose_nothing_else(cli, policies):
     line = "sweep --policies optimal mine.py:fatal mine.py:faulty mine.py:fine --workers 1 --out s"
     killed, faulty = cli.json(line, status=1)["failures"]
-    assert "killed" in killed and "my fault" in faulty
+    assert "killed" in killed
+    assert "my fault" in faulty
     assert [row["status"] for row in rows("s")] == ["ok", "failed", "failed", "ok"]
     assert "my fault" in Path("s/report.html").read_text()
     assert cli.json(line, status=1)["computed"] == 1
@@ -212,7 +217,8 @@ def test_cells_are_matched_by_what_they_are(cli, version):
     os.utime("s/study.json", (time.time() + 60,) * 2)
     assert cli.json("sweep s/study.json --out s --workers 1")["computed"] == 2
     found = {key[1:]: age for key, age in ages_by_cell("s").items()}
-    assert found.pop(("tabular", "7")) and found == pytest.approx(
+    assert found.pop(("tabular", "7"))
+    assert found == pytest.approx(
         {
             ("always_skip", ""): 12.922619047619047,
             ("optimal", ""): 7.2948698799876714,
@@ -245,9 +251,11 @@ def test_a_bad_cell_runs_again_and_a_newer_one_is_left_alone(cli):
     for damage in (lambda r: r.pop("gap"), lambda r: r.update(average_age=[1])):
         edit_json(cell, lambda data, damage=damage: damage(data["result"]))
         result = cli.json(line)
-        assert result["computed"] == 1 and "cannot be read" in result["warnings"][0]
+        assert result["computed"] == 1
+        assert "cannot be read" in result["warnings"][0]
     edit_json(cell, lambda data: data.update(version=99))
-    assert "upgrade aoi-gym" in cli.error(line) and "99" in cell.read_text()
+    assert "upgrade aoi-gym" in cli.error(line)
+    assert "99" in cell.read_text()
 
 
 def test_a_policy_with_a_failed_cell_ranks_last(cli):
@@ -304,7 +312,8 @@ def test_dask_stops_with_the_sweep_and_a_lost_scheduler_gets_one_line(cluster, t
             errors = sweep.communicate(timeout=200)[1]
         finally:
             sweep.kill()
-        assert sweep.returncode == status and "Traceback" not in errors
+        assert sweep.returncode == status
+        assert "Traceback" not in errors
         if victim == "sweep":
             wait_for(lambda: not any(map(is_busy, workers)), 60)
     assert "was lost" in errors

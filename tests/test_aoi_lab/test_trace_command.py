@@ -22,7 +22,8 @@ def test_trace(cli):
     line = f"trace example {run} --rate 500kbit/s --out pictures --export rule.json"
     result = cli.json(line)
     found = ages(result)
-    assert min(found, key=found.get) == "buffered_hindsight" and "run-v1-tabular" in found
+    assert min(found, key=found.get) == "buffered_hindsight"
+    assert "run-v1-tabular" in found
     assert result["policies"][0]["average_age_seconds"] == found["optimal"] * 0.005
     assert load_rule("rule.json").link.to_dict() == result["fit"]["link"]
     assert {file.name for file in Path("pictures").iterdir()} == {"ages.png", "distributions.png"}
@@ -47,7 +48,8 @@ def test_the_verdict_ends_the_text_and_is_in_the_json(cli):
     verdict = result["verdict"]
     held_out = {entry["name"]: entry for entry in result["holdout"]}
     assert verdict["text"] == " ".join(shown.out.split("Verdict: ")[1].split())
-    assert "optimal" not in shown.out and "--export-verdict FILE writes" in shown.err
+    assert "optimal" not in shown.out
+    assert "--export-verdict FILE writes" in shown.err
     assert verdict["mean_ms"] == pytest.approx(5 * held_out[verdict["sender"]]["average_age"])
     assert verdict["exceeds_deadline"] == held_out[verdict["sender"]]["exceeds_deadline"] > 0
     assert verdict["savings"]["fifo"]["ms"] == pytest.approx(
@@ -84,7 +86,8 @@ def test_a_link_is_either_constant_or_varying(cli):
     assert "either --rate" in cli.error("trace example --rate 1Mbps --capacity link.up")
     assert "--export-verdict" in cli.error("trace example --capacity link.up --export a.h")
     result = cli.json("trace example --capacity link.up --slot 5ms --out . --export-verdict a.json")
-    assert result["rate_bits_a_second"] == 1_200_000 and result["fit"] is None
+    assert result["rate_bits_a_second"] == 1_200_000
+    assert result["fit"] is None
 
 
 VIDEO_AGES = {

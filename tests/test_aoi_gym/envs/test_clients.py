@@ -34,7 +34,8 @@ def assert_same_steps(native, plain, steps):
     for actions in np.random.default_rng(0).integers(2, size=(steps, 3)):
         mine, theirs = native.step(actions), plain.step(actions)
         finals = [list(step[4].pop("final_obs", [])) for step in (mine, theirs)]
-        assert same(mine, theirs, exact=True) and same(*finals, exact=True)
+        assert same(mine, theirs, exact=True)
+        assert same(*finals, exact=True)
         if mine[3].any() and native.metadata["autoreset_mode"] is AutoresetMode.DISABLED:
             with pytest.raises(gym.error.ResetNeeded):
                 native.step(actions)
@@ -60,7 +61,8 @@ def test_a_new_link_waits_for_the_reset():
     env.reset(seed=0)
     env.unwrapped.link = new
     assert env.step(0)[0][3] == 8 == env.unwrapped.link.max_size
-    assert env.reset()[0].tolist() == [3, 0, 0, 3] and env.unwrapped.link == new
+    assert env.reset()[0].tolist() == [3, 0, 0, 3]
+    assert env.unwrapped.link == new
     assert [env.step(0)[0][3] for _ in range(4)] == [0, 3, 0, 3]
     for bare in (env.unwrapped, PreemptionVectorEnv(2, sizes=8)):
         with pytest.raises(ValueError, match="does not fit"):
@@ -83,7 +85,8 @@ def test_a_start_state(link):
     busy = [link.max_size - 1, link.max_size + link.buffer] if link.max_size > 1 else [0, 0]
     for state in ([40, *busy], [41, *busy, link.max_size], [42, 0, 0, 0]):
         mine, theirs = (env.reset(seed=2, options={"state": state}) for env in (native, plain))
-        assert same(mine, theirs, exact=True) and mine[0][1, : len(state)].tolist() == state
+        assert same(mine, theirs, exact=True)
+        assert mine[0][1, : len(state)].tolist() == state
         assert_same_steps(native, plain, 12)
 
 

@@ -152,7 +152,8 @@ def test_record_video(tmp_path):
     play(env, [1] * 5)
     frames = list(env.recorded_frames)
     env.close()
-    assert frames[0].shape == (320, 640, 3) and not np.array_equal(frames[0], frames[-1])
+    assert frames[0].shape == (320, 640, 3)
+    assert not np.array_equal(frames[0], frames[-1])
     assert next(tmp_path.glob("*.mp4")).stat().st_size > 1000
 
 
@@ -166,7 +167,8 @@ def test_stock_sb3_works_unchanged():
     )
     rewards, lengths = evaluate_policy(model, envs, 2, return_episode_rewards=True)
     envs.close()
-    assert lengths == [1000, 1000] and max(rewards) <= -10_000
+    assert lengths == [1000, 1000]
+    assert max(rewards) <= -10_000
 
 
 def test_a_buffer_and_a_price_worked_out_from_the_rules():
@@ -197,6 +199,7 @@ def test_hidden_sizes_are_the_same_ones_and_show_only_on_delivery():
     shown, hidden = (PreemptionEnv(p=0.2, sizes=[2, 5, 9], hidden=flag) for flag in (False, True))
     seen, unseen = shown.reset(seed=1)[0], hidden.reset(seed=1)[0]
     for action in np.random.default_rng(0).integers(2, size=2000):
-        assert set(unseen[2:]) <= {0, 9} and seen[2] - seen[1] == unseen[2] - unseen[1]
+        assert set(unseen[2:]) <= {0, 9}
+        assert seen[2] - seen[1] == unseen[2] - unseen[1]
         (seen, *rest), (unseen, *same) = shown.step(action), hidden.step(action)
         assert rest == same

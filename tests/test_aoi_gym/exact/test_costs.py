@@ -44,7 +44,8 @@ def test_one_policy_can_diverge_where_the_optimum_does_not():
 def test_a_deadline_that_can_never_be_met_costs_one():
     link = Link(0.14, [5, 8], penalty="deadline:4")
     best, skip = solve(link), evaluate(agents.AlwaysSkip(), link)
-    assert best.average_cost == 1 and best.average_age < 15
+    assert best.average_cost == 1
+    assert best.average_age < 15
     assert (skip.average_cost, skip.gap, skip.score) == (pytest.approx(1), 0, None)
 
 
@@ -53,7 +54,8 @@ def test_an_optimum_of_zero(keywords):
     link = Link(sizes=[2, 5], penalty="deadline:14", **keywords)
     best, worse = evaluate(solve(link).policy, link), evaluate(agents.RandomSwitch(), link)
     assert (solve(link).bounds, best.average_cost, best.gap, best.score) == ((0, 0), 0, 0, None)
-    assert (worse.gap, worse.score) == (math.inf, None) and 0 < worse.average_cost < 1
+    assert (worse.gap, worse.score) == (math.inf, None)
+    assert 0 < worse.average_cost < 1
 
 
 @pytest.mark.parametrize("price", [0.99, 1.01, 1e9])
@@ -112,7 +114,8 @@ def test_reference_budgets(link, budget, least):
     assert (best.average_cost, result.average_cost) == pytest.approx((least, least), rel=1e-8)
     assert best.bounds[0] <= result.average_cost <= best.bounds[1] <= best.bounds[0] * (1 + 1e-9)
     assert result.airtime == best.airtime == pytest.approx(budget, rel=1e-12)
-    assert run.interval[0] < least < run.interval[1] and run.airtime == pytest.approx(budget, 0.01)
+    assert run.interval[0] < least < run.interval[1]
+    assert run.airtime == pytest.approx(budget, 0.01)
 
 
 @settings(max_examples=25)
@@ -151,7 +154,8 @@ def test_a_bad_budget_is_named(budget):
 def test_the_frontier_is_convex_and_within_its_bound(link):
     found = frontier(link, points=24)
     slopes = np.diff(found.average_cost) / np.diff(found.airtime)
-    assert (slopes < 0).all() and (np.diff(slopes) > -1e-9).all()
+    assert (slopes < 0).all()
+    assert (np.diff(slopes) > -1e-9).all()
     assert found.average_cost[-1] == pytest.approx(solve(link).average_cost)
     for budget in found.airtime[-1] * np.array([0.13, 0.5, 0.93]):
         exact = solve(link, budget=budget).average_cost

@@ -77,7 +77,8 @@ def test_bounds_hold_when_the_horizon_is_cut_short(link, monkeypatch):
     monkeypatch.setattr(horizon_search, "_TRUNCATION", 1e-2)
     monkeypatch.setattr(horizon_search, "_WIDEST_BOUNDS", 1.0)
     short = solve(link)
-    assert full.complete and not short.complete
+    assert full.complete
+    assert not short.complete
     assert short.bounds[0] < full.average_age
     assert evaluate(short.policy, link).average_age < short.bounds[1]
 
@@ -97,7 +98,8 @@ def test_a_very_long_update():
     link = Link(0.07, 900_000)
     best, mean = solve(link), 900_000 + 0.93 / 0.07
     always_skip = 900_000 + (0.93 / 0.07**2 + mean**2) / (2 * mean) - 0.5
-    assert best.bounds[0] <= always_skip <= best.bounds[1] and best.iterations < 10
+    assert best.bounds[0] <= always_skip <= best.bounds[1]
+    assert best.iterations < 10
 
 
 def test_a_rare_long_gap_needs_no_long_horizon():

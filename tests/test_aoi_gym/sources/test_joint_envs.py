@@ -37,7 +37,8 @@ def test_a_start_drops_whatever_is_in_service():
     env.reset(seed=0)
     steps = [env.step(action) for action in (1, 2, 0)]
     assert [step[1] for step in steps] == [-23, -34, -45]
-    assert steps[1][0].tolist() == [[5, 0, 0, 3], [4, 1, 2, 2]] and steps[1][4]["preempted"]
+    assert steps[1][0].tolist() == [[5, 0, 0, 3], [4, 1, 2, 2]]
+    assert steps[1][4]["preempted"]
     assert env.render().split() == "source 0 age 6 =.. source 1 age 2 .=#".split()  # noqa: SIM905
     with pytest.raises(ValueError, match="1 to 2 to start"):
         env.step(3)
@@ -68,7 +69,8 @@ def test_simulation_is_the_environment(kind):
         predict = policy.predict
 
     compiled, stepped = (simulate(own, LOSSY, 600, seed=4) for own in (policy, Own()))
-    assert compiled == stepped and compiled.average_cost == total / 600
+    assert compiled == stepped
+    assert compiled.average_cost == total / 600
 
 
 def test_a_new_generator_gives_a_copy_a_new_future():

@@ -28,7 +28,8 @@ def test_a_coarse_header_fits_and_is_the_rule_whose_cost_is_told(analysis, name,
     exported = export_sender(analysis, name, tmp_path / "rule.h")
     policy = small_rule(analysis.rules[name], analysis.trace).policy
     states = np.vstack([random_states(40), random_states(250)])
-    assert exported.step > 1 and exported.path.stat().st_size <= 8000
+    assert exported.step > 1
+    assert exported.path.stat().st_size <= 8000
     assert answers_in_c(exported.path, states) == policy.predict(states)[0].tolist()
     age = traces.replay(policy, analysis.trace, buffer=name != "optimal").average_age
     assert age / analysis.replays[name].average_age - 1 == exported.extra_cost < 0.02
@@ -76,7 +77,8 @@ def test_a_preempter_in_json_is_a_rule_that_replays_alike(tmp_path):
 def test_a_coarse_rule_in_json_says_how_long_its_slots_are(analysis, tmp_path):
     exported = export_sender(analysis, "buffered_optimal", tmp_path / "rule.json")
     slot = json.loads(exported.path.read_text())["slot_seconds"]
-    assert slot == exported.step / 1000 and load_rule(exported.path).link.max_size <= 48
+    assert slot == exported.step / 1000
+    assert load_rule(exported.path).link.max_size <= 48
 
 
 def test_format_version_1_of_a_sender_is_still_written(analysis, tmp_path):

@@ -84,8 +84,12 @@ def excess_in_use(shares: Mapping[Policy, float], link: Problem) -> float | None
         return None
     with warnings.catch_warnings(), suppress(LimitError, ConvergenceError):
         warnings.simplefilter("ignore", AccuracyWarning)
-        results = [(kind.evaluate_quickly(own), share) for own, share in shares.items() if share]
-        return sum(share * max(own.average_cost - own.optimal_cost, 0.0) for own, share in results)
+        results = [
+            (kind.evaluate_quickly(scored), share) for scored, share in shares.items() if share
+        ]
+        return sum(
+            share * max(scored.average_cost - scored.optimal_cost, 0.0) for scored, share in results
+        )
     return None
 
 

@@ -48,8 +48,8 @@ _LIBRARIES = ("gymnasium", "numba", "numpy", "safetensors", "stable-baselines3",
 
 
 def library_versions() -> dict[str, str]:
-    own = {"aoi-gym": aoi_gym.__version__, "python": platform.python_version()}
-    return own | {name: version(name) for name in _LIBRARIES}
+    ours = {"aoi-gym": aoi_gym.__version__, "python": platform.python_version()}
+    return ours | {name: version(name) for name in _LIBRARIES}
 
 
 @dataclass(frozen=True)

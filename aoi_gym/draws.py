@@ -50,7 +50,7 @@ def alias_table(outcomes: Array, chances: Array) -> Array:
     return table
 
 
-class Source(NamedTuple):
+class DrawTables(NamedTuple):
     """What the draws need of a link."""
 
     filled: float  # the chance that an opportunity holds an update
@@ -60,7 +60,7 @@ class Source(NamedTuple):
     shown: int  # the size that every update shows, or 0 if each shows its own
 
     @classmethod
-    def of(cls, link: Link) -> "Source":
+    def of(cls, link: Link) -> "DrawTables":
         gaps, gap_chance, filled = opportunities(link)
         sizes = alias_table(link.sizes.support, link.sizes.probabilities)
         return cls(
@@ -89,9 +89,9 @@ def packed(sizes: Array, lost: Any, shown: int) -> Array:
 class ArrivalStream:
     """The arrival of each slot as `packed` gives it, a block at a time."""
 
-    def __init__(self, source: Source, counter: int, wait: int = 0, waited: int = 0) -> None:
+    def __init__(self, draws: DrawTables, counter: int, wait: int = 0, waited: int = 0) -> None:
         """The first `wait` slots are empty, as were `waited` slots before them."""
-        self._source, self._counter, self._wait = source, counter, wait
+        self._draws, self._counter, self._wait = draws, counter, wait
         self._opportunities = [_BLOCK - 1 - waited]  # in the last block, and the one before them
 
     def counter(self, unused: int) -> int:
@@ -107,19 +107,17 @@ class ArrivalStream:
 
     @property
     def _has_gaps(self) -> bool:
-        return bool(self._source.gaps[-1, 1] > 1)
+        return bool(self._draws.gaps[-1, 1] > 1)
 
     def next_block(self) -> list[int]:
-        source = self._source
+        draws = self._draws
         counters = np.uint64(self._counter) + np.arange(_BLOCK, dtype=np.uint64) * STRIDE
         self._counter = counter_after(self._counter, _BLOCK)
-        arrivals = pick(source.sizes, uniform(counters + SIZE)) * (
-            uniform(counters) < source.filled
-        )
-        if source.loss or source.shown:
-            arrivals = packed(arrivals, uniform(counters + LOSS) < source.loss, source.shown)
+        arrivals = pick(draws.sizes, uniform(counters + SIZE)) * (uniform(counters) < draws.filled)
+        if draws.loss or draws.shown:
+            arrivals = packed(arrivals, uniform(counters + LOSS) < draws.loss, draws.shown)
         if self._has_gaps:
-            gaps = pick(source.gaps, uniform(counters + GAP)).tolist()
+            gaps = pick(draws.gaps, uniform(counters + GAP)).tolist()
             slots = self._opportunities = [self._opportunities[-1] - _BLOCK]
             while self._wait < _BLOCK:
                 slots.append(self._wait)

@@ -227,13 +227,13 @@ class Link:
 
     def _extras(self) -> dict[str, Any]:
         penalty = list(self.penalty) if isinstance(self.penalty, tuple) else self.penalty
-        own = {
+        extras = {
             "buffer": self.buffer,
             "hidden": self.hidden,
             "penalty": penalty,
             "price": self.price,
         }
-        return {key: value for key, value in own.items() if value != getattr(Link, key)}
+        return {key: value for key, value in extras.items() if value != getattr(Link, key)}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Link":

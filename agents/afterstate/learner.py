@@ -65,9 +65,12 @@ class AfterstateLearner:
         seen, count = self._seen, len(options)
         actions = np.zeros(count, np.int64)
         if (deciding := np.flatnonzero(options[:, 1:].any(axis=1))).size:
-            own, draws = options[deciding], self._rng.random((len(deciding), options.shape[1] + 1))
-            any_open = (draws[:, 1:] + (own != NO_ACTION)).argmax(axis=1)
-            greedy = self._values.greedy(seen[deciding], own)
+            open_keys, draws = (
+                options[deciding],
+                self._rng.random((len(deciding), options.shape[1] + 1)),
+            )
+            any_open = (draws[:, 1:] + (open_keys != NO_ACTION)).argmax(axis=1)
+            greedy = self._values.greedy(seen[deciding], open_keys)
             actions[deciding] = np.where(draws[:, 0] < self._rate, any_open, greedy)
         clocks = np.zeros((count, 2), np.int64)
         clocks[:, 0] = self._since * (self._held == 0)
@@ -132,9 +135,9 @@ class AfterstateLearner:
 
     def training_state(self) -> Tensors:
         kept = Experience.joined(self._parts)._asdict() if self._parts else {}
-        own = {"seen": self._seen, "held": self._held, "since": self._since, "gaps": self._gaps}
+        memory = {"seen": self._seen, "held": self._held, "since": self._since, "gaps": self._gaps}
         replay_at = np.array([self._replay_at])
-        return kept | own | {"environment": self._native.snapshot(), "replay_at": replay_at}
+        return kept | memory | {"environment": self._native.snapshot(), "replay_at": replay_at}
 
     def restore(self, steps: int, weights: Tensors, training_state: Tensors) -> None:
         state = training_state

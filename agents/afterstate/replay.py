@@ -43,8 +43,8 @@ class Experience(NamedTuple):
         options = self.options.copy()
         options[:, 0] += matter * SINCE * self.clocks[:, 1]
         states = self.states + matter * SINCE * self.clocks[:, 0]
-        own = self._replace(states=states, options=options, clocks=0 * self.clocks)
-        return Experience.joined([own]) if self.clocks.any() else own
+        keyed = self._replace(states=states, options=options, clocks=0 * self.clocks)
+        return Experience.joined([keyed]) if self.clocks.any() else keyed
 
 
 def fitted_values(

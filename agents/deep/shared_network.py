@@ -73,8 +73,10 @@ class SharedNetworks(nn.Module):
         """A sum over the sources. It ignores the arrivals, whose luck would only be noise."""
         age, remaining, size, _ = flat.reshape(-1, self.count, 4).unbind(-1)
         inputs = self._inputs(age, torch.asinh(age / self._turn), remaining, size)
-        own = self.critic_in(inputs) + self.critic_own
-        values = self.critic(own + self.others(own.relu().mean(dim=1, keepdim=True)))[..., 0]
+        by_source = self.critic_in(inputs) + self.critic_own
+        values = self.critic(by_source + self.others(by_source.relu().mean(dim=1, keepdim=True)))[
+            ..., 0
+        ]
         scale = self.critic_scale.exp() * (self._turn / self.count)
         return (values * scale).sum(dim=1, keepdim=True)
 

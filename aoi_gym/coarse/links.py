@@ -38,12 +38,12 @@ def coarse_solutions(
 
 
 def _coarser(link: Link, step: int, classes: int) -> Link:
-    own: dict[str, object] = {"sizes": _merged(link.sizes, step, classes, _RARE)}
+    changed: dict[str, object] = {"sizes": _merged(link.sizes, step, classes, _RARE)}
     if link.gaps is None:
-        own["p"] = min(step / link.mean_gap, 1.0)
+        changed["p"] = min(step / link.mean_gap, 1.0)
     else:
-        own["gaps"] = _merged(link.gaps, step, _GAP_CLASSES, 0.0)
-    return link_over(link.to_dict(), own | _rescaled_goal(link, step))
+        changed["gaps"] = _merged(link.gaps, step, _GAP_CLASSES, 0.0)
+    return link_over(link.to_dict(), changed | _rescaled_goal(link, step))
 
 
 def _rescaled_goal(link: Link, step: int) -> dict[str, object]:

@@ -37,7 +37,7 @@ class PreemptionVecEnv(VecEnv):
 
     def reset(self) -> Array:
         options = self._options[0]
-        if any(not data_equivalence(own, options) for own in self._options):
+        if any(not data_equivalence(other, options) for other in self._options):
             raise ValueError(f"the environments share their reset options, got {self._options}")
         seeds: Any = self._seeds
         observations, info = self.env.reset(seed=seeds, options=options or None)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.draws import SIZE_BITS, SIZE_MASK, ArrivalStream, Source, new_counter
+from aoi_gym.draws import SIZE_BITS, SIZE_MASK, ArrivalStream, DrawTables, new_counter
 from aoi_gym.envs.arguments import (
     as_switch,
     choose_link,
@@ -154,7 +154,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
 
     def _take_next_link(self) -> None:
         link = self._link = self._next_link
-        self._source, self._buffer = Source.of(link), link.buffer
+        self._draws, self._buffer = DrawTables.of(link), link.buffer
         self._penalty = None if link.costs_age else Penalty.of(link.penalty)
 
     def _restart_stream(self) -> int:
@@ -164,7 +164,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
         else:
             counter, self._seeded_by = new_counter(self.np_random), self.np_random
         if self._stream is None or isinstance(self._stream, ArrivalStream):
-            self._stream = ArrivalStream(self._source, counter)
+            self._stream = ArrivalStream(self._draws, counter)
         else:
             self._stream.restart()
         return counter
@@ -175,7 +175,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
         if isinstance(self._stream, ArrivalStream):
             waited = self._stream.waited(len(self._upcoming))
             wait = draw_waits(self._link, np.array([counter], np.uint64), np.array([waited]))
-            self._stream = ArrivalStream(self._source, counter, int(wait[0]), waited)
+            self._stream = ArrivalStream(self._draws, counter, int(wait[0]), waited)
             self._upcoming = []
             self._redraw_unseen(counter)
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.draws import STRIDE, Source, new_counter
+from aoi_gym.draws import STRIDE, DrawTables, new_counter
 from aoi_gym.envs import vector_kernels as kernels
 from aoi_gym.envs.arguments import (
     bad_action,
@@ -101,9 +101,9 @@ class PreemptionVectorEnv(VectorEnv):
         self.single_action_space = gym.spaces.Discrete(2)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._source = Source.of(self._link)
+        self._draws = DrawTables.of(self._link)
         # Links that were replaced, each with the environments that have not been reset since.
-        self._outgoing: list[tuple[Link, Source, Array]] = []
+        self._outgoing: list[tuple[Link, DrawTables, Array]] = []
         self._state = np.zeros((kernels.FIELDS, self.num_envs), np.int64)
         self._seeded_by: np.random.Generator | None = None  # None until the first reset
         self._some_ended = False
@@ -175,7 +175,7 @@ class PreemptionVectorEnv(VectorEnv):
         if self._some_ended or self._outgoing:
             step = self._step_with_care(play, actions, *settings)
         else:
-            step = play(self._state, self._link, self._source, actions, *settings)
+            step = play(self._state, self._link, self._draws, actions, *settings)
         if self._some_ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, _, _, ended, info = step
             final = final_info(observations, info, ended)
@@ -191,16 +191,16 @@ class PreemptionVectorEnv(VectorEnv):
                 f"environment {due.argmax()} was truncated; reset it with "
                 "options={'reset_mask': truncated}"
             )
-        step = play(self._state, self._link, self._source, actions, *settings)
-        for link, source, own in self._outgoing:
+        step = play(self._state, self._link, self._draws, actions, *settings)
+        for link, draws, members in self._outgoing:
             state = before.copy()
-            other = play(state, link, source, actions, *settings)
-            self._state[:, own] = state[:, own]
+            other = play(state, link, draws, actions, *settings)
+            self._state[:, members] = state[:, members]
             pairs = zip(
                 (*step[:4], *step[4].values()), (*other[:4], *other[4].values()), strict=True
             )
             for result, correct in pairs:
-                result[own] = correct[own]
+                result[members] = correct[members]
         if due.any():
             self._state[COUNTER, due] = before[COUNTER, due]
             self._reset_within(step, due)
@@ -208,11 +208,11 @@ class PreemptionVectorEnv(VectorEnv):
         self._some_ended = bool(step[3].any())
         return step
 
-    def _play_slot(self, state: Array, link: Link, source: Source, actions: Array) -> Step:
+    def _play_slot(self, state: Array, link: Link, draws: DrawTables, actions: Array) -> Step:
         count = self.num_envs
         observations, rewards = np.empty((count, 4), _FLOAT32), np.empty(count)
         ages, flags = np.empty(count, _INT64), np.empty((kernels.FLAGS, count), _BOOL)
-        filled, sizes, gaps, loss, shown = source
+        filled, sizes, gaps, loss, shown = draws
         costs_age = link.penalty == "age" and not link.price
         ended = kernels.step_slots(
             state,
@@ -246,7 +246,7 @@ class PreemptionVectorEnv(VectorEnv):
         return observations, rewards, flags[TERMINATED], flags[TRUNCATED], info
 
     def _play_to_decisions(
-        self, state: Array, link: Link, source: Source, actions: Array, patience: int
+        self, state: Array, link: Link, draws: DrawTables, actions: Array, patience: int
     ) -> Step:
         count = self.num_envs
         rewards, slots = np.empty(count), np.empty(count, _INT64)
@@ -254,7 +254,7 @@ class PreemptionVectorEnv(VectorEnv):
         if not kernels.step_to_decisions(
             state,
             actions,
-            source,
+            draws,
             link.buffer,
             Penalty.of(link.penalty),
             link.price,
@@ -303,26 +303,31 @@ class PreemptionVectorEnv(VectorEnv):
 
     def _restart(self, chosen: Array) -> None:
         if self._next_link is not self._link:
-            self._outgoing.append((self._link, self._source, self._on_newest_link()))
-            self._link, self._source = self._next_link, Source.of(self._next_link)
-        staying = ((link, source, own & ~chosen) for link, source, own in self._outgoing)
+            self._outgoing.append((self._link, self._draws, self._on_newest_link()))
+            self._link, self._draws = self._next_link, DrawTables.of(self._next_link)
+        staying = ((link, draws, members & ~chosen) for link, draws, members in self._outgoing)
         self._outgoing = [group for group in staying if group[2].any()]
-        kernels.restart(self._state, chosen, *self._source, self._link.min_size)
+        kernels.restart(self._state, chosen, *self._draws, self._link.min_size)
         self._some_ended = bool(self._ended().any())
 
     def _on_newest_link(self) -> Array:
-        return ~np.any([np.zeros(self.num_envs), *(own for *_, own in self._outgoing)], axis=0)
+        return ~np.any(
+            [np.zeros(self.num_envs), *(members for *_, members in self._outgoing)], axis=0
+        )
 
     def _redraw_future(self) -> None:
         """All that is yet to be seen comes from the new generator."""
         state, self._seeded_by = self._state, self.np_random
         counters = state[COUNTER].view(np.uint64)
         counters[:] = self.np_random.integers(2**64, size=self.num_envs, dtype=np.uint64)
-        for link, _, own in [*self._outgoing, (self._link, self._source, self._on_newest_link())]:
-            waited = np.maximum(state[WHOLE_WAIT, own] - state[WAIT, own], 0)
-            state[WAIT, own] = draw_waits(link, counters[own], waited)
-            state[WHOLE_WAIT, own] = waited + state[WAIT, own]
-            self._redraw_unseen(link, own, counters[own])
+        for link, _, members in [
+            *self._outgoing,
+            (self._link, self._draws, self._on_newest_link()),
+        ]:
+            waited = np.maximum(state[WHOLE_WAIT, members] - state[WAIT, members], 0)
+            state[WAIT, members] = draw_waits(link, counters[members], waited)
+            state[WHOLE_WAIT, members] = waited + state[WAIT, members]
+            self._redraw_unseen(link, members, counters[members])
 
     def _redraw_unseen(self, link: Link, chosen: Array, counters: Array) -> None:
         state = self._state

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.draws import STRIDE, Source
+from aoi_gym.draws import STRIDE, DrawTables
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty, penalty_at
 from aoi_gym.simulation.pieces import draw_update, gather, slot, uniform
@@ -36,9 +36,11 @@ def _load(state: Array, env: int) -> State:
 
 
 @inlined
-def _store(state: Array, env: int, own: State) -> None:
-    state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env], state[SECRET, env] = own[:4]
-    state[HELD, env], state[HELD_SIZE, env], state[HELD_SECRET, env] = own[4:]
+def _store(state: Array, env: int, link_state: State) -> None:
+    state[AGE, env], state[REMAINING, env], state[IN_SERVICE, env], state[SECRET, env] = link_state[
+        :4
+    ]
+    state[HELD, env], state[HELD_SIZE, env], state[HELD_SECRET, env] = link_state[4:]
 
 
 @inlined
@@ -126,19 +128,24 @@ def step_slots(
     for env in range(count):
         rewards[env] = -age[env]
     for env in range(0 if plain else count):
-        own, delivered[env], preempted[env], sent[env] = slot(
+        link_state, delivered[env], preempted[env], sent[env] = slot(
             _load(state, env), arrival[env], arrival_secret[env], actions[env] != 0, buffer
         )
-        _store(state, env, own)
+        _store(state, env, link_state)
     for env in range(count if plain else 0):
-        own, delivered[env], preempted[env], _ = slot(
+        link_state, delivered[env], preempted[env], _ = slot(
             (age[env], remaining[env], size[env], secret[env], 0, 0, 0),
             arrival[env],
             arrival_secret[env],
             actions[env] != 0,
             False,
         )
-        age[env], remaining[env], size[env], secret[env] = own[0], own[1], own[2], own[3]
+        age[env], remaining[env], size[env], secret[env] = (
+            link_state[0],
+            link_state[1],
+            link_state[2],
+            link_state[3],
+        )
     for env in range(count):
         arrives[env] = (wait[env] == 0) & (uniform(np.uint64(counter[env])) < filled)
     for env in range(count):
@@ -171,7 +178,7 @@ def charge(rewards: Array, sent: Array, penalty: Penalty, price: float) -> None:
 def step_to_decisions(
     state: Array,
     actions: Array,
-    source: Source,
+    draws: DrawTables,
     buffer: bool,
     penalty: Penalty,
     price: float,
@@ -188,17 +195,23 @@ def step_to_decisions(
     """
     if _has_bad_action(actions):
         return False
-    filled, sizes, gaps, loss, shown = source
+    filled, sizes, gaps, loss, shown = draws
     kind, parameter, listed = penalty
     for env in range(len(actions)):
-        own, counter = _load(state, env), np.uint64(state[COUNTER, env])
+        link_state, counter = _load(state, env), np.uint64(state[COUNTER, env])
         arrival, secret, wait = state[ARRIVAL, env], state[ARRIVAL_SECRET, env], state[WAIT, env]
         most, total, played = min(patience, limit - state[ELAPSED, env]), 0.0, 0
-        switch = (actions[env] != 0) | ((own[1] == 0) & (price == 0))
+        switch = (actions[env] != 0) | ((link_state[1] == 0) & (price == 0))
         any_delivered = any_preempted = False
         while True:
-            cost = _penalty_at(kind, parameter, listed, own[0]) if kind else float(own[0])
-            own, delivered, preempted, sent = slot(own, arrival, secret, switch, buffer)
+            cost = (
+                _penalty_at(kind, parameter, listed, link_state[0])
+                if kind
+                else float(link_state[0])
+            )
+            link_state, delivered, preempted, sent = slot(
+                link_state, arrival, secret, switch, buffer
+            )
             total, played = total + (cost + price * sent), played + 1
             any_delivered, any_preempted = any_delivered | delivered, any_preempted | preempted
             if wait == 0 and uniform(counter) < filled:
@@ -207,10 +220,10 @@ def step_to_decisions(
             else:
                 arrival, wait = 0, max(wait - 1, 0)
             counter += STRIDE
-            if ((arrival > 0) & ((own[1] > 0) | (price > 0))) | (played >= most):
+            if ((arrival > 0) & ((link_state[1] > 0) | (price > 0))) | (played >= most):
                 break
             switch = True
-        _store(state, env, own)
+        _store(state, env, link_state)
         state[ARRIVAL, env], state[ARRIVAL_SECRET, env], state[WAIT, env] = arrival, secret, wait
         state[COUNTER, env], state[ELAPSED, env] = int64(counter), state[ELAPSED, env] + played
         rewards[env], slots[env] = -total, played

@@ -41,8 +41,8 @@ def final_info(observations: Array, info: dict[str, Array], ended: Array) -> dic
     last = np.full(len(ended), None, object)
     for env in np.flatnonzero(ended):
         last[env] = observations[env].copy()
-    own = {key: value for key, value in info.items() if not key.startswith("_")}
-    final = {"final_obs": last, "final_info": with_masks(own, ended)}
+    values = {key: value for key, value in info.items() if not key.startswith("_")}
+    final = {"final_obs": last, "final_info": with_masks(values, ended)}
     return final | {f"_{key}": ended.copy() for key in final}
 
 

@@ -286,7 +286,7 @@ def frontier(link: Link, least_airtime: float | None = None, points: int = 64) -
     if found[0].cost == math.inf:
         raise ValueError(f"every policy's cost on {link} is infinite; use a milder penalty")
     found = [c for n, c in enumerate(found) if n == 0 or c.airtime < found[n - 1].airtime - _SAME]
-    open_pairs = [(-_doubt(*found[n : n + 2]), n, n + 1) for n in range(len(found) - 1)]
+    open_pairs = [(-_chord_error(*found[n : n + 2]), n, n + 1) for n in range(len(found) - 1)]
     heapq.heapify(open_pairs)
     while open_pairs and len(found) < points:
         _, more, less = heapq.heappop(open_pairs)
@@ -294,7 +294,7 @@ def frontier(link: Link, least_airtime: float | None = None, points: int = 64) -
         if is_new:
             found.append(corner)
             for pair in ((more, len(found) - 1), (len(found) - 1, less)):
-                heapq.heappush(open_pairs, (-_doubt(found[pair[0]], found[pair[1]]), *pair))
+                heapq.heappush(open_pairs, (-_chord_error(found[pair[0]], found[pair[1]]), *pair))
     airtime, cost, price = np.array(sorted(corner[:3] for corner in found)).T
     return Frontier(
         link=link,
@@ -305,7 +305,7 @@ def frontier(link: Link, least_airtime: float | None = None, points: int = 64) -
     )
 
 
-def _doubt(more: _Corner, less: _Corner) -> float:
+def _chord_error(more: _Corner, less: _Corner) -> float:
     """How far, relatively, their chord can be above the frontier, which is above their tangents."""
     width = more.airtime - less.airtime
     slope = (less.cost - more.cost) / width

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
 
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.departures import Departure, find_departures
@@ -13,8 +12,9 @@ from aoi_gym.exact.scoring.horizon import Tail
 from aoi_gym.exact.scoring.occupancy import Occupancy
 from aoi_gym.exact.solution_cache import optimum_of, solution_of
 from aoi_gym.link import Link
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
-from aoi_gym.policies.switch_asker import recognised, warn_if_trained_elsewhere
+from aoi_gym.policies.switch_asker import checked_policy, warn_if_trained_elsewhere
 
 
 @dataclass(frozen=True)
@@ -119,11 +119,11 @@ class Evaluation:
         return 0.0 if abs(excess) <= uncertainty + self.cost_error_bound else excess
 
 
-def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Evaluation:
+def evaluate(policy: PolicyLike, link: Link, *, deterministic: bool = True) -> Evaluation:
     """See `aoi_gym.evaluate`."""
     chain = build_chain(link)
     warn_if_trained_elsewhere(policy, link)
-    return Evaluation(link, *measure(recognised(policy, deterministic), chain))
+    return Evaluation(link, *measure(checked_policy(policy, deterministic), chain))
 
 
 @lru_cache(maxsize=256)

@@ -54,12 +54,14 @@ class _Turns:
         self.mdp = to_mdp(link, oldest)
         self._deciding = np.flatnonzero(self.mdp.states[:, 3] > 0)
         self._chances = np.zeros((2, len(self.mdp.states)))
-        for own, rule in zip(self._chances, rules, strict=True):
-            own[self._deciding] = rule.switch_probability(*self.mdp.states[self._deciding, :4].T)
+        for chances, rule in zip(self._chances, rules, strict=True):
+            chances[self._deciding] = rule.switch_probability(
+                *self.mdp.states[self._deciding, :4].T
+            )
         skip, switch = self.mdp.transitions
         self._moves = [
-            sparse.diags_array(1 - own) @ skip + sparse.diags_array(own) @ switch
-            for own in self._chances
+            sparse.diags_array(1 - chances) @ skip + sparse.diags_array(chances) @ switch
+            for chances in self._chances
         ]
 
     def within(self, budget: float, length: float) -> Array:

@@ -9,7 +9,7 @@ from aoi_gym.kinds.base import SIMULATED_SLOTS, Kind, Parameter
 from aoi_gym.link import stored_link
 from aoi_gym.policies.base import Policy, PolicyLike
 from aoi_gym.sources import exact, relaxation, simulation
-from aoi_gym.sources.asking import acting
+from aoi_gym.sources.asking import batch_actor
 from aoi_gym.sources.caps import TOLERANCE, is_within_reach
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
@@ -108,7 +108,9 @@ class SeveralSources(Kind[MultiSourceLink]):
     def slots_to_simulate(self, *policies: PolicyLike) -> int:
         link = self.problem
         with warnings.catch_warnings(action="ignore"):  # scoring gives the same ones
-            compiled = all(simulation.runs_compiled(acting(own, link), link) for own in policies)
+            compiled = all(
+                simulation.runs_compiled(batch_actor(policy, link), link) for policy in policies
+            )
         return _COMPILED_SLOTS if compiled else SIMULATED_SLOTS
 
     def details(self, result: Any) -> dict[str, Any]:

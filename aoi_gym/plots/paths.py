@@ -1,12 +1,11 @@
 """One run of a policy, recorded and drawn."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.rendering.history import SlotRecord
 from aoi_gym.rendering.picture import draw_history
@@ -14,7 +13,7 @@ from aoi_gym.support.checks import whole_number
 
 
 def sample_path(
-    policy: Any, link: Link, slots: int = 100, seed: int = 0, ax: Axes | None = None
+    policy: PolicyLike, link: Link, slots: int = 100, seed: int = 0, ax: Axes | None = None
 ) -> Axes:
     """The age over one run. Dashed lines show each update's own age while it is being sent.
 
@@ -33,7 +32,7 @@ def sample_path(
     return draw_history(record_episode(policy, link, slots, seed), ax)
 
 
-def record_episode(policy: Any, link: Link, slots: int, seed: int) -> list[SlotRecord]:
+def record_episode(policy: PolicyLike, link: Link, slots: int, seed: int) -> list[SlotRecord]:
     env, query, coins = PreemptionEnv(link), SwitchAsker(policy), np.random.default_rng([seed, 1])
     observation, info = env.reset(seed=seed)
     history, holds = [], False

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.link import Link
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.rendering import style
@@ -24,7 +25,7 @@ _MOST_CELLS = 120  # along an axis; larger maps are sampled
 
 
 def decision_grid(
-    policy: Any, link: Link, size: int, arrival: int, max_age: int
+    policy: PolicyLike, link: Link, size: int, arrival: int, max_age: int
 ) -> tuple[Array, Array, Array]:
     """The ages, the remaining times (0 is idle), and the chance to switch; NaN if impossible."""
     ages = np.arange(link.min_size, max_age + 1, 1 + (max_age - link.min_size) // _MOST_CELLS)
@@ -41,12 +42,12 @@ def decision_grid(
 
 
 def policy_map(
-    policy: Any,
+    policy: PolicyLike,
     link: Link,
     size: int | None = None,
     arrival: int | None = None,
     max_age: int | None = None,
-    against: Any = None,
+    against: PolicyLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Switch or skip, by age and remaining time, for one size in service and one arrival.
@@ -106,7 +107,9 @@ def comparison_layout(link: Link) -> tuple[int, int, tuple[float, float]]:
     return rows, 2, (6.4, 1.2 + 1.75 * rows)
 
 
-def policy_comparison(policy: Any, link: Link, name: str = "policy", axes: Any = None) -> Any:
+def policy_comparison(
+    policy: PolicyLike, link: Link, name: str = "policy", axes: Any = None
+) -> Any:
     """`policy` beside the optimum, for each pairing of the smallest and the largest size.
 
     Args:

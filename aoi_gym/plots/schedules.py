@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.rendering.schedule import draw
 from aoi_gym.rendering.style import new_axes, shown_axes
-from aoi_gym.sources.asking import acting
+from aoi_gym.sources.asking import batch_actor
 from aoi_gym.sources.link import MultiSourceLink, require_sources
 from aoi_gym.sources.simulation import stepper
 from aoi_gym.support.checks import whole_number
@@ -13,7 +14,7 @@ _SIZE = (6.0, 4.6)
 
 
 def schedule(
-    policy: Any, link: MultiSourceLink, slots: int = 100, seed: int = 0, axes: Any = None
+    policy: PolicyLike, link: MultiSourceLink, slots: int = 100, seed: int = 0, axes: Any = None
 ) -> Any:
     """Each source's age, above who is served when.
 
@@ -29,7 +30,7 @@ def schedule(
     Raises:
         TypeError: The link or the policy is for one source.
     """
-    step = stepper(acting(policy, require_sources(link)), link, seed)
+    step = stepper(batch_actor(policy, require_sources(link)), link, seed)
     history = [{"ages": [source.min_size for source in link.sources]}]
     history += [step()[1] for _ in range(whole_number("slots", slots))]
     return draw(history, link.names, shown_axes(2, 1, _SIZE) if axes is None else axes)

@@ -18,7 +18,7 @@ from aoi_gym.policies.actors import (
 )
 from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.features import as_observations, is_scaled
-from aoi_gym.policies.training_env import Frames, Gate, Sight, Stage, sight_of
+from aoi_gym.policies.training_env import Frames, Gate, InputPipeline, Stage, pipeline_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
 
@@ -65,34 +65,38 @@ def as_policy(
         raise TypeError(f"as_policy needs a function, a torch module or a model, got {actor!r}")
     if preprocess is not None and not callable(preprocess):
         raise TypeError(f"preprocess must be a function of observations, got {preprocess!r}")
-    sight = sight_of(actor)
+    pipeline = pipeline_of(actor)
     if preprocess is not None:
-        gates: list[Stage] = [stage for stage in sight.stages if isinstance(stage, Gate)]
-        sight = Sight([*gates, preprocess])
-    elif not sight.seen and is_scaled(getattr(actor, "observation_space", None)):
+        gates: list[Stage] = [stage for stage in pipeline.stages if isinstance(stage, Gate)]
+        pipeline = InputPipeline([*gates, preprocess])
+    elif not pipeline.seen and is_scaled(getattr(actor, "observation_space", None)):
         raise ValueError(
             "this model takes ScaledObservation's inputs but carries no environment; load it "
             "with env=..., or pass aoi_gym.wrappers.BarePolicy(model, link)"
         )
-    return ModelPolicy(actor, sight, takes_idle_arrivals, deterministic)
+    return ModelPolicy(actor, pipeline, takes_idle_arrivals, deterministic)
 
 
 class ModelPolicy(Policy):
     """An actor behind the stages that lead to its input."""
 
     def __init__(
-        self, model: Any, sight: Sight, takes_idle_arrivals: bool | None, deterministic: bool = True
+        self,
+        model: Any,
+        pipeline: InputPipeline,
+        takes_idle_arrivals: bool | None,
+        deterministic: bool = True,
     ) -> None:
-        if sight.unknown:
+        if pipeline.unknown:
             warnings.warn(
-                f"this model was trained behind {' and '.join(sight.unknown)}, which may alter "
+                f"this model was trained behind {' and '.join(pipeline.unknown)}, which may alter "
                 "observations or actions but is not applied, so the figures may not be the "
                 "agent's; say what it does with aoi_gym.as_policy(model, preprocess=...)",
                 AccuracyWarning,
                 stacklevel=3,
             )
         self.model, self._deterministic = model, deterministic
-        self._stages = list(sight.stages)
+        self._stages = list(pipeline.stages)
         gated = any(isinstance(s, Gate) and s.takes_idle_arrivals for s in self._stages)
         self.takes_idle_arrivals = gated if takes_idle_arrivals is None else takes_idle_arrivals
         if self.takes_idle_arrivals != gated:

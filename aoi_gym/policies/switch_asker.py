@@ -9,7 +9,7 @@ import numpy as np
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
 from aoi_gym.policies.asker import Asker, require_policy
-from aoi_gym.policies.base import HasMemory, Policy, is_trusted
+from aoi_gym.policies.base import HasMemory, Policy, PolicyLike, is_trusted
 from aoi_gym.policies.models import ModelPolicy, as_policy
 from aoi_gym.policies.repeatability import States, state_at
 from aoi_gym.support.arrays import Array
@@ -18,12 +18,13 @@ _SCALAR_QUERY_COST = 50
 _SPOT_CHECKS = 8192
 
 
-def recognised(policy: Any, deterministic: bool = True) -> Any:
+def checked_policy(policy: PolicyLike, deterministic: bool = True) -> Any:
     """`policy` as a `Policy`, or as the function of four numbers that it is."""
     require_policy(policy, function_of="(age, remaining, size, arrival)")
     if hasattr(policy, "predict"):
         return as_policy(policy, deterministic=deterministic)
-    if not _takes_four(policy.forward if is_module(policy) else policy):
+    function: Any = policy
+    if not _takes_four(function.forward if is_module(policy) else function):
         raise TypeError(
             f"the policy {getattr(policy, '__name__', type(policy).__name__)} must take the four "
             "arguments (age, remaining, size, arrival); if it takes a batch of observations, "
@@ -45,9 +46,9 @@ def _takes_four(function: Any) -> bool:
 class SwitchAsker(Asker):
     """Turns a Policy, an object with `predict` or a plain function into switch probabilities."""
 
-    def __init__(self, policy: Any, in_order: bool = False) -> None:
+    def __init__(self, policy: PolicyLike, in_order: bool = False) -> None:
         """With `in_order` each state is asked about once, so the policy may keep state."""
-        self._policy = policy = recognised(policy)
+        self._policy = policy = checked_policy(policy)
         if isinstance(policy, Policy):
             if policy.has_memory and not in_order:
                 raise HasMemory
@@ -116,7 +117,7 @@ class SwitchAsker(Asker):
         return list(map(self._policy, *(column.tolist() for column in states)))
 
 
-def warn_if_trained_elsewhere(policy: Any, link: Link) -> None:
+def warn_if_trained_elsewhere(policy: PolicyLike, link: Link) -> None:
     if isinstance(policy, Policy) and policy.trained_on not in (None, link):
         warnings.warn(
             f"this agent was trained on {policy.trained_on}, and is scored on another link: {link}",

@@ -86,8 +86,8 @@ class ThresholdPolicy(Policy):
         first, end = (np.searchsorted(edges, (cell + offset) * _STRIDE) for offset in (0, 1))
         counts = (end - first) * covered
         excepted = np.repeat(np.arange(len(cell)), counts)
-        own = np.arange(len(excepted)) + (first - np.cumsum(counts) + counts)[excepted]
-        ages = np.append(last[where] + 1, edges[own] % _STRIDE)
+        edge = np.arange(len(excepted)) + (first - np.cumsum(counts) + counts)[excepted]
+        ages = np.append(last[where] + 1, edges[edge] % _STRIDE)
         seen = ages <= AGE_LIMIT
         return np.append(where, excepted)[seen], ages[seen]
 

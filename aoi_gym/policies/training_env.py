@@ -52,7 +52,7 @@ Stage = Callable[[Array], Array] | Frames | Gate
 
 
 @dataclass
-class Sight:
+class InputPipeline:
     """The way from an observation to a model's input.
 
     Attributes:
@@ -72,41 +72,41 @@ class _Layer(NamedTuple):
     attribute: Callable[[str], Any]
 
 
-def sight_of(model: Any) -> Sight:
+def pipeline_of(model: Any) -> InputPipeline:
     env = model.get_env() if hasattr(model, "get_env") else None
     if env is None:
         return _guess_from_inputs(model)
-    sight = Sight(seen=True)
+    pipeline = InputPipeline(seen=True)
     layers = list(_layers(env))
     for layer in reversed(layers):
         if layer.kind not in _HARMLESS:
-            _add_layer(sight, layer)
+            _add_layer(pipeline, layer)
     if not any(layer.kind == "VecNormalize" for layer in layers):
-        sight.unknown += lost_normaliser(model)
-    return sight
+        pipeline.unknown += lost_normaliser(model)
+    return pipeline
 
 
 def _flatten(inputs: Array) -> Array:
     return inputs.reshape(len(inputs), -1)
 
 
-def _add_layer(sight: Sight, layer: _Layer) -> None:
+def _add_layer(pipeline: InputPipeline, layer: _Layer) -> None:
     kind, attribute = layer.kind.removeprefix("Vector"), layer.attribute
     if kind == "DecisionSteps":
-        sight.stages.append(Gate(attribute("patience"), attribute("takes_idle_arrivals")))
+        pipeline.stages.append(Gate(attribute("patience"), attribute("takes_idle_arrivals")))
     elif kind == "ScaledObservation":
-        sight.stages.append(partial(scale, max_size=attribute("max_size")))
+        pipeline.stages.append(partial(scale, max_size=attribute("max_size")))
     elif kind == "VecNormalize":
-        sight.stages.append(attribute("normalize_obs"))
+        pipeline.stages.append(attribute("normalize_obs"))
     elif kind == "FlattenObservation":
-        sight.stages.append(_flatten)
+        pipeline.stages.append(_flatten)
     elif kind == "VecFrameStack":
-        sight.stages.append(Frames(attribute("stacked_obs").n_stack, True, True))
+        pipeline.stages.append(Frames(attribute("stacked_obs").n_stack, True, True))
     elif kind == "FrameStackObservation" and attribute("padding_type") in ("reset", "zero"):
         padded = attribute("padding_type") == "zero"
-        sight.stages.append(Frames(attribute("stack_size"), padded, False))
+        pipeline.stages.append(Frames(attribute("stack_size"), padded, False))
     else:
-        sight.unknown.append(layer.name)
+        pipeline.unknown.append(layer.name)
 
 
 def _layers(env: Any) -> Iterator[_Layer]:
@@ -157,24 +157,24 @@ def lost_normaliser(model: Any) -> list[str]:
     return [] if np.array_equal(original, model._last_obs) else [lost]
 
 
-def _guess_from_inputs(model: Any) -> Sight:
+def _guess_from_inputs(model: Any) -> InputPipeline:
     """A loaded model has no environment, but its input space and its last input tell a little."""
-    sight, space = Sight(), getattr(model, "observation_space", None)
+    pipeline, space = InputPipeline(), getattr(model, "observation_space", None)
     if not isinstance(space, gym.spaces.Box):
-        return sight
+        return pipeline
     last = getattr(model, "_last_obs", None)
     frames = int((space.high == AGE_LIMIT).sum())
     bare = space.high.size == 4 * frames
     frames //= max(int(getattr(getattr(model, "action_space", None), "n", 2)) - 1, 1)  # sources
     if lost := lost_normaliser(model):
-        sight.unknown += lost
+        pipeline.unknown += lost
     elif not bare:
-        sight.unknown.append(f"something that made its inputs {space}")
+        pipeline.unknown.append(f"something that made its inputs {space}")
     elif last is not None and ((last < 0) | (last != np.floor(last))).any():
-        sight.unknown.append("something that changed its inputs, such as VecNormalize")
+        pipeline.unknown.append("something that changed its inputs, such as VecNormalize")
     if bare and frames > 1:
         # VecFrameStack repeats each bound in turn, and pads with zeros. Gymnasium's wrapper
         # repeats the whole observation's bounds, and pads with the first frame.
         from_sb3 = space.high.flat[1] == AGE_LIMIT
-        sight.stages.append(Frames(frames, from_sb3, len(space.shape) == 1))
-    return sight
+        pipeline.stages.append(Frames(frames, from_sb3, len(space.shape) == 1))
+    return pipeline

@@ -27,9 +27,11 @@ def stamp_parser(cells: Sequence[str], time_format: str | None) -> Parser:
     days = {_words(match[1]) for cell in cells if (match := _PARTS.fullmatch(cell))}
     forms = [*_WITH_NAMES, "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"]
     readings = {form: [_day(day, form) for day in sorted(days)] for form in forms}
-    most = max(len(list(filter(None, own))) for own in readings.values())
+    most = max(len(list(filter(None, dates))) for dates in readings.values())
     best = {
-        tuple(own): form for form, own in readings.items() if len(list(filter(None, own))) == most
+        tuple(dates): form
+        for form, dates in readings.items()
+        if len(list(filter(None, dates))) == most
     }
     if len(best) > 1 and most:
         raise ValueError(

@@ -43,13 +43,13 @@ def _without_wrapping(lines: Records) -> Records:
     first = next(lines())[1]
     keys = list(first) if isinstance(first, dict) else []
     if keys == ["index"] or keys == ["timestamp", "layers"]:
-        return lambda: ((n, _tshark_fields(own)) for n, own in lines() if "layers" in own)
+        return lambda: ((n, _tshark_fields(record)) for n, record in lines() if "layers" in record)
     if keys == ["event", "data"]:  # iperf3 --json-stream
         return lambda: (
             (number, total)
-            for number, own in lines()
-            if own.get("event") == "interval"
-            for total in _iperf_totals([own["data"]])
+            for number, record in lines()
+            if record.get("event") == "interval"
+            for total in _iperf_totals([record["data"]])
         )
     return lines
 
@@ -59,7 +59,7 @@ def _tshark_fields(packet: dict[str, Any]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for layer, value in packet["layers"].items():
         inner = value if isinstance(value, dict) else {layer: value}
-        fields |= {name.removeprefix(f"{layer}_"): own for name, own in inner.items()}
+        fields |= {name.removeprefix(f"{layer}_"): field for name, field in inner.items()}
     if "frame_len" in fields:
         fields.pop("frame_cap_len", None)
     times = [name for name in fields if name.startswith("frame_time")]
@@ -73,7 +73,9 @@ def _iperf_totals(intervals: list[Any]) -> list[dict[str, Any]]:
     """Over all streams, and without the warm-up that its -O option omits."""
     totals = (interval.get("sum", {}) for interval in intervals)
     names = ("start", "end", "bytes", "bits_per_second")
-    return [{name: own.get(name) for name in names} for own in totals if not own.get("omitted")]
+    return [
+        {name: total.get(name) for name in names} for total in totals if not total.get("omitted")
+    ]
 
 
 def _first_line(path: Path, encoding: str) -> int:
@@ -92,8 +94,8 @@ def _records_in(document: Any) -> list[Any]:
         return document
     if {"start", "intervals", "end"} <= document.keys():
         return _iperf_totals(document["intervals"])
-    lists = {key: own for key, own in document.items() if isinstance(own, list) and own}
-    tables = {key: own for key, own in lists.items() if isinstance(own[0], dict | list)}
+    lists = {key: listed for key, listed in document.items() if isinstance(listed, list) and listed}
+    tables = {key: listed for key, listed in lists.items() if isinstance(listed[0], dict | list)}
     if len(known := tables.keys() & {"packets", "frames"} or tables.keys()) == 1:
         return tables[next(iter(known))]
     if lists and not tables and len(set(map(len, lists.values()))) == 1:

@@ -28,13 +28,13 @@ def draw_history(history: Sequence[SlotRecord], ax: Axes | None) -> Axes:
     ax.plot(times, ages, color=style.BLACK, linewidth=1.4)
     updates = updates_in(history)
     for fate, (colour, marker) in _FATES.items():
-        own = [update for update in updates if update.fate == fate]
-        if own or fate in ("delivered", "skipped", "dropped"):
-            slots = [update.slot for update in own]
+        alike = [update for update in updates if update.fate == fate]
+        if alike or fate in ("delivered", "skipped", "dropped"):
+            slots = [update.slot for update in alike]
             ax.plot(
-                slots, [0] * len(own), marker, color=colour, label=fate, clip_on=False, zorder=3
+                slots, [0] * len(alike), marker, color=colour, label=fate, clip_on=False, zorder=3
             )
-        for update in own:
+        for update in alike:
             own_ages = np.cumsum((0, update.slots_held, update.slots_sent))
             ax.plot(update.slot + own_ages[1:], own_ages[1:], "--", color=colour, linewidth=1.2)
             if update.slots_held:

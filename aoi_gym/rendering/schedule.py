@@ -34,8 +34,8 @@ def draw(history: History, names: Sequence[str] | None, axes: Any) -> Any:
         np.array([s[key] for s in history[1:]], int) for key in ("sender", "delivered")
     )
     colours = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, style.SKY, style.RED, style.GREY)
-    for source, (own, colour) in enumerate(zip(ages, cycle((*colours, style.BLACK)))):
-        top.plot(own, color=colour, linewidth=1.2, label=style.label(_name(source, names)))
+    for source, (source_ages, colour) in enumerate(zip(ages, cycle((*colours, style.BLACK)))):
+        top.plot(source_ages, color=colour, linewidth=1.2, label=style.label(_name(source, names)))
         sent = np.flatnonzero(senders == source)
         bottom.broken_barh([(slot, 1) for slot in sent], (source - 0.35, 0.7), facecolor=colour)
     done = np.flatnonzero(ends)

@@ -2,15 +2,14 @@
 
 from array import array
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.base import HasMemory
+from aoi_gym.policies.base import HasMemory, PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.models import ModelPolicy
-from aoi_gym.policies.switch_asker import SwitchAsker, checked, recognised
+from aoi_gym.policies.switch_asker import SwitchAsker, checked, checked_policy
 from aoi_gym.simulation.player import Arrivals, Clock, Player, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
@@ -21,7 +20,7 @@ MAX_SLOTS = 10**8
 
 
 def new_player(
-    policy: Any,
+    policy: PolicyLike,
     layout: Layout,
     slots: int,
     seed: int,
@@ -29,7 +28,7 @@ def new_player(
     in_order: bool = False,
     clock: Clock | None = None,
 ) -> "Player | OrderedPlayer":
-    policy, clock = recognised(policy, deterministic), clock or Clock(1, layout.least_age)
+    policy, clock = checked_policy(policy, deterministic), clock or Clock(1, layout.least_age)
     if not in_order:
         try:
             return Player(policy, layout, clock)
@@ -88,7 +87,7 @@ class Walk:
 class OrderedPlayer:
     """`Player`'s interface. A model sees every slot; other policies see those with an arrival."""
 
-    def __init__(self, policy: Any, layout: Layout, seed: int, clock: Clock) -> None:
+    def __init__(self, policy: PolicyLike, layout: Layout, seed: int, clock: Clock) -> None:
         self._model = policy.episode() if isinstance(policy, ModelPolicy) else None
         self._query = SwitchAsker(policy, in_order=True)
         self._layout, self._seeds = layout, np.random.default_rng([seed, 1])

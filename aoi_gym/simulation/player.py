@@ -88,7 +88,7 @@ class _Tables(NamedTuple):
 class Player:
     """Carries one policy's state from one stretch of arrivals to the next."""
 
-    def __init__(self, policy: Any, layout: Layout, clock: Clock) -> None:
+    def __init__(self, policy: PolicyLike, layout: Layout, clock: Clock) -> None:
         self._layout, self._ticks_a_slot = layout, clock.ticks_a_slot
         self._fields = np.array([*at_rest(clock.first_age), 0, 0, 0, 0])
         self.use(policy)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from aoi_gym.draws import COIN, STRIDE, Source, counter_after, new_counter
+from aoi_gym.draws import COIN, STRIDE, DrawTables, counter_after, new_counter
 from aoi_gym.link import Link
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
@@ -51,9 +51,9 @@ def simulate_each(
 
 
 def _play_batches(players: list[tuple[Player | OrderedPlayer, Batches]], link: Link) -> None:
-    source, edges, seed = Source.of(link), players[0][1].edges, players[0][1].seed
+    draws, edges, seed = DrawTables.of(link), players[0][1].edges, players[0][1].seed
     if not link.hidden:  # the draws only pass outcomes through, so number the sizes
-        source.sizes[:, 1:] = np.searchsorted(link.sizes.support, source.sizes[:, 1:])
+        draws.sizes[:, 1:] = np.searchsorted(link.sizes.support, draws.sizes[:, 1:])
     counter, wait = new_counter(np.random.default_rng(seed)), 0
     space = Arrivals(*(np.empty(_CHUNK, kind) for kind in (np.int64, np.int64, np.int64, float)))
     flags = np.empty(_CHUNK, bool)
@@ -61,7 +61,7 @@ def _play_batches(players: list[tuple[Player | OrderedPlayer, Batches]], link: L
         for start in range(edges[batch], edges[batch + 1], _CHUNK):
             end = min(start + _CHUNK, int(edges[batch + 1]))
             at = np.uint64(counter_after(counter, start))
-            count, wait = _draw_arrivals(*source, at, wait, start, end, space, flags)
+            count, wait = _draw_arrivals(*draws, at, wait, start, end, space, flags)
             arrivals = Arrivals(*(column[:count] for column in space[:4]))
             if link.hidden:
                 arrivals.columns[:] = 0
@@ -103,8 +103,8 @@ def _draw_arrivals(
             count += 1
         wait -= end - start
     for index in range(count):
-        own = counter + np.uint64(slots[index]) * STRIDE
-        columns[index], secrets[index], _ = draw_update(sizes, gaps, loss, shown, own)
+        slot_counter = counter + np.uint64(slots[index]) * STRIDE
+        columns[index], secrets[index], _ = draw_update(sizes, gaps, loss, shown, slot_counter)
     for index in range(count):
         coins[index] = uniform(counter + np.uint64(slots[index]) * STRIDE + COIN)
         slots[index] += start

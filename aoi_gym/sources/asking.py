@@ -9,10 +9,10 @@ import numpy as np
 
 from aoi_gym.policies.actors import is_module, mask_keyword, source_masks
 from aoi_gym.policies.asker import Asker, require_policy
-from aoi_gym.policies.base import HasMemory, Policy
+from aoi_gym.policies.base import HasMemory, Policy, PolicyLike
 from aoi_gym.policies.models import ModelPolicy, as_policy
 from aoi_gym.policies.repeatability import States
-from aoi_gym.policies.training_env import sight_of
+from aoi_gym.policies.training_env import pipeline_of
 from aoi_gym.sources.batch import as_actions
 from aoi_gym.sources.joint import Joint, shape_of
 from aoi_gym.sources.link import MultiSourceLink
@@ -22,7 +22,7 @@ from aoi_gym.support.errors import LimitError
 _CHUNK = 2**16
 
 
-def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> Any:
+def batch_actor(policy: PolicyLike, link: MultiSourceLink, deterministic: bool = True) -> Any:
     """`policy` as something with `predict`, or as a function of a batch of bare observations."""
     require_policy(policy, function_of="a batch of observations")
     if (made_for := getattr(policy, "link", link)) != link:
@@ -30,7 +30,7 @@ def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> An
     if is_module(policy) or hasattr(policy, "get_env"):
         if not (wrapped := as_policy(policy)).has_memory:
             policy = wrapped
-        elif sight_of(policy).stages:
+        elif pipeline_of(policy).stages:
             raise ValueError(
                 "for several sources the wrappers of a model with memory are not applied; pass "
                 "an object whose predict applies them"
@@ -41,12 +41,12 @@ def acting(policy: Any, link: MultiSourceLink, deterministic: bool = True) -> An
 
 
 class ActionAsker(Asker):
-    """Asks what `acting` returned.
+    """Asks what `batch_actor` returned.
 
     A function gives one action for each observation, or a row with every action's probability.
     """
 
-    def __init__(self, policy: Any, link: MultiSourceLink) -> None:
+    def __init__(self, policy: PolicyLike, link: MultiSourceLink) -> None:
         self._policy, self._actions, self.memory = policy, len(link) + 1, None
         self._was_asked = False
         answer = getattr(policy, "action_probabilities", None) or getattr(policy, "predict", policy)
@@ -104,7 +104,7 @@ def option_chances(
     draws = []  # by source: each option that can arrive, or `count` for none, and its chance
     for index, source in enumerate(link.sources):
         outcomes = [
-            (option, joint.chance[option]) for option in np.flatnonzero(joint.owner == index)
+            (int(option), joint.chance[option]) for option in np.flatnonzero(joint.owner == index)
         ]
         if source.p != 1:
             outcomes.insert(0, (count, 1 - 1 / source.mean_gap))
@@ -131,10 +131,10 @@ def option_chances(
         ages[:, past_cap[0]] = past_cap[1]
     table, states = np.zeros((met.size, count + 1)), np.flatnonzero(met)
     for first in range(0, len(states), _CHUNK):
-        own = states[first : first + _CHUNK]
-        seen = np.empty((len(own), len(link), 4), np.float32)
-        seen[..., 0], seen[..., 1:3] = ages[own // joint.rows], service[own % joint.rows]
-        sums = np.zeros((count + 1, len(own)))
+        chunk = states[first : first + _CHUNK]
+        seen = np.empty((len(chunk), len(link), 4), np.float32)
+        seen[..., 0], seen[..., 1:3] = ages[chunk // joint.rows], service[chunk % joint.rows]
+        sums = np.zeros((count + 1, len(chunk)))
         for draw in itertools.product(*draws):
             options, shares = zip(*draw, strict=True)
             seen[..., 3] = np.append(joint.size, 0)[list(options)]
@@ -142,5 +142,5 @@ def option_chances(
                 (count, *options), asker.repeatable_chances((seen,)).T, strict=True
             ):
                 sums[option] += np.prod(shares) * chance
-        table[own] = sums.T
+        table[chunk] = sums.T
     return table.reshape(*met.shape, -1)

@@ -1,7 +1,7 @@
 """Where to stop each source's age, and what that can cost.
 
 Past its cap a source is charged as if it were at the cap. The share of time spent there, and how
-fast it is entered, give a geometric tail, whose penalty is the *doubt*: an estimate, not a proof.
+fast it is entered, give a geometric tail. Its penalty is the *cap cost*: an estimate, not a proof.
 """
 
 import math
@@ -80,7 +80,7 @@ def past_cap(penalty: Penalty, shares: Array, cap: int) -> float:
 
 
 def raised(cap: int, shares: Array, penalty: Penalty, excess: float) -> int:
-    """The cap at which a doubt that is `excess` times too large should pass."""
+    """The cap at which a cap cost that is `excess` times too large should pass."""
     if excess <= 1:
         return cap
     young, old = len(shares) // 2, 3 * len(shares) // 4

@@ -87,9 +87,9 @@ class MultiSourceEnv(gym.Env[Array, Any]):
         return self._batch.observations()[0], -float(costs[0]), False, False, self._noted(info)
 
     def _noted(self, info: dict[str, Array]) -> dict[str, Any]:
-        own = {key: value[0] if key == "ages" else value.item() for key, value in info.items()}
-        self._history.append(own | {"ages": info["ages"][0].copy()})
-        return own
+        scalars = {key: value[0] if key == "ages" else value.item() for key, value in info.items()}
+        self._history.append(scalars | {"ages": info["ages"][0].copy()})
+        return scalars
 
     def action_masks(self) -> Array:
         """Which actions are worth telling apart: a start needs an arrival."""
@@ -158,9 +158,9 @@ class MultiSourceVectorEnv(VectorEnv):
         self._follow_generator()
         super().reset(seed=first)
         self._seeded_by = self.np_random
-        for env, own in enumerate(seeds):
-            if own is not None and chosen[env]:
-                seed_streams(self._batch.states[env], gym.utils.seeding.np_random(int(own))[0])
+        for env, env_seed in enumerate(seeds):
+            if env_seed is not None and chosen[env]:
+                seed_streams(self._batch.states[env], gym.utils.seeding.np_random(int(env_seed))[0])
         self._restart(chosen)
         return self._batch.observations(), with_masks(self._batch.info(), chosen)
 

@@ -5,14 +5,15 @@ import warnings
 from collections.abc import Container
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
-from aoi_gym.sources.asking import ActionAsker, acting, option_chances
+from aoi_gym.policies.base import PolicyLike
+from aoi_gym.sources.asking import ActionAsker, batch_actor, option_chances
 from aoi_gym.sources.caps import TOLERANCE, first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
@@ -113,7 +114,7 @@ def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSoluti
                     f"on {link} the solver found {best.cost:.10g}, but its policy costs "
                     f"{found.cost:.10g}; use a milder penalty, or IndexPolicy"
                 )
-            bounds = max(best.cost - best.error, 0.0), best.cost + best.error + 2 * found.doubt
+            bounds = max(best.cost - best.error, 0.0), best.cost + best.error + 2 * found.cap_cost
             return JointSolution(
                 link=link,
                 average_cost=best.cost,
@@ -121,7 +122,7 @@ def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSoluti
                 policy=best.policy,
                 source_ages=found.ages,
                 caps=tuple(caps),
-                cap_cost=found.doubt,
+                cap_cost=found.cap_cost,
                 iterations=passes,
             )
         require_small(link, found.caps)
@@ -130,14 +131,14 @@ def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSoluti
 
 
 def evaluate(
-    policy: Any,
+    policy: PolicyLike,
     link: MultiSourceLink,
     *,
     tolerance: float = TOLERANCE,
     deterministic: bool = True,
     most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
-    policy = acting(policy, link, deterministic)
+    policy = batch_actor(policy, link, deterministic)
     asker, caps = ActionAsker(policy, link), first_caps(link, tolerance, False)
     searched, has_rare_trap, retries = [0] * len(link), False, 0
     oldest = oldest_likely(link)
@@ -179,7 +180,7 @@ def evaluate(
             )
         ]
         found = _measured(link, caps, shares, tolerance, settled=given_up)
-        oldest = [_oldest_likely(own, cap) for own, cap in zip(shares, caps, strict=True)]
+        oldest = [_oldest_likely(by_age, cap) for by_age, cap in zip(shares, caps, strict=True)]
         if found.caps == caps and all(a <= b for a, b in zip(oldest, searched, strict=True)):
             break
         caps = found.caps
@@ -196,7 +197,7 @@ def evaluate(
         average_cost=found.cost,
         source_ages=found.ages,
         caps=(*caps,),
-        cap_cost=found.doubt,
+        cap_cost=found.cap_cost,
         tolerance=tolerance,
     )
 
@@ -205,8 +206,8 @@ def _held_at_cap(link: MultiSourceLink, shares: list[Array]) -> list[int]:
     """The sources with a bounded penalty that the capped chain never serves at their cap."""
     return [
         index
-        for index, (source, own) in enumerate(zip(link.sources, shares, strict=True))
-        if Penalty.of(source.penalty).settles_at and own[-2] < 1e-4 * own[-1]
+        for index, (source, by_age) in enumerate(zip(link.sources, shares, strict=True))
+        if Penalty.of(source.penalty).settles_at and by_age[-2] < 1e-4 * by_age[-1]
     ]
 
 
@@ -247,7 +248,7 @@ def _oldest_likely(shares: Array, cap: int) -> int:
 class _Measured(NamedTuple):
     cost: float
     ages: tuple[float, ...]
-    doubt: float
+    cap_cost: float
     caps: list[int]  # the same, if they were high enough
 
 
@@ -259,30 +260,30 @@ def _measured(
     settled: Container[int],
 ) -> _Measured:
     """Past the caps of the `settled` sources, the policy is known to act as it does at them."""
-    cost, ages, doubts, age = 0.0, [], [], Penalty.of("age")
+    cost, ages, cap_costs, age = 0.0, [], [], Penalty.of("age")
     penalties = [Penalty.of(source.penalty) for source in link.sources]
-    for index, (own, penalty, cap) in enumerate(zip(shares, penalties, caps, strict=True)):
+    for index, (by_age, penalty, cap) in enumerate(zip(shares, penalties, caps, strict=True)):
         weight = link.weights[index]
-        values = np.arange(cap - len(own) + 1, cap + 1)
-        cost += weight * float(own @ penalty.at(values))
-        mean, older = float(own @ values), past_cap(age, own, cap)
-        unknown = math.inf if own[-1] > 0.5 and own[-2] < 1e-9 else math.nan
+        values = np.arange(cap - len(by_age) + 1, cap + 1)
+        cost += weight * float(by_age @ penalty.at(values))
+        mean, older = float(by_age @ values), past_cap(age, by_age, cap)
+        unknown = math.inf if by_age[-1] > 0.5 and by_age[-2] < 1e-9 else math.nan
         ages.append(mean if older <= 1000 * tolerance * mean else unknown)
         # Another policy may act otherwise past the cap, even where the penalty has settled.
         unasked = 0.0 if index in settled else older * float(penalty.at(cap)) / cap
-        doubts.append(weight * max(past_cap(penalty, own, cap), unasked))
+        cap_costs.append(weight * max(past_cap(penalty, by_age, cap), unasked))
         if (
-            doubts[-1] == math.inf
+            cap_costs[-1] == math.inf
             and not penalty.settles_at
             and cap > patience(link.sources[index])
         ):
             raise Starved(f"{link.name_of(index)} is seldom or never served before age {cap:,}")
     allowed = tolerance * cost / len(link) + 1e-300
     higher = [
-        raised(cap, own, penalty, doubt / allowed)
-        for cap, own, penalty, doubt in zip(caps, shares, penalties, doubts, strict=True)
+        raised(cap, by_age, penalty, cap_cost / allowed)
+        for cap, by_age, penalty, cap_cost in zip(caps, shares, penalties, cap_costs, strict=True)
     ]
-    return _Measured(cost, tuple(ages), sum(doubts), higher)
+    return _Measured(cost, tuple(ages), sum(cap_costs), higher)
 
 
 @lru_cache(maxsize=64)

@@ -49,10 +49,12 @@ class Joint(NamedTuple):
         )
         shape = shape_of(link, caps)
         offsets = np.indices(shape, sparse=True)
-        later = [np.minimum(own + 1, count - 1) for own, count in zip(offsets, shape, strict=True)]
+        later = [
+            np.minimum(offset + 1, count - 1) for offset, count in zip(offsets, shape, strict=True)
+        ]
         cost = sum(
-            weight * Penalty.of(source.penalty).at(own + source.min_size)
-            for source, weight, own in zip(link.sources, link.weights, offsets, strict=True)
+            weight * Penalty.of(source.penalty).at(offset + source.min_size)
+            for source, weight, offset in zip(link.sources, link.weights, offsets, strict=True)
         )
         delivered = np.empty((math.prod(shape), len(size)), np.int32)
         for option, source in enumerate(owner):
@@ -101,17 +103,17 @@ def _decided(
     joint: Joint, ages: int, cost: float, entry: Array, before: Array, after: Array
 ) -> None:
     """[row, (value, slots)] once the decision is made, from the values a slot later."""
-    older, own = joint.older[ages], joint.cost[ages] - cost
-    after[0, 0], after[0, 1] = own + before[older, 0, 0], 1 + before[older, 0, 1]
+    older, slot_cost = joint.older[ages], joint.cost[ages] - cost
+    after[0, 0], after[0, 1] = slot_cost + before[older, 0, 0], 1 + before[older, 0, 1]
     for row in range(2, len(after)):
         after[row, 0], after[row, 1] = (
-            own + before[older, row - 1, 0],
+            slot_cost + before[older, row - 1, 0],
             1 + before[older, row - 1, 1],
         )
     for option in range(len(joint.size)):
         row, loss = joint.start[option] - joint.size[option] + 1, joint.loss[option]
         fresh = entry[joint.delivered[ages, option]]
-        after[row, 0] = own + (1 - loss) * fresh + loss * before[older, 0, 0]
+        after[row, 0] = slot_cost + (1 - loss) * fresh + loss * before[older, 0, 0]
         after[row, 1] = 1 + loss * before[older, 0, 1]
 
 

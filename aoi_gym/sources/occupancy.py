@@ -103,8 +103,8 @@ def _by_elimination(joint: Joint, chances: Array) -> Array:
     last_rows = joint.start - joint.size + 1
     next_row, undelivered = np.maximum(np.arange(rows) - 1, 0), np.ones(rows)
     next_row[last_rows], undelivered[last_rows] = 0, joint.loss
-    sources = np.append(state, state[:, last_rows])
+    origins = np.append(state, state[:, last_rows])
     targets = np.append(joint.older[:, None] * rows + next_row, joint.delivered * np.int64(rows))
     weights = np.append(np.tile(undelivered, len(state)), np.tile(1 - joint.loss, len(state)))
-    sending = coo_array((weights, (sources, targets)), (count, count))
+    sending = coo_array((weights, (origins, targets)), (count, count))
     return long_run_shares(deciding @ sending, np.arange(count) == 0).reshape(-1, rows)

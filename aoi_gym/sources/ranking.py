@@ -42,19 +42,19 @@ def choose(rule: Ranking, state: Array, last: int, coin: float) -> int:
     """The action. `last` is the source that was served last, and `coin` a uniform draw."""
     best, action, carrying_on, arrivals = -np.inf, 0, 0.0, 0
     for source in range(len(state)):
-        own = state[source]
-        if own.remaining:
+        seen = state[source]
+        if seen.remaining:
             if rule.kind != GAINS:
                 return 0
-            carrying_on = _gain(rule, source, own.age, own.remaining, own.size)
+            carrying_on = _gain(rule, source, seen.age, seen.remaining, seen.size)
         if rule.kind == GAINS:
-            score = _gain(rule, source, own.age, own.arrival, own.arrival)
+            score = _gain(rule, source, seen.age, seen.arrival, seen.arrival)
         elif rule.kind == POLYNOMIAL:
-            score = own.age * (rule.factors[source, 0] + own.age * rule.factors[source, 1])
+            score = seen.age * (rule.factors[source, 0] + seen.age * rule.factors[source, 1])
         else:
             score = -float(source + len(state) * (source <= last))
-        arrivals += own.arrival > 0
-        if (score > best) & (own.arrival > 0):  # one branch, and seldom taken
+        arrivals += seen.arrival > 0
+        if (score > best) & (seen.arrival > 0):  # one branch, and seldom taken
             best, action = score, source + 1
     if rule.kind == RANDOM:
         skipped = int(coin * arrivals)
@@ -107,8 +107,8 @@ def checked_observations(observation: Any, link: MultiSourceLink) -> tuple[Array
     seen = given.reshape(-1, len(link), 4).astype(np.int64)
     odd = (seen < 0).any(axis=2) | (seen[..., 1] > seen[..., 2])
     for source in set(link.sources):
-        own = np.array([other == source for other in link.sources])
-        odd[:, own] |= ~np.isin(seen[:, own, 2:], [0, *source.sizes]).all(axis=2)
+        columns = np.array([other == source for other in link.sources])
+        odd[:, columns] |= ~np.isin(seen[:, columns, 2:], [0, *source.sizes]).all(axis=2)
     if odd.any():
         raise ValueError(f"this policy is for {link}, which never shows {seen[odd][0].tolist()}")
     return seen, given.ndim == 2

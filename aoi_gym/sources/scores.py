@@ -31,12 +31,12 @@ class GainPolicy(RankedPolicy):
         gains, starts, places, filled = [], [], {}, np.zeros(2, np.int64)
         for index, (kind, source) in enumerate(zip(kinds, link.sources, strict=True)):
             if kind not in places:
-                table, own = table_of(index), np.zeros(source.max_size + 1, np.int64)
-                own[source.sizes.support] = rows_before(source.sizes.support)
+                table, first_rows = table_of(index), np.zeros(source.max_size + 1, np.int64)
+                first_rows[source.sizes.support] = rows_before(source.sizes.support)
                 places[kind] = (filled[0], len(table) - 1, table.shape[1], filled[1])
                 gains.append(table.ravel())
-                starts.append(own)
-                filled += (table.size, len(own))
+                starts.append(first_rows)
+                filled += (table.size, len(first_rows))
                 if filled[0] > _MAX_ALL_GAINS:
                     raise LimitError(
                         f"the tables of the first {index + 1} sources pass {_MAX_ALL_GAINS:,} "
@@ -85,8 +85,8 @@ class LearnedScores(GainPolicy):
         at = places["gains"] + np.minimum(age, places["oldest"]) * places["rows"]
 
         def scores(remaining: Array, size: Array, otherwise: float) -> Array:
-            own = gains[at + starts[places["starts"] + size] + remaining]
-            return np.where(remaining > 0, own, otherwise)
+            scored = gains[at + starts[places["starts"] + size] + remaining]
+            return np.where(remaining > 0, scored, otherwise)
 
         carrying_on = scores(remaining, size, 0.0).sum(axis=1)
         logits = np.column_stack((carrying_on, scores(arrival, arrival, -np.inf)))

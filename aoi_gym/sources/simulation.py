@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.simulation.statistics import Batches, Simulation
-from aoi_gym.sources.asking import ActionAsker, acting
+from aoi_gym.sources.asking import ActionAsker, batch_actor
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
@@ -40,7 +40,7 @@ def simulate_each(
     runs, has_penalty = {}, any(source.penalty != "age" for source in link.sources)
     for name, given in policies.items():
         policy, sums = (
-            acting(given, link, deterministic),
+            batch_actor(given, link, deterministic),
             Batches(slots, seed, confidence, len(link)),
         )
         if runs_compiled(policy, link):
@@ -54,8 +54,10 @@ def simulate_each(
     return runs
 
 
-def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple[float, Any]]:
-    """Each call plays a slot of what `acting` returned, and gives its cost and info."""
+def stepper(
+    policy: PolicyLike, link: MultiSourceLink, seed: int
+) -> Callable[[], tuple[float, Any]]:
+    """Each call plays a slot of what `batch_actor` returned, and gives its cost and info."""
     batch, asker = Batch.started(link, 1, seed), ActionAsker(policy, link)
     rng = np.random.default_rng([seed, 1])
 
@@ -66,8 +68,10 @@ def stepper(policy: Any, link: MultiSourceLink, seed: int) -> Callable[[], tuple
     return step
 
 
-def runs_compiled(policy: Any, link: MultiSourceLink) -> bool:
-    return getattr(type(policy), "predict", None) is RankedPolicy.predict and policy.link == link
+def runs_compiled(policy: PolicyLike, link: MultiSourceLink) -> bool:
+    if not isinstance(policy, RankedPolicy):
+        return False
+    return type(policy).predict is RankedPolicy.predict and policy.link == link
 
 
 def _play_compiled(rule: Ranking, link: MultiSourceLink, sums: Batches) -> None:

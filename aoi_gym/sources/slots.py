@@ -32,7 +32,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, link: MultiSourceLink) -> "Tables":
-        sizes, listed, penalties, own = np.empty((0, 3)), np.empty(0), {}, {}
+        sizes, listed, penalties, fields_of = np.empty((0, 3)), np.empty(0), {}, {}
         for spec in dict.fromkeys(source.penalty for source in link.sources):
             penalty, first = Penalty.of(spec), len(listed)
             ages = range(1, max(len(penalty.listed), _LISTED_AGES) + 1)
@@ -41,9 +41,11 @@ class Tables(NamedTuple):
         for source in dict.fromkeys(link.sources):
             first, table = len(sizes), alias_table(source.sizes.support, source.sizes.probabilities)
             sizes = np.vstack((sizes, table))
-            own[source] = (*penalties[source.penalty], source.min_size, first, len(sizes))
+            fields_of[source] = (*penalties[source.penalty], source.min_size, first, len(sizes))
         pairs = zip(link.sources, link.weights, strict=True)
-        return cls(np.array([(s.p, s.loss, w, *own[s]) for s, w in pairs], _SOURCE), sizes, listed)
+        return cls(
+            np.array([(s.p, s.loss, w, *fields_of[s]) for s, w in pairs], _SOURCE), sizes, listed
+        )
 
 
 def seed_streams(state: Array, rng: np.random.Generator) -> None:
@@ -53,11 +55,11 @@ def seed_streams(state: Array, rng: np.random.Generator) -> None:
 
 @inlined
 def _draw(tables: Tables, state: Array, index: int) -> None:
-    source, own = tables.sources[index], state[index]
-    own.counter += STRIDE
-    size = pick(tables.sizes[source.sizes : source.sizes_end], uniform(own.counter + SIZE))
-    own.arrival = size * (uniform(own.counter) < source.p)
-    own.arrival_secret = source.loss > 0 and uniform(own.counter + LOSS) < source.loss
+    source, current = tables.sources[index], state[index]
+    current.counter += STRIDE
+    size = pick(tables.sizes[source.sizes : source.sizes_end], uniform(current.counter + SIZE))
+    current.arrival = size * (uniform(current.counter) < source.p)
+    current.arrival_secret = source.loss > 0 and uniform(current.counter + LOSS) < source.loss
 
 
 @inlined
@@ -66,22 +68,32 @@ def play_slot(tables: Tables, state: Array, action: int) -> tuple[float, int, bo
     starts = action > 0 and state[action - 1].arrival > 0
     cost, sender, delivered, preempted = 0.0, -1, False, False
     for index in range(len(state)):
-        source, own = tables.sources[index], state[index]
-        at = source.listed + own.age
+        source, current = tables.sources[index], state[index]
+        at = source.listed + current.age
         if at <= source.listed_end:
             cost += source.weight * tables.listed[np.uint64(at - 1)]
         else:
             listed = tables.listed[source.listed : source.listed_end]
-            cost += source.weight * _penalty_at(source.kind, source.parameter, listed, own.age)
+            cost += source.weight * _penalty_at(source.kind, source.parameter, listed, current.age)
         chosen = starts & (index == action - 1)
-        if chosen | (own.remaining > 0):
-            preempted |= starts & (own.remaining > 0)
-            was = (own.age, 0 if starts else own.remaining, own.size, own.secret, 0, 0, 0)
-            after, done, _, sent = slot(was, own.arrival * chosen, own.arrival_secret, True, False)
-            own.age, own.remaining, own.size, own.secret = after[:4]
+        if chosen | (current.remaining > 0):
+            preempted |= starts & (current.remaining > 0)
+            was = (
+                current.age,
+                0 if starts else current.remaining,
+                current.size,
+                current.secret,
+                0,
+                0,
+                0,
+            )
+            after, done, _, sent = slot(
+                was, current.arrival * chosen, current.arrival_secret, True, False
+            )
+            current.age, current.remaining, current.size, current.secret = after[:4]
             sender, delivered = index if sent else sender, delivered | done
         else:  # all that the transition does to an idle source
-            own.age += 1
+            current.age += 1
         _draw(tables, state, index)
     return cost, sender, delivered, preempted
 
@@ -95,8 +107,13 @@ def coin_of(state: Array) -> float:
 def restart(tables: Tables, states: Array, chosen: Array) -> None:
     for env in range(len(states)):
         for index in range(states.shape[1] if chosen[env] else 0):
-            own = states[env, index]
-            own.age, own.remaining, own.size, own.secret = tables.sources[index].least, 0, 0, 0
+            current = states[env, index]
+            current.age, current.remaining, current.size, current.secret = (
+                tables.sources[index].least,
+                0,
+                0,
+                0,
+            )
             _draw(tables, states[env], index)
 
 

@@ -52,7 +52,7 @@ def silence_rate(source: Link) -> float:
 def oldest_likely(link: MultiSourceLink) -> list[int]:
     """The ages that every policy reaches with a chance that is not negligible."""
     turn = sum(source.max_size for source in link.sources)
-    return [turn + int(-math.log(NEGLIGIBLE) / silence_rate(own)) for own in link.sources]
+    return [turn + int(-math.log(NEGLIGIBLE) / silence_rate(source)) for source in link.sources]
 
 
 def find_trap(asker: ActionAsker, link: MultiSourceLink, oldest: Sequence[int]) -> Trap | None:
@@ -103,5 +103,9 @@ def _runs_of_bad_luck(link: MultiSourceLink, oldest: Sequence[int]) -> Array:
     if can.sum() > 1:
         longest.append(can * -math.log(NEGLIGIBLE) / rates[can].sum())
     runs = [np.zeros(len(link))]
-    runs += [own * share for own in longest for share in np.arange(1, _LENGTHS + 1) / _LENGTHS]
+    runs += [
+        full_length * share
+        for full_length in longest
+        for share in np.arange(1, _LENGTHS + 1) / _LENGTHS
+    ]
     return np.repeat(np.ceil(runs).astype(np.int64), _COPIES, axis=0)

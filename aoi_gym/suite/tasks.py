@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.link import Link
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.suite.env_maker import EnvMaker
 
@@ -65,7 +66,7 @@ class Task:
             raise TypeError("the learner returned None; return the policy that it learned")
         return self.result(policy, make_env.slots_used)
 
-    def result(self, policy: Any, slots_used: int = 0) -> TaskResult:
+    def result(self, policy: PolicyLike, slots_used: int = 0) -> TaskResult:
         """Score a policy exactly; on several sources, to a relative 1e-6 of its cost.
 
         Args:

@@ -57,7 +57,7 @@ def _interpreted(function: Function) -> Function:
     return cast(Function, run)
 
 
-class _Record(np.record):
+class _Record(np.record):  # type: ignore[misc]
     """Its fields win over NumPy's own attributes, such as `size`, and are widened as in numba."""
 
     def __getattribute__(self, name: str) -> Any:

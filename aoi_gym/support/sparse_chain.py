@@ -18,9 +18,9 @@ def long_run_shares(moves: Any, start: Array) -> Array:
     met = np.flatnonzero(reached_from(moves, start > 0))
     inner = moves[met][:, met]
     count, label = csgraph.connected_components(inner, connection="strong")
-    source, target = inner.nonzero()
+    origin, target = inner.nonzero()
     is_transient = np.zeros(count, bool)
-    is_transient[label[source[label[source] != label[target]]]] = True
+    is_transient[label[origin[label[origin] != label[target]]]] = True
     closed = np.flatnonzero(~is_transient)
 
     chances = np.ones(count)
@@ -33,9 +33,9 @@ def long_run_shares(moves: Any, start: Array) -> Array:
             arriving = arriving + leaving * (arriving[passing].sum() / (leaving.sum() or 1.0))
         chances = np.bincount(label, arriving, count)
     shares = np.zeros(len(start))
-    for own in closed:
-        members = np.flatnonzero(label == own)
-        shares[met[members]] = chances[own] * _stationary(inner[members][:, members])
+    for component in closed:
+        members = np.flatnonzero(label == component)
+        shares[met[members]] = chances[component] * _stationary(inner[members][:, members])
     return shares
 
 

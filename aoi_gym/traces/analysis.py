@@ -13,6 +13,7 @@ from aoi_gym.arrivals.frequencies import are_pauses
 from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link, link_over
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.support.checks import probability
 from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders
@@ -64,7 +65,7 @@ class Analysis:
 
 def analyse(
     trace: Trace,
-    policies: Mapping[str, Any] | None = None,
+    policies: Mapping[str, PolicyLike] | None = None,
     *,
     penalty: Any = "age",
     price: float = 0.0,
@@ -90,10 +91,10 @@ def analyse(
         UserWarning: Cutting the capture into slots changed its load by over 2%.
     """
     least_gain = probability("least_gain", least_gain)
-    own, goal = dict(policies or {}), sender_of({"penalty": penalty, "price": price})
-    if taken := sorted({*_FIRST, "hindsight"} & set(own)):
+    users_policies, goal = dict(policies or {}), sender_of({"penalty": penalty, "price": price})
+    if taken := sorted({*_FIRST, "hindsight"} & set(users_policies)):
         raise ValueError(f"the name {taken[0]!r} is built in; give your policy another")
-    varying = isinstance(require_trace(trace, may_vary=not own), VaryingTrace)
+    varying = isinstance(require_trace(trace, may_vary=not users_policies), VaryingTrace)
     fitted = None if varying else fit(trace)
     if abs(trace.added_load) > _NOTABLE_LOAD:
         warnings.warn(
@@ -110,19 +111,21 @@ def analyse(
         return AdaptiveSender(buffer=True, penalty=penalty, price=price, memory=memory)
 
     def replays(
-        part: Trace, tables: dict[str, FittedRule], own: AdaptiveSender
+        part: Trace, tables: dict[str, FittedRule], adaptive: AdaptiveSender
     ) -> dict[str, Replay]:
         runs = {name: sender.replayed(part, goal) for name, sender in senders.items()}
         runs |= {name: rule.replayed(part) for name, rule in tables.items()}
         if not varying:
-            runs["adaptive"] = replay(own, part)
+            runs["adaptive"] = replay(adaptive, part)
             runs["hindsight"] = hindsight(part, penalty=penalty, price=price)
         runs["buffered_hindsight"] = hindsight(part, buffer=True, penalty=penalty, price=price)
         return runs
 
     def with_own(part: Trace, runs: dict[str, Replay]) -> dict[str, Replay]:
-        theirs = {n: replay(p, part, penalty=penalty, price=price) for n, p in own.items()}
-        order = dict.fromkeys([*_FIRST, *own, "hindsight", *BUILT_IN])
+        theirs = {
+            n: replay(p, part, penalty=penalty, price=price) for n, p in users_policies.items()
+        }
+        order = dict.fromkeys([*_FIRST, *users_policies, "hindsight", *BUILT_IN])
         return {name: theirs.get(name) or runs[name] for name in order if name in runs | theirs}
 
     parts, without_pauses = _between_pauses(trace), dict[str, float]()

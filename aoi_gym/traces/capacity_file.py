@@ -208,7 +208,9 @@ def _last_interval(chosen: Selection, times: Times, mark: str) -> int:
     last = chosen.numbers[chosen.kept[-1]]
     cells = next(cells for number, cells in chosen.sheet.rows() if number == last)
     try:
-        start, end = (parse_number(cells[own or 0], mark) for own in (chosen.time_column, column))
+        start, end = (
+            parse_number(cells[index or 0], mark) for index in (chosen.time_column, column)
+        )
     except (ValueError, IndexError):
         return 0
     return round(Fraction(end - start) * times.unit.value / times.tick_seconds)

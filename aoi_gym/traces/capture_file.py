@@ -113,7 +113,7 @@ def read_capture(
 
 
 def _warn_of_can_framing(ids: set[str]) -> None:
-    bits = _EXTENDED_CAN_FRAMING if any(len(own) > 3 for own in ids) else _CAN_FRAMING
+    bits = _EXTENDED_CAN_FRAMING if any(len(can_id) > 3 for can_id in ids) else _CAN_FRAMING
     warnings.warn(
         f"the sizes are the frames' data alone. On a CAN bus each takes at least {bits} bits more, "
         f"so its load is higher; give --overhead {bits}bit, or --overhead 0B for another link",

@@ -41,8 +41,8 @@ def hindsight(trace: Trace, **sender: Any) -> Replay:
     Raises:
         LimitError: The trace is too long for this penalty, or the price too high.
     """
-    own = sender_of(sender)
-    return Replay.of(require_trace(trace, may_vary=True), _best_course(trace, own), own)
+    settings = sender_of(sender)
+    return Replay.of(require_trace(trace, may_vary=True), _best_course(trace, settings), settings)
 
 
 def _best_course(trace: Trace, sender: Link) -> Stretch:
@@ -150,24 +150,24 @@ def _search(
 
         kept = moved = int64(0)
         for index in range(count):
-            own, time, was = courses[index], now, courses[index].last
-            holds = buffer and 0 <= own.serving < update
+            course, time, was = courses[index], now, courses[index].last
+            holds = buffer and 0 <= course.serving < update
             while time < then:
-                busy = own.serving >= 0
-                until = min(own.ends, then) if busy else then
-                own.cost += _summed_penalty(
-                    penalty, settles_at, ticks_a_slot, time - own.born, until - time
+                busy = course.serving >= 0
+                until = min(course.ends, then) if busy else then
+                course.cost += _summed_penalty(
+                    penalty, settles_at, ticks_a_slot, time - course.born, until - time
                 )
-                own.cost += price * busy * (until - time)
-                own.sent, time = own.sent + busy * (until - time), until
-                if busy and own.ends == until:
-                    own.born, own.serving, own.ends = slots[own.serving], -1, 0
-                    log[logged, 0], log[logged, 1], log[logged, 2] = until, own.born, own.last
-                    own.last, logged = logged, logged + 1
+                course.cost += price * busy * (until - time)
+                course.sent, time = course.sent + busy * (until - time), until
+                if busy and course.ends == until:
+                    course.born, course.serving, course.ends = slots[course.serving], -1, 0
+                    log[logged, 0], log[logged, 1], log[logged, 2] = until, course.born, course.last
+                    course.last, logged = logged, logged + 1
                     if holds and until < then:
-                        own.serving, holds = update, False
-                        own.ends = end_of(capacity, until, sizes[update])
-            if own.serving >= 0 and own.last == was:
+                        course.serving, holds = update, False
+                        course.ends = end_of(capacity, until, sizes[update])
+            if course.serving >= 0 and course.last == was:
                 _copy(courses, kept, courses, index)
                 kept += 1
             else:

@@ -11,6 +11,7 @@ import numpy as np
 from aoi_gym.adaptive.sender import AdaptiveSender
 from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import SENDER_KEYS, Link, link_over
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.simulation.ordered import new_player
@@ -118,7 +119,9 @@ def sender_of(keywords: dict[str, Any], link: Any = None) -> Link:
     return link_over(link.to_dict() if isinstance(link, Link) else {"sizes": 1}, keywords)
 
 
-def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
+def replay(
+    policy: PolicyLike | AdaptiveSender, trace: Trace, seed: int = 0, **sender: Any
+) -> Replay:
     """Run `policy` over `trace`.
 
     Args:
@@ -139,11 +142,11 @@ def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
             raise ValueError(f"an AdaptiveSender has its own settings; leave out {sender}")
         played = play_online(policy, require_trace(trace).timeline)
         return Replay.of(trace, played, sender_of(policy.kind))
-    own = sender_of(sender, getattr(policy, "link", None))
+    settings = sender_of(sender, getattr(policy, "link", None))
     timeline = require_trace(trace).timeline
     step, lengths = timeline.ticks_a_slot, timeline.amounts
-    if own.hidden:
-        lengths = np.full(len(lengths), max(lengths.max(), own.max_size * step))
+    if settings.hidden:
+        lengths = np.full(len(lengths), max(lengths.max(), settings.max_size * step))
     shown = timeline.in_slots(lengths)
     sizes, columns = np.unique(shown, return_inverse=True)
     updates = Arrivals(
@@ -153,10 +156,10 @@ def replay(policy: Any, trace: Trace, seed: int = 0, **sender: Any) -> Replay:
         coins=np.random.default_rng(whole_number("seed", seed, least=0)).random(len(shown)),
         lengths=lengths,
     )
-    layout = Layout(sizes, own.buffer, least_age=int(trace.sizes.min()))
+    layout = Layout(sizes, settings.buffer, least_age=int(trace.sizes.min()))
     player = new_player(policy, layout, trace.slots, seed, clock=Clock(step, timeline.first_age))
     log = np.empty((len(shown), 4), np.int64)
     played, unseen = player.play(updates, timeline.ticks, log), 0
     if isinstance(policy, ThresholdPolicy):
         unseen = int((~policy.covers(log[:, 1], log[:, 2], shown)).sum())
-    return Replay.of(trace, played, own, unseen)
+    return Replay.of(trace, played, settings, unseen)

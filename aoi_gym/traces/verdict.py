@@ -123,16 +123,16 @@ class _Contest:
                 return False
         # Settings that were chosen on the first half prove nothing there.
         first = len(self._halves) - 1 if name in TUNED else 0
-        own, other = self._costs_from(first, name), self._costs_from(first, rival)
-        if not np.isfinite(other - own).all():
-            return bool(np.isfinite(own).all())
+        mine, other = self._costs_from(first, name), self._costs_from(first, rival)
+        if not np.isfinite(other - mine).all():
+            return bool(np.isfinite(mine).all())
         is_simpler = self.names.index(name) < self.names.index(rival)
         needed = 1e-9 if is_simpler else max(self._least_gain, 1e-9)
-        if not own.mean() < (1 - needed) * other.mean():
+        if not mine.mean() < (1 - needed) * other.mean():
             return False
         if not is_simpler and self._overall[name] > (1 - self._least_gain) * self._overall[rival]:
             return False
-        worst = _bootstrap(other - own, [_FALSE_ALARMS / (len(self.names) - 1)])[0]
+        worst = _bootstrap(other - mine, [_FALSE_ALARMS / (len(self.names) - 1)])[0]
         return worst > -min(_HARMLESS_LOSS, needed / 4) * other.mean()
 
     def _costs_from(self, first: int, name: str) -> Array:

@@ -52,7 +52,7 @@ class Meter:
 def _shifted(seed: Any, offset: int) -> Any:
     if seed is None or not offset:
         return seed
-    return [_shifted(own, offset) for own in seed] if np.ndim(seed) else int(seed) + offset
+    return [_shifted(each, offset) for each in seed] if np.ndim(seed) else int(seed) + offset
 
 
 class Metered(Passing):

@@ -9,7 +9,7 @@ from gymnasium.vector import VectorEnv
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.features import FEATURES, is_scaled, scale
 from aoi_gym.policies.models import ModelPolicy
-from aoi_gym.policies.training_env import Sight, lost_normaliser, sight_of
+from aoi_gym.policies.training_env import InputPipeline, lost_normaliser, pipeline_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
@@ -57,14 +57,16 @@ class BarePolicy(ModelPolicy):
         self, model: Any, link: Link | MultiSourceLink, takes_idle_arrivals: bool | None = None
     ) -> None:
         self.link = self.trained_on = link
-        sight = sight_of(model)
+        pipeline = pipeline_of(model)
         if isinstance(link, MultiSourceLink):
-            if not sight.seen and is_scaled(model.observation_space):
+            if not pipeline.seen and is_scaled(model.observation_space):
                 largest = max(source.max_size for source in link.sources)
-                sight = Sight([partial(scale, max_size=largest)], lost_normaliser(model))
-        elif require_link(link) and not sight.seen:
+                pipeline = InputPipeline([partial(scale, max_size=largest)], lost_normaliser(model))
+        elif require_link(link) and not pipeline.seen:
             if model.observation_space.shape == (FEATURES,):
-                sight = Sight([partial(scale, max_size=link.max_size)], lost_normaliser(model))
+                pipeline = InputPipeline(
+                    [partial(scale, max_size=link.max_size)], lost_normaliser(model)
+                )
             elif takes_idle_arrivals is None and not link.price:
                 warnings.warn(
                     "this model carries no environment, and is taken to have been trained behind "
@@ -74,4 +76,4 @@ class BarePolicy(ModelPolicy):
                 )
             if takes_idle_arrivals is None:
                 takes_idle_arrivals = not link.price
-        super().__init__(model, sight, takes_idle_arrivals)
+        super().__init__(model, pipeline, takes_idle_arrivals)

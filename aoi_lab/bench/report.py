@@ -37,8 +37,8 @@ def render_report(
         suite=VERSION,
         tasks=tasks,
         ranked=ranked,
-        pictures={title: embedded(_pictures(own, looks)) for title, own in ranked.items()},
-        medians={key: float(np.median(own)) for key, own in runs.items()},
+        pictures={title: embedded(_pictures(found, looks)) for title, found in ranked.items()},
+        medians={key: float(np.median(seed_scores)) for key, seed_scores in runs.items()},
         budgets=sorted({score.slots for score in scores}),
         learners=learners,
         run_now=run_now,
@@ -53,9 +53,9 @@ def _nines(scores: object) -> Array:
 def score_against_budget(found: list[Standing], looks: dict[str, dict], ax: Axes) -> Axes:
     style.styled(ax, "budget (slots)", "interquartile mean score")
     for name, look in looks.items():
-        if own := [standing for standing in found if standing.learner == name]:
-            budgets, bands = [s.slots for s in own], _nines([s.interval for s in own]).T
-            ax.plot(budgets, _nines([s.iqm for s in own]), label=style.label(name), **look)
+        if points := [standing for standing in found if standing.learner == name]:
+            budgets, bands = [s.slots for s in points], _nines([s.interval for s in points]).T
+            ax.plot(budgets, _nines([s.iqm for s in points]), label=style.label(name), **look)
             ax.fill_between(budgets, *bands, color=look["color"], alpha=0.2, linewidth=0)
     ax.set(xscale="log", ylim=(-0.1, _NINES + 0.1))
     ax.set_yticks(*_TICKS)
@@ -64,13 +64,13 @@ def score_against_budget(found: list[Standing], looks: dict[str, dict], ax: Axes
 
 
 def _pictures(found: list[Standing], looks: dict[str, dict]) -> Iterator[Picture]:
-    budgets = sorted({own.slots for own in found})
+    budgets = sorted({ranked.slots for ranked in found})
     if len(budgets) > 1:
         yield "Score against budget", as_png(score_against_budget(found, looks, narrow_axes()))
     nines = np.linspace(0, _NINES, 81)
     for slots in budgets:
         ax = style.styled(narrow_axes(), "score", "share of runs that reach it")
-        for standing in (own for own in found if own.slots == slots):
+        for standing in (ranked for ranked in found if ranked.slots == slots):
             look, share = looks[standing.learner], standing.profile(1 - 10**-nines)
             ax.plot(nines, share, label=style.label(standing.learner), markevery=10, **look)
         ax.set_xticks(*_TICKS)

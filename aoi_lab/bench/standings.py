@@ -66,8 +66,9 @@ def standings(
         runs[score.learner, score.slots][score.task][score.seed] = score.score
     warnings = Counter((score.learner, score.slots) for score in warned if score.task in tasks)
     found = [
-        Standing(*key, np.array([list(own[task].values()) for task in tasks]), warnings[key])
-        for key, own in runs.items()
-        if own[tasks[0]] and all(own[task].keys() == own[tasks[0]].keys() for task in tasks)
+        Standing(*key, np.array([list(by_task[task].values()) for task in tasks]), warnings[key])
+        for key, by_task in runs.items()
+        if by_task[tasks[0]]
+        and all(by_task[task].keys() == by_task[tasks[0]].keys() for task in tasks)
     ]
     return sorted(found, key=lambda standing: (standing.slots, -standing.iqm))

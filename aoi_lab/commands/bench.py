@@ -130,31 +130,36 @@ def _show(ranked: dict[str, list[Standing]], output: Output) -> list[dict[str, A
     rows = []
     for title, found in ranked.items():
         cells: dict[str, dict[int, str]] = {}
-        for own in sorted(found, key=lambda standing: -standing.slots):
-            low, high = own.interval
+        for entry in sorted(found, key=lambda standing: -standing.slots):
+            low, high = entry.interval
             values = (
                 title,
-                own.learner,
-                own.slots,
-                own.scores.shape[1],
-                own.iqm,
+                entry.learner,
+                entry.slots,
+                entry.scores.shape[1],
+                entry.iqm,
                 low,
                 high,
-                own.warned,
+                entry.warned,
             )
             rows.append(dict(zip(_COLUMNS, values, strict=True)))
             ends = "" if low is None else f" [{number(low, '.3f')}, {number(high, '.3f')}]"
-            mark = "*" if own.warned else ""
-            cells.setdefault(own.learner, {})[own.slots] = number(own.iqm, ".4f") + mark + ends
+            mark = "*" if entry.warned else ""
+            cells.setdefault(entry.learner, {})[entry.slots] = (
+                number(entry.iqm, ".4f") + mark + ends
+            )
         if not found:
             output.say(f"No learner has all of its scores on {title}.")
             continue
-        budgets = sorted({own.slots for own in found})
+        budgets = sorted({entry.slots for entry in found})
         output.say(f"Interquartile mean score on {title}, with 95% intervals")
         output.table(
             ("learner", *(f"{slots:,} slots" for slots in budgets)),
-            ((name, *(own.get(slots, "-") for slots in budgets)) for name, own in cells.items()),
+            (
+                (name, *(texts.get(slots, "-") for slots in budgets))
+                for name, texts in cells.items()
+            ),
         )
-        if any(own.warned for own in found):
+        if any(entry.warned for entry in found):
             output.say(f"* Some of its scores came with a warning, which {SCORES} gives.")
     return rows

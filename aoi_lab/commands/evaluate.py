@@ -76,21 +76,28 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
 
 def _choose_problem(options: Options, policies: dict[str, PolicyLike]) -> Problem:
-    own = {name: found for name, policy in policies.items() if (found := own_problem(policy))}
+    made_for_by_name = {
+        name: found for name, policy in policies.items() if (found := own_problem(policy))
+    }
     chosen = {
         options.chosen_problem(saved, deadline=options.deadline is not None)
-        for saved in own.values() or [None]
+        for saved in made_for_by_name.values() or [None]
     }
     if len(chosen) > 1:
-        listed = "; ".join(f"{name}: {link}" for name, link in own.items())
+        listed = "; ".join(f"{name}: {link}" for name, link in made_for_by_name.items())
         raise ValueError(
             f"the runs are for different links ({listed}); evaluate them apart, or give one "
             "link in full: with --p, --sizes and the other link options, or with --sources"
         )
     link = chosen.pop()
-    if policies and not own and not options.link_keywords() and not options.names_a_problem:
+    if (
+        policies
+        and not made_for_by_name
+        and not options.link_keywords()
+        and not options.names_a_problem
+    ):
         warnings.warn(f"no link was given, so the default one is used: {link}", stacklevel=1)
-    for name, made_for in own.items():
+    for name, made_for in made_for_by_name.items():
         if kind_of(made_for).name != kind_of(link).name:
             raise ValueError(f"{name} is for {kind_of(made_for).name}; evaluate it apart")
         if made_for != link and isinstance(policies[name], ThresholdPolicy):

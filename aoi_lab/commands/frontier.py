@@ -38,7 +38,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     found = frontier(link, options.least_airtime, options.points)
     rivals = {name: evaluate(rule, link) for name, rule in baselines(link).items()}
     corners = list(zip(found.airtime, found.average_cost, found.price, strict=True))
-    points = [(name, own.airtime, own.average_cost, None) for name, own in rivals.items()]
+    points = [(name, scored.airtime, scored.average_cost, None) for name, scored in rivals.items()]
     columns = ("policy", "airtime", "average_cost", "price")
     rows = [*(("optimal", *map(float, corner)) for corner in corners), *points]
     table = write_atomically(options.out / "frontier.csv", to_csv(columns, rows))

@@ -108,8 +108,8 @@ def read_sources(path: Path) -> MultiSourceLink:
 
 def listed_sources(data: Mapping[str, Any], where: str) -> MultiSourceLink:
     links, weights, names = list[Link](), list[float](), list[str | None]()
-    for name, own in data.items():
-        for number, table in enumerate(own if isinstance(own, list) else [own], 1):
+    for name, tables in data.items():
+        for number, table in enumerate(tables if isinstance(tables, list) else [tables], 1):
             try:
                 if not isinstance(table, dict) or not {"p", "sizes"} <= table.keys():
                     raise ValueError("a source is a table with p and sizes, below [[sources]]")
@@ -119,7 +119,7 @@ def listed_sources(data: Mapping[str, Any], where: str) -> MultiSourceLink:
                 source = Link(**{key: table[key] for key in keywords})
                 one = MultiSourceLink([source], [table.get("weight", 1)])
             except (ValueError, TypeError) as error:
-                place = f"{name} {number}" if isinstance(own, list) else name
+                place = f"{name} {number}" if isinstance(tables, list) else name
                 raise ValueError(f"{where}, {place}: {error}") from None
             _count("the sum of the counts", len(links) + count)
             links, weights = links + [*one.sources] * count, weights + [*one.weights] * count

@@ -42,12 +42,12 @@ def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
             yield f"{label.partition(' (')[0].capitalize()}: {first.others_in_words}", as_png(ax)
 
 
-def _curve(family: list[Group], own: Sequence[float], metric: str, *labels: str) -> Any:
+def _curve(family: list[Group], places: Sequence[float], metric: str, *labels: str) -> Any:
     """`own` has each group's place along the axis."""
-    values = sorted(set(own))
+    values = sorted(set(places))
     position = {value: index for index, value in enumerate(values)}
     table = {group.name: np.full((3, len(values)), np.nan) for group in family}
-    for group, value in zip(family, own, strict=True):
+    for group, value in zip(family, places, strict=True):
         if found := group.estimates[metric]:
             column = np.array([found.median, found.median_low, found.median_high], float)
             table[group.name][:, position[value]] = column * (100 if metric == "gap" else 1)
@@ -70,7 +70,7 @@ def learning_curves(groups: Sequence[Group], results: Results) -> Iterator[Pictu
             for group in groups
             if group.trained and group.link == link
         }
-        every = [run for own in runs.values() for run in own]
+        every = [run for seeds in runs.values() for run in seeds]
         along = _SLOTS if all(run["slots"] is not None for run in every) else _STEPS
         optimum = next((run["optimal_cost"] for run in every if run["optimal_cost"]), None)
         if optimum is None:
@@ -85,19 +85,23 @@ def learning_curves(groups: Sequence[Group], results: Results) -> Iterator[Pictu
 def _along_runs(
     runs: dict[str, list[Any]], along: int, column: int, label: str, optimum: float | None = None
 ) -> Any:
-    curves = {name: [np.array(run["curve"]) for run in own] for name, own in runs.items()}
-    ends = {name: min(own[-1, along] for own in seeds) for name, seeds in curves.items()}
+    curves = {name: [np.array(run["curve"]) for run in seeds] for name, seeds in runs.items()}
+    ends = {name: min(curve[-1, along] for curve in seeds) for name, seeds in curves.items()}
     places = np.geomspace(min(ends.values()) / 40, max(ends.values()), 30)
     places = np.union1d(places, list(ends.values()))
     medians, bands = {}, {}
     for name, seeds in curves.items():
         table = np.full((3, len(places)), np.nan)
-        first = max(own[min(1, len(own) - 1), along] for own in seeds)
+        first = max(curve[min(1, len(curve) - 1), along] for curve in seeds)
         for at in np.flatnonzero((places >= first) & (places <= ends[name])):
             if column == _REGRET:
-                values = [np.interp(places[at], own[:, along], own[:, column]) for own in seeds]
+                values = [
+                    np.interp(places[at], curve[:, along], curve[:, column]) for curve in seeds
+                ]
             else:
-                values = [own[np.abs(own[:, along] - places[at]).argmin(), column] for own in seeds]
+                values = [
+                    curve[np.abs(curve[:, along] - places[at]).argmin(), column] for curve in seeds
+                ]
             if optimum is not None:
                 values = list(np.maximum(np.array(values) / optimum - 1, LEAST_GAP))
             if not np.isnan(values).any():

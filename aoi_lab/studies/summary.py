@@ -82,13 +82,15 @@ def summarise(cells: Sequence[Cell], results: Results) -> list[Group]:
         if cell.index in results:
             members.setdefault((cell.link, cell.name), []).append(cell)
     groups = []
-    for (link, name), own in members.items():
-        columns = {metric: [results[cell.index].get(metric) for cell in own] for metric in METRICS}
+    for (link, name), seed_cells in members.items():
+        columns = {
+            metric: [results[cell.index].get(metric) for cell in seed_cells] for metric in METRICS
+        }
         estimates = {
             m: None if None in values else estimate(values, *_RANGES.get(m, (0.0, math.inf)))  # type: ignore[arg-type]
             for m, values in columns.items()
         }
-        groups.append(Group(link, name, own, estimates))
+        groups.append(Group(link, name, seed_cells, estimates))
     return groups
 
 
@@ -110,20 +112,22 @@ def ranking(groups: Sequence[Group], cells: Sequence[Cell]) -> list[dict[str, An
         on_link.setdefault(group.link, []).append(standing(group))
     rows: list[dict[str, Any]] = []
     for name in planned:
-        own = [group for group in groups if group.name == name]
+        its_groups = [group for group in groups if group.name == name]
         gaps, scores = (
-            [_median(group, metric) for group in own if group.estimates[metric]]
+            [_median(group, metric) for group in its_groups if group.estimates[metric]]
             for metric in ("gap", "score")
         )
         ranks = [
-            1 + sum(other < standing(g) * (1 - 1e-9) for other in on_link[g.link]) for g in own
+            1 + sum(other < standing(g) * (1 - 1e-9) for other in on_link[g.link])
+            for g in its_groups
         ]
         rows.append(
             {
                 "name": name,
-                "links": len(own),
-                "failed_cells": planned[name] - sum(len(group.cells) for group in own),
-                "mean_rank": (sum(ranks) + len(planned) * (links[name] - len(own))) / links[name],
+                "links": len(its_groups),
+                "failed_cells": planned[name] - sum(len(group.cells) for group in its_groups),
+                "mean_rank": (sum(ranks) + len(planned) * (links[name] - len(its_groups)))
+                / links[name],
                 "median_gap": float(np.median(gaps)) if gaps else None,
                 "worst_gap": max(gaps, default=None),
                 "median_score": float(np.median(scores)) if scores else None,

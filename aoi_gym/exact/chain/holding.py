@@ -94,8 +94,8 @@ def _reached(graph: Graph) -> Array:
         (places + graph.exits["node"], entry + graph.exits["entry"]),
         (np.arange(entry, count), graph.entries["place"]),
     )
-    source, target = map(np.concatenate, zip(*links, strict=True))
-    matrix = coo_array((np.ones(len(source)), (source, target)), shape=(count, count))
+    origin, target = map(np.concatenate, zip(*links, strict=True))
+    matrix = coo_array((np.ones(len(origin)), (origin, target)), shape=(count, count))
     found = np.zeros(count, bool)
     found[csgraph.breadth_first_order(matrix.tocsr(), entry, return_predecessors=False)] = True
     return found

@@ -95,8 +95,8 @@ def to_mdp(link: Link, max_age: int) -> MDP:
     initial[rank[: np.count_nonzero(first)]] = first[first > 0]
 
     def matrix(action: int) -> csr_array:
-        source, _, target = moves[moves[:, 1] == action].T
-        indices = (rank[source].astype(np.int32), rank[target].astype(np.int32))
+        origin, _, target = moves[moves[:, 1] == action].T
+        indices = (rank[origin].astype(np.int32), rank[target].astype(np.int32))
         return csr_array((chances[moves[:, 1] == action], indices), shape=(len(states),) * 2)
 
     states = states[order]
@@ -138,9 +138,9 @@ def _explore(
     states = [(least_age, 0, 0, arrivals[k], 0, 0, 0, 0) for k in range(len(first)) if first[k] > 0]
     number = {states[index]: index for index in range(len(states))}
     sends, moves, chances = [], [], []
-    source = 0
-    while source < len(states):
-        age, remaining, size, arrival, waited, held, held_size, _ = states[source]
+    origin = 0
+    while origin < len(states):
+        age, remaining, size, arrival, waited, held, held_size, _ = states[origin]
         for action in range(2):
             # A secret shows only as its update ends, so drawing it anew each slot is the same.
             # The first try has none, and finds the `remaining` of whatever is sent.
@@ -170,7 +170,7 @@ def _explore(
                         if state not in number:
                             number[state] = len(states)
                             states.append(state)
-                        moves.append((np.int32(source), np.int32(action), np.int32(number[state])))
+                        moves.append((np.int32(origin), np.int32(action), np.int32(number[state])))
                         chances.append(chance * likely)
-        source += 1
+        origin += 1
     return np.array(states), np.array(sends), np.array(moves), np.array(chances)

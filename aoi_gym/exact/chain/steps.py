@@ -149,9 +149,13 @@ def _number_nodes(graph: Graph, nodes: Nodes, blocks: Blocks) -> None:
             stops[row] = buffer & ((elapsed > 0) | bernoulli)
             shorter += arrivals[shorter] == left
             youngest = max(least_age, elapsed + 1) if buffer else least_age + elapsed
-            own = rows[row]
-            own.remaining, own.size, own.forced = left, sizes[block], 0 if buffer else shorter
-            own.youngest = youngest if left < heights[block] else NEVER
+            record = rows[row]
+            record.remaining, record.size, record.forced = (
+                left,
+                sizes[block],
+                0 if buffer else shorter,
+            )
+            record.youngest = youngest if left < heights[block] else NEVER
         for column in range(len(arrivals)):
             wait = sizes[block] - arrivals[column]
             if wait == 0:
@@ -187,8 +191,8 @@ def _trace_steps(
             )
             if delivers > 0:
                 ahead = nodes.size[node] - nodes.remaining[node] - waited
-                entries[first_entry + ahead].age, own = ahead + gap, exits[deliveries]
-                own.node, own.entry, own.chance = node, first_entry + ahead, delivers
+                entries[first_entry + ahead].age, delivery = ahead + gap, exits[deliveries]
+                delivery.node, delivery.entry, delivery.chance = node, first_entry + ahead, delivers
                 deliveries += 1
         for busy in range(2):
             follows = False

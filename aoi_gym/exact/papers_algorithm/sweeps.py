@@ -77,9 +77,9 @@ def _continuation(values: Array, row: int, left: int, size: int, out: Array) -> 
     if left == 1:
         out[:] = values[0, size]
     else:
-        source = values[max(row - 1, 0), 1:]
-        for age in range(len(source)):
-            out[age] = source[age]
+        later = values[max(row - 1, 0), 1:]
+        for age in range(len(later)):
+            out[age] = later[age]
 
 
 @kernel

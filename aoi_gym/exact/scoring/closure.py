@@ -44,9 +44,9 @@ class Closure:
         self._home = np.append(np.arange(places), np.arange(len(graph.slots) - places) % rows)
         self._share = np.append(keeps, held.T.ravel() if chain.link.buffer else [])
 
-        source, self._slots = self._home[edges.node], edges.slots
+        origin, self._slots = self._home[edges.node], edges.slots
         chance = edges.chance * self._share[edges.node] * np.exp(growth_rate * edges.slots)
-        self._edges = (source, edges.place, chance)
+        self._edges = (origin, edges.place, chance)
         is_hub = np.zeros(places, bool)
         is_hub[0] = is_hub[graph.start_row] = is_hub[edges.place[edges.place >= rows]] = True
         self._hubs, self._hub_number = np.flatnonzero(is_hub), np.cumsum(is_hub) - 1
@@ -57,9 +57,9 @@ class Closure:
             )
         ends = is_hub[edges.place]
         falling = np.flatnonzero(~ends)
-        falling = falling[np.argsort(-source[falling], kind="stable")]
-        self._falls = (source[falling], edges.place[falling], chance[falling])
-        self._returns = (source[ends], self._hub_number[edges.place[ends]], chance[ends])
+        falling = falling[np.argsort(-origin[falling], kind="stable")]
+        self._falls = (origin[falling], edges.place[falling], chance[falling])
+        self._returns = (origin[ends], self._hub_number[edges.place[ends]], chance[ends])
 
         self._from_hubs = visits = self._descend(
             np.zeros((places, len(self._hubs))), np.eye(len(self._hubs))
@@ -72,7 +72,7 @@ class Closure:
         self._exits = exits[free] + self._to_trap.sum(axis=1)
 
     def follow(self, mass: Array) -> tuple[Array, Array]:
-        """From mass[place, source]: the visits, and by hub the mass that stalls there."""
+        """From mass[place, stream]: the visits, and by hub the mass that stalls there."""
         free, inflow = self._free, self._first_hubs(mass)
         hubs, stalled = np.zeros_like(inflow), np.zeros_like(inflow)
         hubs[free] = expected_visits(self._moves[np.ix_(free, free)], self._exits, inflow[free])
@@ -81,8 +81,8 @@ class Closure:
 
     def follow_ages(self, mass_ages: Array, visits: Array) -> Array:
         """`visits` times their ages, given the same for the mass that they came from."""
-        source, target, chance = self._edges
-        ageing = scatter(source, target, chance * self._slots, visits, len(visits))
+        origin, target, chance = self._edges
+        ageing = scatter(origin, target, chance * self._slots, visits, len(visits))
         return self.follow(mass_ages + ageing)[0]
 
     def follow_growing(self, mass: Array) -> Array | None:

@@ -1,10 +1,11 @@
 """A policy's decisions on one link, stored as the changes from each age to the next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym.exact.chain.description import Chain
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
@@ -24,7 +25,7 @@ class Changes(NamedTuple):
 class Decisions:
     """Asks the policy about each state once, as far into old age as the evaluation needs."""
 
-    def __init__(self, policy: Any, chain: Chain) -> None:
+    def __init__(self, policy: PolicyLike, chain: Chain) -> None:
         self.query = SwitchAsker(policy)
         layout = chain.layout
         self._columns = len(layout.arrivals)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aoi_gym.exact.chain.costs import CostModel, always_diverges
 from aoi_gym.exact.chain.description import EPSILON, Chain
@@ -11,6 +11,7 @@ from aoi_gym.exact.scoring.decisions import Decisions
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE, Tail
 from aoi_gym.exact.scoring.occupancy import Occupancy, find_occupancy
 from aoi_gym.link import link_over
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 
 _LEAST_CHANCE = 1e-290
@@ -32,7 +33,7 @@ class Figures(NamedTuple):
     cost_error_bound: float
 
 
-def measure(policy: Any, chain: Chain) -> Figures:
+def measure(policy: PolicyLike, chain: Chain) -> Figures:
     link, decisions = chain.link, Decisions(policy, chain)
     unpriced = chain._replace(link=link_over(link.to_dict(), {"price": 0})) if link.price else chain
     if always_diverges(chain):

@@ -8,7 +8,7 @@ With the names of `chain.description`, and table[i, k] the chance to switch to a
     steps[a, i] = (no_arrival + sum over k of arrival_chance[k] * (1 - table[i, k])) * meets[a, i]
     steps[a, the node of holding k in i] = arrival_chance[k] * (1 - table[i, k]) * meets[a, i]
 
-Several sources of probability mass run side by side, along the last axis of each array. Nothing
+Several streams of probability mass run side by side, along the last axis of each array. Nothing
 is subtracted, so tiny masses keep their relative accuracy and zero stays exactly zero.
 """
 
@@ -25,11 +25,11 @@ from aoi_gym.support.compiled import in_place, inlined, int64
 
 
 class Flow(NamedTuple):
-    steps: Array  # [node, source], summed over the ages
-    switches: Array  # [row, source]
-    overflow: Array  # [place, source]: mass that next meets an opportunity past the horizon
+    steps: Array  # [node, stream], summed over the ages
+    switches: Array  # [row, stream]
+    overflow: Array  # [place, stream]: mass that next meets an opportunity past the horizon
     table: Array  # [row, arrival]: the switch probabilities just past the horizon
-    # The rest is of source 0 alone.
+    # The rest is of stream 0 alone.
     overflow_ages: Array  # [place]: times its age; with a growth rate θ, times exp(θ (age - H))
     step_ages: Array  # [node]: steps, times their age
     cost: Array  # one number: the sum of steps times the costs' table
@@ -39,8 +39,8 @@ class Flow(NamedTuple):
 
 class _Inputs(NamedTuple):
     horizon: int
-    seeds: Array  # [entry, source]
-    held_for: Array  # if not empty, source 1 is source 0 times the slots its update was held
+    seeds: Array  # [entry, stream]
+    held_for: Array  # if not empty, stream 1 is stream 0 times the slots its update was held
     cost_table: Array
     cost_kind: Array
     growth_rate: float
@@ -49,10 +49,10 @@ class _Inputs(NamedTuple):
 
 
 class _Work(NamedTuple):
-    mass: Array  # [position, node, source]: a ring over ages; `meets`, then in place `steps`
+    mass: Array  # [position, node, stream]: a ring over ages; `meets`, then in place `steps`
     alive: Array  # [position, node]: whether there is any
-    idle: Array  # [age, source]: a longer ring for the idle link
-    begun: Array  # [2, arrival, source]: what switches to this and all shorter ones; to this one
+    idle: Array  # [age, stream]: a longer ring for the idle link
+    begun: Array  # [2, arrival, stream]: what switches to this and all shorter ones; to this one
     runs: Array  # [row]: see `_summarise_row`
     chances: Array  # [row]: that an opportunity is skipped; and switched to
 
@@ -68,13 +68,13 @@ def forward_pass(
     peaks: bool = False,
     visits: bool = False,
 ) -> Flow:
-    """Push `seeds[entry, source]` through one epoch."""
-    graph, nodes, sources = chain.graph, chain.nodes, seeds.shape[1]
+    """Push `seeds[entry, stream]` through one epoch."""
+    graph, nodes, streams = chain.graph, chain.nodes, seeds.shape[1]
     rows, count, node_count = len(graph.rows), len(graph.arrivals), len(graph.slots)
     flow = Flow(
-        steps=np.zeros((node_count, sources)),
-        switches=np.zeros((rows, sources)),
-        overflow=np.zeros((graph.places, sources)),
+        steps=np.zeros((node_count, streams)),
+        switches=np.zeros((rows, streams)),
+        overflow=np.zeros((graph.places, streams)),
         table=np.zeros((rows, count)),
         overflow_ages=np.zeros(graph.places),
         step_ages=np.zeros(graph.places),
@@ -83,10 +83,10 @@ def forward_pass(
         visits=np.zeros((horizon + 1 if visits else 0, rows)),
     )
     work = _Work(
-        mass=np.zeros((graph.depth, node_count, sources)),
+        mass=np.zeros((graph.depth, node_count, streams)),
         alive=np.zeros((graph.depth, node_count), bool),
-        idle=np.zeros((min(int(chain.service.gaps[-1]), horizon) + 1, sources)),
-        begun=np.zeros((2, count, sources)),
+        idle=np.zeros((min(int(chain.service.gaps[-1]), horizon) + 1, streams)),
+        begun=np.zeros((2, count, streams)),
         runs=np.full((rows, 2), -1),
         chances=np.zeros((rows, 2)),
     )
@@ -119,8 +119,8 @@ def _push(graph: Graph, changes: Changes, inputs: _Inputs, work: _Work, flow: Fl
         if age > horizon:
             break
         now, waiting = age % graph.depth, work.idle[age % len(work.idle)]
-        for source in range(len(waiting)):
-            mass[now, 0, source], waiting[source] = waiting[source], 0.0
+        for stream in range(len(waiting)):
+            mass[now, 0, stream], waiting[stream] = waiting[stream], 0.0
         work.alive[now, 0] = True
         while entry < len(entries) and entries[entry].age == age:
             _add(mass[now, entries[entry].place], 1.0, seeds[entry])
@@ -138,8 +138,8 @@ def _push(graph: Graph, changes: Changes, inputs: _Inputs, work: _Work, flow: Fl
 
 @inlined
 def _add(target: Array, factor: float, mass: Array) -> None:
-    for source in range(np.uint64(len(mass))):
-        target[source] += factor * mass[source]
+    for stream in range(np.uint64(len(mass))):
+        target[stream] += factor * mass[stream]
 
 
 @inlined
@@ -175,32 +175,32 @@ def _decide(graph: Graph, work: _Work, flow: Flow, age: int, mass: Array, alive:
         if not alive[place]:
             continue
         # The freed place is the idle row, given an arrival.
-        row, own = place * (place < rows), mass[place]
+        row, met = place * (place < rows), mass[place]
         runs, chances = work.runs[row], work.chances[row]
         if runs[0] < 0:
             _summarise_row(graph, table[row], runs, chances)
         weight = 1.0 if place < rows else 1 / (chances[0] + chances[1])
         if chances[1] > 0:
-            _add(to_first[runs[0] - 1], weight * table[row, 0], own)
+            _add(to_first[runs[0] - 1], weight * table[row, 0], met)
             for column in range(runs[0], runs[1]):
-                _add(to_own[column], weight * table[row, column], own)
-            _add(flow.switches[row], weight * chances[1], own)
+                _add(to_own[column], weight * table[row, column], met)
+            _add(flow.switches[row], weight * chances[1], met)
         if len(flow.visits):
-            flow.visits[age, row] += weight * own[0]
+            flow.visits[age, row] += weight * met[0]
         for column in range(count if (len(mass) > graph.places) & (row > 0) else 0):
             held = graph.arrival_chance[column] * (1 - table[row, column])
-            _add(mass[graph.places + column * rows + row], held, own)
+            _add(mass[graph.places + column * rows + row], held, met)
             alive[graph.places + column * rows + row] = held > 0
         stays = weight * chances[0] + graph.no_arrival * (place < rows)
-        for source in range(np.uint64(len(own))):
-            own[source] *= stays
+        for stream in range(np.uint64(len(met))):
+            met[stream] *= stays
     for column in range(count - 1, -1, -1):
         start = graph.start_row[column]
-        for source in range(mass.shape[1]):
-            to_first[max(column - 1, 0), source] += to_first[column, source] * (column > 0)
-            begun = to_first[column, source] + to_own[column, source]
-            mass[start, source] = graph.arrival_chance[column] * begun
-            to_first[column, source] = to_own[column, source] = 0.0
+        for stream in range(mass.shape[1]):
+            to_first[max(column - 1, 0), stream] += to_first[column, stream] * (column > 0)
+            begun = to_first[column, stream] + to_own[column, stream]
+            mass[start, stream] = graph.arrival_chance[column] * begun
+            to_first[column, stream] = to_own[column, stream] = 0.0
             alive[start] |= begun > 0
 
 
@@ -230,35 +230,37 @@ def _move(graph: Graph, inputs: _Inputs, work: _Work, flow: Flow, age: int, now:
     for node in range(len(mass)):
         if not alive[node]:
             continue
-        own = mass[node, 0]
-        if (node < graph.places) & (own > 0):
-            flow.step_ages[node] += age * own
+        stepping = mass[node, 0]
+        if (node < graph.places) & (stepping > 0):
+            flow.step_ages[node] += age * stepping
             if len(inputs.cost_kind):
-                flow.cost[0] += own * inputs.cost_table[age, inputs.cost_kind[node]]
+                flow.cost[0] += stepping * inputs.cost_table[age, inputs.cost_kind[node]]
             for end in range(inputs.finishing.shape[1] if len(flow.peaks) else 0):
-                flow.peaks[age + inputs.end_slot[node, end]] += own * inputs.finishing[node, end]
-        for source in range(np.uint64(mass.shape[1])):
-            flow.steps[node, source] += mass[node, source]
-            mass[node, source] = 0.0
+                flow.peaks[age + inputs.end_slot[node, end]] += (
+                    stepping * inputs.finishing[node, end]
+                )
+        for stream in range(np.uint64(mass.shape[1])):
+            flow.steps[node, stream] += mass[node, stream]
+            mass[node, stream] = 0.0
         alive[node] = False
 
 
-def scatter(source: Array, target: Array, chance: Array, mass: Array, count: int) -> Array:
-    """[target, column]: the sum of chance * mass[source, column] over the listed edges."""
+def scatter(origin: Array, target: Array, chance: Array, mass: Array, count: int) -> Array:
+    """[target, column]: the sum of chance * mass[origin, column] over the listed edges."""
     total = np.zeros((count, mass.shape[1]))
-    source, target = (np.ascontiguousarray(indices, np.int64) for indices in (source, target))
-    add_along(source, target, np.ascontiguousarray(chance), np.ascontiguousarray(mass), total)
+    origin, target = (np.ascontiguousarray(indices, np.int64) for indices in (origin, target))
+    add_along(origin, target, np.ascontiguousarray(chance), np.ascontiguousarray(mass), total)
     return total
 
 
 @in_place
-def add_along(source: Array, target: Array, chance: Array, mass: Array, total: Array) -> None:
+def add_along(origin: Array, target: Array, chance: Array, mass: Array, total: Array) -> None:
     """Edge by edge, so `total` may be `mass`."""
-    for edge in range(len(source)):
-        _add(total[target[edge]], chance[edge], mass[source[edge]])
+    for edge in range(len(origin)):
+        _add(total[target[edge]], chance[edge], mass[origin[edge]])
 
 
 def into_entries(graph: Graph, steps: Array) -> Array:
-    """From steps[node, source] to the [entry, source] that they deliver to."""
+    """From steps[node, stream] to the [entry, stream] that they deliver to."""
     exits = graph.exits
     return scatter(exits["node"], exits["entry"], exits["chance"], steps, len(graph.entries))

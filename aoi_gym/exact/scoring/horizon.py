@@ -83,7 +83,7 @@ def choose_horizon(chain: Chain, decisions: Decisions, negligible: float) -> tup
 
 
 def fits_side_by_side(chain: Chain, horizon: int, cheaply: bool = False) -> bool:
-    """Whether one pass can run every entry, which a buffer multiplies, as a source of its own."""
+    """Whether one pass can run every entry, which a buffer multiplies, as a stream of its own."""
     graph, entries = chain.graph, int(chain.graph.entries["live"].sum())
     ring = (graph.depth + 4) * len(graph.slots) + min(int(chain.service.gaps[-1]), horizon)
     work = entries * (chain.work_per_age * horizon + entries**2 // 3)
@@ -93,15 +93,15 @@ def fits_side_by_side(chain: Chain, horizon: int, cheaply: bool = False) -> bool
 
 def _age_limit(chain: Chain) -> int:
     graph, entries = chain.graph, len(chain.graph.entries)
-    sources = 2 if chain.link.buffer else entries
-    if sources > MAX_ENTRIES or (graph.depth + 4) * len(graph.slots) * (sources + 1) > MAX_RING:
+    streams = 2 if chain.link.buffer else entries
+    if streams > MAX_ENTRIES or (graph.depth + 4) * len(graph.slots) * (streams + 1) > MAX_RING:
         raise LimitError(
             f"the link is too large to score a policy exactly: it has {len(graph.rows):,} link "
             f"states and {entries:,} ways for an epoch to begin; use longer slots, or simulate"
         )
-    limit = MAX_WORK // (chain.work_per_age * (_ROUNDS if chain.link.buffer else sources + 16))
-    short_gaps = chain.service.gaps[-1] * sources <= MAX_RING // 2
-    return limit if short_gaps else min(limit, MAX_RING // 2 // sources)
+    limit = MAX_WORK // (chain.work_per_age * (_ROUNDS if chain.link.buffer else streams + 16))
+    short_gaps = chain.service.gaps[-1] * streams <= MAX_RING // 2
+    return limit if short_gaps else min(limit, MAX_RING // 2 // streams)
 
 
 def _extrapolate(earlier: tuple[int, float], later: tuple[int, float], negligible: float) -> float:

@@ -11,7 +11,7 @@ from aoi_gym.support.compiled import in_place
 
 
 def expected_visits(moves: Array, exits: Array, inflow: Array) -> Array:
-    """Solve visits = inflow + moves.T @ visits, for inflow[state, source].
+    """Solve visits = inflow + moves.T @ visits, for inflow[state, stream].
 
     `moves[i, j]` and `exits[i]` are the chances of going to j and of leaving; every state must
     be able to leave.
@@ -23,7 +23,7 @@ def expected_visits(moves: Array, exits: Array, inflow: Array) -> Array:
 
 @in_place
 def _eliminate(moves: Array, exits: Array, visits: Array, escape: Array) -> None:
-    count, sources = visits.shape
+    count, streams = visits.shape
     for state in range(count - 1, -1, -1):
         escape[state] = exits[state]
         for other in range(state):
@@ -36,14 +36,14 @@ def _eliminate(moves: Array, exits: Array, visits: Array, escape: Array) -> None
                 exits[other] += through * (exits[state] / escape[state])
                 for target in range(state):
                     moves[other, target] += through * moves[state, target]
-            for source in range(sources):
-                visits[other, source] += visits[state, source] * moves[state, other]
+            for stream in range(streams):
+                visits[other, stream] += visits[state, stream] * moves[state, other]
     for state in range(count):
         for other in range(state):
-            for source in range(sources):
-                visits[state, source] += visits[other, source] * moves[other, state]
-        for source in range(sources):
-            visits[state, source] /= escape[state]
+            for stream in range(streams):
+                visits[state, stream] += visits[other, stream] * moves[other, state]
+        for stream in range(streams):
+            visits[state, stream] /= escape[state]
 
 
 def reachable(moves: Array, starts: Array) -> Array:

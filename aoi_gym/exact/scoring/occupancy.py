@@ -67,11 +67,11 @@ class Occupancy:
 
 
 class _Epochs(NamedTuple):
-    """What becomes of one epoch from each source."""
+    """What becomes of one epoch from each stream."""
 
-    onward: Array  # [entry, source]
+    onward: Array  # [entry, stream]
     slots: Array
-    stalled: Array  # [hub, source]
+    stalled: Array  # [hub, stream]
 
 
 class _Walker:

@@ -29,7 +29,7 @@ from aoi_gym.support.compiled import in_place, inlined, int64
 VALUE, SLOTS = 0, 1
 
 
-class Old(NamedTuple):
+class PastHorizon(NamedTuple):
     """By place, before[a] past the horizon H: (slope * a + value) * exp(growth_rate * (a - H))."""
 
     slope: Array
@@ -43,7 +43,8 @@ class Plan(NamedTuple):
     horizon: int
     with_slots: bool = False
     slack: float = 0.0  # added to every old value
-    settle_to: float = 0.0  # if above 0, repeat the horizon's age until `Old` equals its result
+    # If above 0, repeat the horizon's age until `PastHorizon` equals its result.
+    settle_to: float = 0.0
     most_repeats: int = 0
 
 
@@ -90,12 +91,12 @@ def backward_pass(
     costs: Costs,
     average_cost: float,
     entry_value: Array,
-    old: Old,
+    beyond: PastHorizon,
     plan: Plan,
     work: Work,
     record: Record,
 ) -> bool:
-    """Fill `work.entry`, and `record`. Returns whether `old` settled, if it was asked to."""
+    """Fill `work.entry`, and `record`. Returns whether `beyond` settled, if it was asked to."""
     set_step_values(graph, costs, average_cost, entry_value, work.step_value)
     before, entries, rate = work.before, graph.entries, costs.growth_rate
     age, repeats, settled = plan.horizon, 0, plan.settle_to == 0
@@ -103,16 +104,18 @@ def backward_pass(
     while age >= entries[0].age:
         for slot in range(2, 2 * graph.depth if age == plan.horizon else 0):
             for place in range(graph.places):
-                before[slot, place] = _old(old, plan, rate, slot & 1, place, age + (slot >> 1))
+                before[slot, place] = _value_beyond(
+                    beyond, plan, rate, slot & 1, place, age + (slot >> 1)
+                )
         value, slots = before[2 * now], before[2 * now + 1]
-        _look_ahead(graph, costs, old, plan, work, age, now)
+        _look_ahead(graph, costs, beyond, plan, work, age, now)
         if len(graph.slots) > graph.places:
             _decide_with_buffer(graph, work.after, value, slots, plan.with_slots)
         else:
             _decide(graph, work, value, slots, plan.with_slots, record.rule_ages > 0)
 
         if not settled:
-            settled = _take_as_old(old, value, slots, average_cost, plan.settle_to)
+            settled = _take_as_beyond(beyond, value, slots, average_cost, plan.settle_to)
             repeats += 1
             if repeats > plan.most_repeats:
                 return False
@@ -124,37 +127,43 @@ def backward_pass(
             for part in range(2):
                 known = before[2 * now + part, place]
                 work.entry[part, next_entry] = (
-                    known if then == age else _old(old, plan, rate, part, place, then)
+                    known if then == age else _value_beyond(beyond, plan, rate, part, place, then)
                 )
             next_entry -= 1
-        epoch = graph.slots[0] + (0.0 if rate else old.slots[0])
+        epoch = graph.slots[0] + (0.0 if rate else beyond.slots[0])
         record_age(graph, record, age, work.after[VALUE], work.cuts, average_cost * epoch)
         age, now = age - 1, (now if now else graph.depth) - 1
     return True
 
 
 @inlined
-def _old(old: Old, plan: Plan, rate: float, part: int, place: int, age: int) -> float:
-    value = old.slots[place] if part else old.slope[place] * age + old.value[place] + plan.slack
+def _value_beyond(
+    beyond: PastHorizon, plan: Plan, rate: float, part: int, place: int, age: int
+) -> float:
+    value = (
+        beyond.slots[place]
+        if part
+        else beyond.slope[place] * age + beyond.value[place] + plan.slack
+    )
     return value * np.exp(rate * (age - plan.horizon)) if rate else value
 
 
 @inlined
-def _take_as_old(
-    old: Old, value: Array, slots: Array, average_cost: float, tolerance: float
+def _take_as_beyond(
+    beyond: PastHorizon, value: Array, slots: Array, average_cost: float, tolerance: float
 ) -> bool:
-    """Returns whether `old` was the same already."""
+    """Returns whether `beyond` was the same already."""
     same = True
     for place in range(len(value)):
         scale = abs(value[place]) + average_cost * slots[place]
-        same &= abs(value[place] - old.value[place]) <= tolerance * scale
-        old.value[place], old.slots[place] = value[place], slots[place]
+        same &= abs(value[place] - beyond.value[place]) <= tolerance * scale
+        beyond.value[place], beyond.slots[place] = value[place], slots[place]
     return same
 
 
 @inlined
 def _look_ahead(
-    graph: Graph, costs: Costs, old: Old, plan: Plan, work: Work, age: int, now: int
+    graph: Graph, costs: Costs, beyond: PastHorizon, plan: Plan, work: Work, age: int, now: int
 ) -> None:
     """The formula for `after`, at one age."""
     step_value, after, before, idle = work[:4]
@@ -169,21 +178,23 @@ def _look_ahead(
         for index in range(len(graph.moves)):
             run = graph.moves[index]
             # Unsigned indices spare numba's check for negative ones, so the loops vectorise.
-            source, place, first = np.uint64(run.node), np.uint64(run.place), np.uint64(run.first)
+            origin, place, first = np.uint64(run.node), np.uint64(run.place), np.uint64(run.first)
             then = now + run.slots
             then = 2 * (then - graph.depth if then >= graph.depth else then) + part
             if run.parallel:
                 for move in range(np.uint64(run.count)):
-                    after[part, source + move] += chance[first + move] * before[then, place + move]
+                    after[part, origin + move] += chance[first + move] * before[then, place + move]
                 continue
             if place:
                 value = before[then, place]
             elif age + run.slots <= plan.horizon:
                 value = idle[part, age + run.slots]
             else:
-                value = _old(old, plan, costs.growth_rate, part, int64(0), age + run.slots)
+                value = _value_beyond(
+                    beyond, plan, costs.growth_rate, part, int64(0), age + run.slots
+                )
             for move in range(np.uint64(run.count)):
-                after[part, source + move] += chance[first + move] * value
+                after[part, origin + move] += chance[first + move] * value
 
 
 @inlined

@@ -30,7 +30,7 @@ def first_horizon(values: Values) -> tuple[int, int, bool]:
     if link.p and 50 * (1 / link.p + values.cost) / (1 - link.loss) < cheap:
         return cheap, limit, True
     values.refine(0, 0.0, most_passes=3)
-    age, epoch = values.cost, float(values.old.slots[0])
+    age, epoch = values.cost, float(values.beyond.slots[0])
     # An epoch outlasts n mean epochs with a chance of about exp(-n).
     plausible = max(age, int(graph.entries[-1][0])) + 25 * epoch
     # Past this, rounding hides the gain of a switch: the age would be right but the rule wrong.
@@ -61,11 +61,11 @@ def _without_closed_form(values: Values, limit: int) -> int:
         raise too_large(link, expected, limit)
     values.horizon = min(horizon, limit)
     # No better than always skipping, so that the old values start from above.
-    values.old.slots[:] = (
+    values.beyond.slots[:] = (
         2 * (2 * link.max_size + max(link.mean_gap, longest_gap)) / (1 - link.loss)
     )
     top = penalty.at(values.horizon + (not penalty.growth_rate) * longest_gap)
-    values.old.value[:] = values.old.slots * (top + link.price)
+    values.beyond.value[:] = values.beyond.slots * (top + link.price)
     return values.horizon
 
 

@@ -21,7 +21,7 @@ from aoi_gym.exact.solving.acceleration import MEMORY, History, accelerate
 from aoi_gym.exact.solving.backward import (
     SLOTS,
     VALUE,
-    Old,
+    PastHorizon,
     Plan,
     Work,
     backward_pass,
@@ -43,18 +43,18 @@ class Iterate(NamedTuple):
     value: Array
     residual: Array
     slots: Array
-    affine: Array  # see `old_ages.py`; on any link, `Old` is its [:, BEFORE]
+    affine: Array  # see `old_ages.py`; on any link, `PastHorizon` is its [:, BEFORE]
     rounds: Array  # room for the acceleration
 
     @classmethod
     def of(cls, graph: Graph) -> "Iterate":
         entries = len(graph.entries)
-        own, rounds = np.zeros((3, entries)), np.empty((2 * MEMORY + 3, entries + 1))
-        own[2] = 1.0
+        by_entry, rounds = np.zeros((3, entries)), np.empty((2 * MEMORY + 3, entries + 1))
+        by_entry[2] = 1.0
         return cls(
-            value=own[0],
-            residual=own[1],
-            slots=own[2],
+            value=by_entry[0],
+            residual=by_entry[1],
+            slots=by_entry[2],
             affine=np.zeros((3, 2, graph.places)),
             rounds=rounds,
         )
@@ -86,7 +86,7 @@ def converge(
     costs: Costs,
     cost: float,
     iterate: Iterate,
-    old: Old,
+    beyond: PastHorizon,
     search: Search,
     work: Work,
     nothing: Record,
@@ -118,8 +118,8 @@ def converge(
             # From above, values fall as fast as the best policy delivers. From below they can
             # creep, since waiting costs little when J is near the ceiling.
             for place in range(graph.places):
-                old.value[place] += rise + max(earlier - cost, 0.0) * old.slots[place]
-            rough = 1e-3 * graph.slots[0] / old.slots[0]
+                beyond.value[place] += rise + max(earlier - cost, 0.0) * beyond.slots[place]
+            rough = 1e-3 * graph.slots[0] / beyond.slots[0]
             settle_to = 4 * EPSILON if search.old_ages_matter else rough
         if search.most_passes == 0:
             break
@@ -127,7 +127,7 @@ def converge(
         known = goes_on | (error < 1e-2) | (search.plain & (passes > 1))
         with_slots = (settle_to > 0) | (not known) | (horizon * len(graph.slots) < _SLOW_PASS)
         plan = Plan(horizon, with_slots, 0.0, settle_to, search.most_repeats)
-        if not backward_pass(graph, costs, cost, value, old, plan, work, nothing):
+        if not backward_pass(graph, costs, cost, value, beyond, plan, work, nothing):
             break
 
         previous = error

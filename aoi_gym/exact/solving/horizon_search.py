@@ -46,7 +46,7 @@ def find_optimum(chain: Chain, thrifty: bool = True) -> Optimum:
     if not complete and values.plain:
         # Decisions just below a cut horizon are bent by the cut, so the rule's pass starts higher.
         further = (ages - link.min_size) // 2
-        horizon += further if link.gaps else min(further, math.ceil(2 * values.old.slots[0]))
+        horizon += further if link.gaps else min(further, math.ceil(2 * values.beyond.slots[0]))
     elif not complete:  # where it is cheap, decide far older ages than the cost needs
         ages = horizon = max(
             ages, min(_CHEAP_RULE_WORK // values.work_per_age, values.model.oldest)
@@ -69,7 +69,7 @@ def find_optimum(chain: Chain, thrifty: bool = True) -> Optimum:
             values=None,
         )
     if values.status == UNSETTLED:
-        if np.abs(achieved).max() > 2e-11 * cost * values.old.slots[0]:
+        if np.abs(achieved).max() > 2e-11 * cost * values.beyond.slots[0]:
             return find_optimum(chain, thrifty=False)
         values.iterate.residual[:] = achieved
     bounds = _bounds(values, achieved, truncation or 0.0)
@@ -134,7 +134,7 @@ def _extrapolate(measured: list[tuple[int, float]], allowed: float) -> float:
 
 def _truncation(values: Values) -> float:
     """How much the average cost can depend on what happens past the horizon."""
-    chain, cost, horizon, old = values.chain, values.cost, values.horizon, values.old
+    chain, cost, horizon, beyond = values.chain, values.cost, values.horizon, values.beyond
     penalty, (entry_value, residual) = values.model.penalty, values.iterate[:2]
     if values.status == AT_CEILING or (values.plain and horizon < cost):
         return math.inf
@@ -142,14 +142,14 @@ def _truncation(values: Values) -> float:
         slacks = [-2 * most_regret(chain, cost, entry_value)]
     elif penalty.growth_rate:  # only the terms that do not grow are misjudged
         constant = cost + chain.link.price + float(np.abs(entry_value).max())
-        slack = 2 * constant * float(old.slots.max())
+        slack = 2 * constant * float(beyond.slots.max())
         slacks = [-slack, slack]
     else:
         # A stretch of e mean epochs is outlasted with a chance below 1/e, from any place.
-        stretch = math.e * float(old.slots.max()) + float(chain.service.gaps[-1])
+        stretch = math.e * float(beyond.slots.max()) + float(chain.service.gaps[-1])
         count = np.arange(80)
         rise = penalty.at(horizon + (count + 2) * stretch) - penalty.at(horizon)
-        unsettled = 0.2 * float((np.abs(old.value) + cost * old.slots).max())
+        unsettled = 0.2 * float((np.abs(beyond.value) + cost * beyond.slots).max())
         slacks = [-unsettled, unsettled + stretch * float(rise @ np.exp(-count))]
     moved = np.abs([values.residual_with(slack) - residual for slack in slacks])
     return float(_beyond_rounding(values, moved).max()) / _shortest_epoch(values)
@@ -167,7 +167,7 @@ def _beyond_rounding(values: Values, differences: Array) -> Array:
 def _shortest_epoch(values: Values) -> float:
     """No policy's mean time between deliveries is less."""
     if values.plain:
-        return float(values.old.slots[0])
+        return float(values.beyond.slots[0])
     link = values.chain.link
     return max(link.min_size, link.mean_gap) / (1 - link.loss)
 

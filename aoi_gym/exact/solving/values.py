@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_gym.exact.chain.costs import CostModel
 from aoi_gym.exact.chain.description import Chain
-from aoi_gym.exact.solving.backward import VALUE, Old, Plan, Work, backward_pass
+from aoi_gym.exact.solving.backward import VALUE, PastHorizon, Plan, Work, backward_pass
 from aoi_gym.exact.solving.fixed_point import CONVERGED, UNSETTLED, Iterate, Search, converge
 from aoi_gym.exact.solving.old_ages import BEFORE, INTERCEPT, LENGTH, SLOPE
 from aoi_gym.exact.solving.recording import NOTHING, Record
@@ -19,13 +19,15 @@ _BELOW_CEILING = 1 - 1e-12  # so that waiting for ever is never quite free
 
 
 class Values:
-    """J as `cost`, h as `iterate.value`, and what lies past `horizon` as `old`."""
+    """J as `cost`, h as `iterate.value`, and what lies past `horizon` as `beyond`."""
 
     def __init__(self, chain: Chain) -> None:
         self.chain, self.model, self.plain = chain, CostModel(chain), chain.link.is_plain
         self.iterate = Iterate.of(chain.graph)
         affine = self.iterate.affine
-        self.old = Old(affine[SLOPE, BEFORE], affine[INTERCEPT, BEFORE], affine[LENGTH, BEFORE])
+        self.beyond = PastHorizon(
+            affine[SLOPE, BEFORE], affine[INTERCEPT, BEFORE], affine[LENGTH, BEFORE]
+        )
         self.cost, self.horizon, self.needed_horizon = 0.0, 0, math.inf
         self.status, self.passes = UNSETTLED, 0
         self.work_per_age = chain.work_per_age
@@ -57,7 +59,7 @@ class Values:
             self._costs,
             self.cost,
             self.iterate,
-            self.old,
+            self.beyond,
             search,
             self._work,
             NOTHING,
@@ -87,9 +89,12 @@ class Values:
 
     def by_age(self, horizon: int) -> Array:
         """[age, node]: `after`, up to a horizon that is at least the present one."""
-        after, own = np.zeros((horizon + 1, len(self.chain.graph.slots))), copy.copy(self)
-        own.old, own._room = Old(*map(np.copy, self.old)), -1  # these values may be shared
-        own._run(own._plan_to(horizon), NOTHING._replace(after=after))
+        after, scratch = np.zeros((horizon + 1, len(self.chain.graph.slots))), copy.copy(self)
+        scratch.beyond, scratch._room = (
+            PastHorizon(*map(np.copy, self.beyond)),
+            -1,
+        )  # these values may be shared
+        scratch._run(scratch._plan_to(horizon), NOTHING._replace(after=after))
         return after
 
     def _plan_to(self, horizon: int) -> Plan:
@@ -113,13 +118,13 @@ class Values:
         if not self.plain:
             # The old values are those of the horizon's age, and must start from above.
             rise = np.diff(self.model.penalty.at([self.horizon, horizon]))[0]
-            self.old.value[:] += max(rise, 0.0) * self.old.slots
+            self.beyond.value[:] += max(rise, 0.0) * self.beyond.slots
             self.horizon = horizon
 
     def _run(self, plan: Plan, record: Record) -> Array:
         value, work = self.iterate.value, self._work
         if not backward_pass(
-            self.chain.graph, self._costs, self.cost, value, self.old, plan, work, record
+            self.chain.graph, self._costs, self.cost, value, self.beyond, plan, work, record
         ):
             raise ConvergenceError(
                 f"the old ages of {self.chain.link} did not settle; use longer slots"

@@ -1,9 +1,7 @@
-import os
-import signal
-
 import gymnasium as gym
 import numpy as np
 import pytest
+from support.ctrl_c import ctrl_c_after
 
 import agents
 from agents import training
@@ -66,15 +64,9 @@ def test_out_of_reach_there_is_a_simulated_cost_and_no_score(tmp_path):
 @pytest.mark.parametrize("algo", ["ppo", "afterstate"])
 def test_a_run_resumes_to_the_same_weights(algo, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "draw_pictures", lambda *_: None)
-    sent = []
-
-    def press_ctrl_c(done, total, point):
-        if done > 0.4 * total and not sent:
-            sent.append(os.kill(os.getpid(), signal.SIGINT))
-
     settings = {"algo": algo, "slots": 20_000, "scored": False}
     with pytest.raises(KeyboardInterrupt):
-        agents.train(PAIR, out=tmp_path, progress=press_ctrl_c, **settings)
+        agents.train(PAIR, out=tmp_path, progress=ctrl_c_after(0.4), **settings)
     assert not agents.load(tmp_path).finished
     resumed, whole = (
         agents.resume(tmp_path)._run.weights,

@@ -1,8 +1,6 @@
 import csv
-import os
 import pickle
 import random
-import signal
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +9,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.utils import set_random_seed
+from support.ctrl_c import ctrl_c_after
 
 import agents
 from agents import training
@@ -67,14 +66,8 @@ def test_one_seed_gives_one_result_and_scores_steer_nothing(monkeypatch):
 )
 def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "draw_pictures", lambda *_: None)
-    sent = []
-
-    def press_ctrl_c(done, total, point):
-        if done > 0.6 * total and not sent:
-            sent.append(os.kill(os.getpid(), signal.SIGINT))
-
     with pytest.raises(KeyboardInterrupt):
-        agents.train(LINK, out=tmp_path, progress=press_ctrl_c, **settings)
+        agents.train(LINK, out=tmp_path, progress=ctrl_c_after(0.6), **settings)
     checkpoint = agents.load(tmp_path)
     used = checkpoint.slots if "slots" in settings else checkpoint.steps
     assert not checkpoint.finished

@@ -7,16 +7,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-RELEASED = "ef08dbc"
+RELEASED = "6171c43"
+LEAST_RATIO = 0.9  # nothing may be slower by over a tenth
 ROOT = Path(__file__).resolve().parents[1]
 ROUNDS = 41
 WORKER = """
 import os, sys, time, timeit
 import gymnasium as gym, numpy as np, aoi_gym
 from stable_baselines3 import PPO
-from aoi_gym import Link, evaluate, simulate, solve
+from agents import MaxAgeFirst
+from aoi_gym import Link, MultiSourceLink, evaluate, simulate, solve
 from aoi_gym.policies.fixed import AlwaysSkip
 paper, mixed, large = Link(0.07, 10), Link(0.14, [5, 8]), Link(0.01, range(4, 257, 4))
+pair, priced = MultiSourceLink([mixed, mixed]), Link(0.14, [5, 8], price=3)
 env, envs = gym.make("AoIPreemptMixed-v0"), gym.make_vec("AoIPreemptMixed-v0", 1024)
 env.reset(seed=0), envs.reset(seed=0)
 actions = np.random.default_rng(0).integers(2, size=1024)
@@ -29,16 +32,21 @@ for line in sys.stdin:
     took = timeit.timeit(code, timer=time.thread_time, number=int(count), globals=globals())
     print(took / int(count), flush=True)
 """
-CASES = {  # repeats, code, and the least ratio that is wanted
-    "solve, p=0.07": (50, "solve(paper)", 0.8),
-    "solve, mixed": (30, "solve(mixed)", 0.8),
-    "solve, 64 sizes": (1, "solve(large)", 3),
-    "evaluate a network": (1, "evaluate(model, mixed)", 0.8),
-    "evaluate always skip": (3, "evaluate(AlwaysSkip(), mixed)", 0.8),
-    "step": (5000, "env.step(1)[3] and env.reset()", 0.8),
-    "make_vec step": (1001, "envs.step(actions)", 0.8),
-    "simulate": (1, "simulate(AlwaysSkip(), mixed, 10**7)", 0.8),
+CASES = {  # repeats and code
+    "solve, p=0.07": (50, "solve(paper)"),
+    "solve, mixed": (30, "solve(mixed)"),
+    "solve, 64 sizes": (1, "solve(large)"),
+    "solve with a price": (10, "solve(priced)"),
+    "solve with a budget": (1, "solve(mixed, budget=0.3)"),
+    "solve two sources": (1, "solve(pair)"),
+    "evaluate a network": (1, "evaluate(model, mixed)"),
+    "evaluate always skip": (3, "evaluate(AlwaysSkip(), mixed)"),
+    "step": (5000, "env.step(1)[3] and env.reset()"),
+    "make_vec step": (1001, "envs.step(actions)"),
+    "simulate": (1, "simulate(AlwaysSkip(), mixed, 10**7)"),
+    "simulate two sources": (1, "simulate(MaxAgeFirst(pair), pair, 10**6)"),
 }
+SLOW_CASES = ("solve, 64 sizes", "solve two sources")
 
 
 def start(source: Path, cache: Path) -> subprocess.Popen[str]:
@@ -53,7 +61,7 @@ def seconds(worker: subprocess.Popen[str], repeats: int, code: str) -> float:
     return float(worker.stdout.readline())
 
 
-def report(name: str, pairs: list[list[float]], least: float) -> None:
+def report(name: str, pairs: list[list[float]], least: float = LEAST_RATIO) -> None:
     old, new = map(statistics.median, zip(*pairs, strict=True))
     ratio = statistics.median(before / now for before, now in pairs)
     verdict = "met" if ratio >= least else "MISSED"
@@ -74,12 +82,12 @@ def main(scratch: Path) -> None:
         for worker in workers:  # both at once
             print(1, code, file=worker.stdin, flush=True)
         report(f"first {name}, compiling", [[float(w.stdout.readline()) for w in workers]], 1)
-    for name, (repeats, code, least) in CASES.items():
+    for name, (repeats, code) in CASES.items():
         pairs = [
             [seconds(w, repeats, code) for w in workers]
-            for _ in range(8 if "large" in code else ROUNDS)
+            for _ in range(8 if name in SLOW_CASES else ROUNDS)
         ]
-        report(name, pairs[1:], least)
+        report(name, pairs[1:])
     for worker in workers:
         worker.communicate()
 

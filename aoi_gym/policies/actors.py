@@ -17,6 +17,14 @@ def is_module(actor: Any) -> bool:
     return torch is not None and isinstance(actor, torch.nn.Module)
 
 
+def is_stock_model(model: Any) -> bool:
+    """Whether it is made of Stable-Baselines3's and torch's own parts, which keep no state."""
+    if not is_module(network := getattr(model, "policy", None)):
+        return False
+    homes = {type(part).__module__.partition(".")[0] for part in (model, *network.modules())}
+    return homes <= {"stable_baselines3", "torch"}
+
+
 def predicted_actions(model: Any, inputs: Array, **keywords: Any) -> tuple[Array, Any]:
     """Stable-Baselines3's `predict`, checked: the actions, and the state that it would carry."""
     answer = model.predict(inputs, **keywords)

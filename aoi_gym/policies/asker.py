@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+from aoi_gym.policies.actors import is_stock_model
 from aoi_gym.policies.base import is_trusted
+from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.repeatability import RepeatabilityCheck, States
 from aoi_gym.support.arrays import Array
 
@@ -23,11 +25,15 @@ class Asker(ABC):
 
     Args:
         method: What gives the answers. Unless it is ours, they are checked to be repeatable.
-        is_network: Whether rounding may depend on the batch.
+        policy: Whose method it is. A network's rounding may depend on the batch.
     """
 
-    def __init__(self, method: Any, is_network: bool) -> None:
-        self._check = None if is_trusted(method) else RepeatabilityCheck(self.chances, is_network)
+    def __init__(self, method: Any, policy: Any) -> None:
+        is_network = isinstance(policy, ModelPolicy)
+        thorough = not (is_network and is_stock_model(policy.model))
+        self._check = None
+        if not is_trusted(method):
+            self._check = RepeatabilityCheck(self.chances, is_network, thorough)
 
     @abstractmethod
     def chances(self, states: States) -> Array:

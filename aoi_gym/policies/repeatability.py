@@ -17,8 +17,11 @@ _NETWORK_ROUNDING = 1e-4
 class RepeatabilityCheck:
     """Asks again about each batch, in another order and beside states from earlier batches."""
 
-    def __init__(self, ask: Callable[[States], Array], network: bool) -> None:
-        self._ask, self._network, self._budget = ask, network, _THOROUGH
+    def __init__(
+        self, ask: Callable[[States], Array], network: bool, thorough: bool = True
+    ) -> None:
+        self._ask, self._network = ask, network
+        self._budget = _THOROUGH if thorough else 0
         self._rng = np.random.default_rng(0)
         self._earlier: list[Array] = []
 

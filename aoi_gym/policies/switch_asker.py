@@ -10,7 +10,7 @@ from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
 from aoi_gym.policies.asker import Asker, require_policy
 from aoi_gym.policies.base import HasMemory, Policy, PolicyLike, is_trusted
-from aoi_gym.policies.models import ModelPolicy, as_policy
+from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.repeatability import States, state_at
 from aoi_gym.support.arrays import Array
 
@@ -55,7 +55,7 @@ class SwitchAsker(Asker):
             self._answer, self.cost = policy.switch_probability, policy.query_cost
         else:
             self._answer, self.cost = self._ask_function, _SCALAR_QUERY_COST if in_order else 1
-        super().__init__(self._answer, is_network=isinstance(policy, ModelPolicy))
+        super().__init__(self._answer, policy)
         self._in_order = in_order
 
     def __call__(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from aoi_gym.policies.actors import is_module, mask_keyword, source_masks
 from aoi_gym.policies.asker import Asker, require_policy
 from aoi_gym.policies.base import HasMemory, Policy, PolicyLike
-from aoi_gym.policies.models import ModelPolicy, as_policy
+from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.repeatability import States
 from aoi_gym.policies.training_env import pipeline_of
 from aoi_gym.sources.batch import as_actions
@@ -50,7 +50,7 @@ class ActionAsker(Asker):
         self._policy, self._actions, self.memory = policy, len(link) + 1, None
         self._was_asked = False
         answer = getattr(policy, "action_probabilities", None) or getattr(policy, "predict", policy)
-        super().__init__(answer, isinstance(getattr(policy, "__self__", None), ModelPolicy))
+        super().__init__(answer, getattr(policy, "__self__", None))
 
     def chances(self, states: States) -> Array:
         """[observation, action]."""

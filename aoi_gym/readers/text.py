@@ -88,7 +88,14 @@ class _TextRows:
     delimiter: str
 
     def __call__(self) -> Iterator[Row]:
-        return _split(_lines(self.path, self.encoding, self.first_line), self.delimiter)
+        """Lines of bare numbers need none of the care that `_split` takes, and are far quicker."""
+        bare_numbers = re.compile(rf"[0-9.]++(?:{re.escape(self.delimiter)}[0-9.]++)*+")
+        with closing(all_lines(self.path, self.encoding)) as lines:
+            for number, line in islice(lines, self.first_line - 1, None):
+                if not bare_numbers.fullmatch(line):
+                    yield from _split(_lines(self.path, self.encoding, number), self.delimiter)
+                    return
+                yield number, line.split(self.delimiter)
 
 
 def as_one_column(sheet: Sheet) -> Sheet:
@@ -143,7 +150,7 @@ def checked_encoding(path: Path, encoding: str | None) -> str:
     return "utf-8" if is_utf8 else "cp1252"
 
 
-def all_lines(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
+def all_lines(path: Path, encoding: str) -> Generator[tuple[int, str], None, None]:
     with path.open(encoding=encoding, errors="replace") as file:
         for number, line in enumerate(file, 1):
             yield number, line.strip("\n\ufeff\x1a\u200b")

@@ -150,6 +150,7 @@ def whole_multiples(numbers: list[Decimal], origin: Decimal = Decimal(0)) -> tup
     # A sum carries the finest exponent of its terms.
     places = max(-int(sum(numbers, origin).as_tuple().exponent), 0)
     factor = Decimal(10**places)
-    whole = [int((number - origin) * factor) for number in numbers]
+    is_whole = places == 0 and origin == 0
+    whole = list(map(int, numbers if is_whole else ((n - origin) * factor for n in numbers)))
     fits = max(max(whole), -min(whole)) < 2**63 // len(whole)  # even when summed
     return np.array(whole, np.int64 if fits else object), Fraction(1, 10**places)

@@ -15,6 +15,7 @@ from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.background import in_background
 from aoi_gym.support.checks import probability
 from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders
 from aoi_gym.traces.fitted_rules import FittedRule, fitted_rule
@@ -128,6 +129,8 @@ def analyse(
         order = dict.fromkeys([*_FIRST, *users_policies, "hindsight", *BUILT_IN])
         return {name: theirs.get(name) or runs[name] for name in order if name in runs | theirs}
 
+    # The kernels release the interpreter's lock, so the longest replay runs beside the others.
+    replaying_whole = in_background(replays, trace, rules, learner())
     parts, without_pauses = _between_pauses(trace), dict[str, float]()
     across_pauses = learner()
     for part in parts:
@@ -135,14 +138,15 @@ def analyse(
         for name, run in with_own(part, replays(part, rules, across_pauses)).items():
             without_pauses[name] = without_pauses.get(name, 0.0) + share * run.average_age
 
-    whole = replays(trace, rules, learner())
-    holdout, verdict = {}, None
+    holdout, built_in = {}, None
     if second is not None:
         taught = learner()
         if not varying:
             replay(taught, first.part(max(len(first) - _MOST_TO_TEACH, 0), None))
         built_in = replays(second, _rules(None if varying else fit(first), goal), taught)
-        holdout, verdict = with_own(second, built_in), judge(built_in, goal, whole, least_gain)
+        holdout = with_own(second, built_in)
+    whole = replaying_whole.result()
+    verdict = None if built_in is None else judge(built_in, goal, whole, least_gain)
     solution = rules["optimal"].solution if rules else None
     whole = with_own(trace, whole)
     return Analysis(

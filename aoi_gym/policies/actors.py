@@ -66,6 +66,13 @@ def source_masks(observations: Array) -> Array:
     return np.column_stack((np.ones(len(observations), bool), observations[..., 3] > 0))
 
 
+def masks_of(observations: Array, actions: int) -> Array:
+    """Only several sources, whose observations have a row each, rule any action out."""
+    if observations.ndim == 3:
+        return source_masks(observations)
+    return np.ones((len(observations), actions), bool)
+
+
 def model_logits(model: Any, inputs: Array, masks: Array | None = None) -> Array | None:
     """None for a model of action values."""
     network = getattr(model, "policy", model)
@@ -95,7 +102,7 @@ def called_chance(function: Any, inputs: Any, deterministic: bool) -> Array:
 
 
 def choices_among_many(actor: Any, inputs: Any, masks: Array, deterministic: bool) -> Array:
-    """For several sources: an action for each input, or a row with every action's probability."""
+    """An action for each input, or a row with every action's probability."""
     if not hasattr(actor, "predict"):
         scores = _called(actor, inputs)
     elif deterministic or (logits := model_logits(actor, inputs, masks)) is None:

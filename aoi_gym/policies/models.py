@@ -12,9 +12,9 @@ from aoi_gym.policies.actors import (
     called_chance,
     choices_among_many,
     is_module,
+    masks_of,
     predicted_actions,
     sampled_chance,
-    source_masks,
 )
 from aoi_gym.policies.base import HasMemory, Policy
 from aoi_gym.policies.features import as_observations, is_scaled
@@ -134,10 +134,12 @@ class ModelPolicy(Policy):
                 "for several sources as_policy takes no model with memory, and no "
                 "takes_idle_arrivals; pass the model itself, or leave that out"
             )
-        return self.choices_among_sources
+        return self.choices
 
-    def choices_among_sources(self, observations: Array) -> Array:
-        inputs, masks = self._inputs(observations), source_masks(observations)
+    def choices(self, observations: Array) -> Array:
+        """Among any number of actions."""
+        actions = getattr(getattr(self.model, "action_space", None), "n", 0)
+        inputs, masks = self._inputs(observations), masks_of(observations, actions)
         return choices_among_many(self.model, inputs, masks, self._deterministic)
 
     def episode(self) -> Callable[[Array], Any]:

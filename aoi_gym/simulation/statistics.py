@@ -57,24 +57,27 @@ class Simulation:
         Warns:
             AccuracyWarning: The policies acted differently too seldom for the interval to hold.
         """
-        mine, theirs = ((run.link, run.slots, run.seed) for run in (self, other))
-        if mine != theirs:
-            raise ValueError(
-                f"a difference needs one link, length and seed, got {mine} and {theirs}"
-            )
-        mean = self.average_cost - other.average_cost
-        with np.errstate(invalid="ignore"):
-            differences = self._batch_means - other._batch_means
-        alike = (differences == 0) & (self._batch_events == other._batch_events).all(axis=1)
-        if alike.any():
-            warnings.warn(
-                f"the two policies acted alike in {alike.sum()} of the {len(alike)} batches, so "
-                "their difference rests on too few events for its interval to be trusted; "
-                "simulate more slots, or use evaluate",
-                AccuracyWarning,
-                stacklevel=2,
-            )
-        return Difference(mean, _interval(mean, differences, self.confidence))
+        return paired_difference(self, other)
+
+
+def paired_difference(run: Any, other: Any) -> Difference:
+    """Of two runs that have the fields which `Batches.figures` gives, and a `link`."""
+    mine, theirs = ((each.link, each.slots, each.seed) for each in (run, other))
+    if mine != theirs:
+        raise ValueError(f"a difference needs one link, length and seed, got {mine} and {theirs}")
+    mean = run.average_cost - other.average_cost
+    with np.errstate(invalid="ignore"):
+        differences = run._batch_means - other._batch_means
+    alike = (differences == 0) & (run._batch_events == other._batch_events).all(axis=1)
+    if alike.any():
+        warnings.warn(
+            f"the two policies acted alike in {alike.sum()} of the {len(alike)} batches, so "
+            "their difference rests on too few events for its interval to be trusted; "
+            "simulate more slots, or use evaluate",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return Difference(mean, _interval(mean, differences, run.confidence))
 
 
 class Batches:
@@ -126,7 +129,7 @@ class Batches:
                 AccuracyWarning,
                 stacklevel=5,  # the caller of aoi_gym.simulate
             )
-        elif penalties is not None and not _look_bell_shaped(penalties):
+        elif penalties is not None and not look_bell_shaped(penalties):
             warnings.warn(
                 f"the penalties of {name} come from a few rare stretches, if any, so its interval "
                 f"cannot be trusted; {remedy}",
@@ -135,7 +138,7 @@ class Batches:
             )
 
 
-def _look_bell_shaped(sums: Array) -> bool:
+def look_bell_shaped(sums: Array) -> bool:
     return bool(sums.min() > 1e-9 * sums.max() and sums.max() < 4 * np.median(sums))
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.actors import is_module, mask_keyword, source_masks
-from aoi_gym.policies.asker import Asker, require_policy
-from aoi_gym.policies.base import HasMemory, Policy, PolicyLike
+from aoi_gym.policies.action_asker import ActionAsker
+from aoi_gym.policies.actors import is_module
+from aoi_gym.policies.asker import require_policy
+from aoi_gym.policies.base import Policy, PolicyLike
 from aoi_gym.policies.models import as_policy
-from aoi_gym.policies.repeatability import States
 from aoi_gym.policies.training_env import pipeline_of
-from aoi_gym.sources.batch import as_actions
+from aoi_gym.sources.batch import action_meanings
 from aoi_gym.sources.joint import Joint, shape_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
@@ -40,52 +40,9 @@ def batch_actor(policy: PolicyLike, link: MultiSourceLink, deterministic: bool =
     return policy.for_several_sources() if isinstance(policy, Policy) else policy
 
 
-class ActionAsker(Asker):
-    """Asks what `batch_actor` returned.
-
-    A function gives one action for each observation, or a row with every action's probability.
-    """
-
-    def __init__(self, policy: PolicyLike, link: MultiSourceLink) -> None:
-        self._policy, self._actions, self.memory = policy, len(link) + 1, None
-        self._was_asked = False
-        answer = getattr(policy, "action_probabilities", None) or getattr(policy, "predict", policy)
-        super().__init__(answer, getattr(policy, "__self__", None))
-
-    def chances(self, states: States) -> Array:
-        """[observation, action]."""
-        observations = states[0].copy()  # the policy may write to it
-        policy, count = self._policy, len(observations)
-        if hasattr(policy, "action_probabilities"):
-            answer = policy.action_probabilities(observations)
-        elif hasattr(policy, "predict"):
-            memory: dict[str, Any] = {} if self.memory is None else {"state": self.memory}
-            masks = mask_keyword(policy.predict, source_masks(observations))
-            answer, self.memory = policy.predict(
-                observations, deterministic=True, **memory, **masks
-            )
-        else:
-            answer = policy(observations)
-        if np.shape(answer) != (count, self._actions):
-            return as_actions(answer, count, self._actions - 1)[:, None] == np.arange(self._actions)
-        chances = np.asarray(answer, float)
-        totals = chances.sum(axis=1, keepdims=True)
-        if (bad := ~((chances >= 0) & (np.abs(totals - 1) < 1e-5)).all(axis=1)).any():
-            raise ValueError(f"action probabilities must add up to 1, got {chances[bad][0]}")
-        return chances / totals
-
-    def drawn(self, observations: Array, rng: np.random.Generator) -> Array:
-        """An action for each."""
-        chances = np.cumsum(self.chances((observations,)), axis=1)
-        return (chances <= rng.random((len(chances), 1)) * chances[:, -1:]).sum(axis=1)
-
-    def repeatable_chances(self, states: States) -> Array:
-        if self.memory is None and not self._was_asked:
-            self.chances((states[0][:1],))  # a policy may show its memory only in its answer
-            self._was_asked = True
-        if self.memory is not None:
-            raise HasMemory
-        return super().repeatable_chances(states)
+def source_asker(policy: PolicyLike, link: MultiSourceLink) -> ActionAsker:
+    """Asks what `batch_actor` returned."""
+    return ActionAsker(policy, len(link) + 1, action_meanings(len(link)))
 
 
 def option_chances(

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.policies.action_asker import as_actions
 from aoi_gym.sources import slots
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
@@ -34,6 +35,15 @@ class Batch:
         batch.restart(batch.all)
         return batch
 
+    def seed(self, env: int, rng: np.random.Generator) -> None:
+        slots.seed_streams(self.states[env], rng)
+
+    def saved(self) -> Array:
+        return self.states.view(np.int64).reshape(len(self.all), -1)
+
+    def restore(self, saved: Array) -> None:
+        self.saved()[:] = saved
+
     def reseed(self, env: int, rng: np.random.Generator) -> None:
         """All that is yet to be seen comes from `rng`, the fate of updates under way too."""
         state = self.states[env]
@@ -46,7 +56,8 @@ class Batch:
 
     def step(self, actions: Any, chosen: Array) -> tuple[Array, dict[str, Array]]:
         """Returns the costs, and the info."""
-        checked = as_actions(actions, len(self.all), len(self.link))
+        sources = len(self.link)
+        checked = as_actions(actions, len(self.all), sources + 1, action_meanings(sources))
         costs, events = np.zeros(len(self.all)), np.zeros((3, len(self.all)), np.int64)
         events[0] = -1
         slots.step(self.tables, self.states, chosen, checked, costs, events)
@@ -70,15 +81,5 @@ class Batch:
         return gym.spaces.Box(0 * high, high), gym.spaces.Discrete(len(self.link) + 1)
 
 
-def as_actions(actions: Any, count: int, sources: int) -> Array:
-    given = np.asarray(actions.detach().cpu() if hasattr(actions, "detach") else actions)
-    if given.size != count or given.dtype.kind not in "biuf":
-        needed = "1 action" if count == 1 else f"{count} actions"
-        raise ValueError(f"need {needed} as numbers, got {actions!r}")
-    given = given.ravel()
-    if (bad := ~((given >= 0) & (given <= sources) & (given % 1 == 0))).any():
-        raise ValueError(
-            f"an action is 0 to carry on, or 1 to {sources} to start that source's arrival; "
-            f"got {given[bad][0]}"
-        )
-    return given.astype(np.int64)
+def action_meanings(sources: int) -> str:
+    return f"0 to carry on, or 1 to {sources} to start that source's arrival"

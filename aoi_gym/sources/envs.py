@@ -1,23 +1,15 @@
 """`AoIMultiSource-v0`, scalar and vector."""
 
-import warnings
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import AutoresetMode
 
+from aoi_gym.envs.batched import BatchVectorEnv, warn_of_options
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
-from aoi_gym.envs.vector_protocol import (
-    checked_mode,
-    episode_limit,
-    final_info,
-    spread_seed,
-    with_masks,
-)
 from aoi_gym.rendering.history import WINDOW
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
@@ -68,7 +60,7 @@ class MultiSourceEnv(gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        _warn_of(options or {})
+        warn_of_options(options or {})
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._seeded_by is not self.np_random:
             seed_streams(self._batch.states[0], self.np_random)
@@ -105,7 +97,7 @@ class MultiSourceEnv(gym.Env[Array, Any]):
         return render(list(self._history) or [self._noted(self._batch.info())], self.link.names)
 
 
-class MultiSourceVectorEnv(VectorEnv):
+class MultiSourceVectorEnv(BatchVectorEnv[Batch]):
     """`num_envs` copies of `MultiSourceEnv`, with the trajectories that `SyncVectorEnv` gives.
 
     Args:
@@ -126,96 +118,14 @@ class MultiSourceVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        if render_mode is not None:
-            raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")
-        self.autoreset_mode = checked_mode(autoreset_mode)
-        self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
-        self.num_envs = whole_number("num_envs", num_envs)
-        self._limit = episode_limit(max_episode_steps)
-        self._batch = Batch(_chosen(link), self.num_envs)
-        self.single_observation_space, self.single_action_space = self._batch.spaces()
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._elapsed = np.zeros(self.num_envs, np.int64)
-        self._seeded_by: np.random.Generator | None = None
+        batch = Batch(_chosen(link), whole_number("num_envs", num_envs))
+        super().__init__(batch, max_episode_steps, autoreset_mode, render_mode)
 
     @property
     def link(self) -> MultiSourceLink:
         return self._batch.link
 
-    def reset(
-        self,
-        *,
-        seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
-    ) -> tuple[Array, dict[str, Any]]:
-        """Environment i gets `seed + i`. The one option is `reset_mask`."""
-        count, options = self.num_envs, dict(options or {})
-        chosen = np.array(options.pop("reset_mask", self._batch.all), bool)
-        _warn_of(options)
-        first, seeds = spread_seed(seed, chosen, count)
-        chosen |= self._seeded_by is None
-        self._follow_generator()
-        super().reset(seed=first)
-        self._seeded_by = self.np_random
-        for env, env_seed in enumerate(seeds):
-            if env_seed is not None and chosen[env]:
-                seed_streams(self._batch.states[env], gym.utils.seeding.np_random(int(env_seed))[0])
-        self._restart(chosen)
-        return self._batch.observations(), with_masks(self._batch.info(), chosen)
-
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        batch, mode = self._batch, self.metadata["autoreset_mode"]
-        due = self._elapsed >= self._limit
-        if self._seeded_by is None or (mode is AutoresetMode.DISABLED and due.any()):
-            raise gym.error.ResetNeeded("call reset() before step(), and after a truncation")
-        self._follow_generator()
-        costs, info = batch.step(actions, ~due)
-        self._elapsed += ~due
-        truncated, final = (self._elapsed >= self._limit) & ~due, {}
-        if mode is AutoresetMode.SAME_STEP and truncated.any():
-            due, final = truncated, final_info(batch.observations(), info, truncated)
-        if due.any():
-            self._restart(due)
-            for key, values in batch.info().items():
-                info[key][due] = values[due]
-        return (
-            batch.observations(),
-            -costs,
-            ~batch.all,
-            truncated,
-            with_masks(info, batch.all) | final,
-        )
-
-    def action_masks(self) -> Array:
-        """`MultiSourceEnv.action_masks`, one row an environment."""
-        return self._batch.masks()
-
-    def snapshot(self) -> Array:
-        """The whole state, random streams included, for `restore`."""
-        states = self._batch.states.view(np.int64).reshape(self.num_envs, -1)
-        return np.column_stack((self._elapsed, states))
-
-    def restore(self, snapshot: Array) -> None:
-        """Go back to a `snapshot`."""
-        self._batch.states.view(np.int64).reshape(self.num_envs, -1)[:] = snapshot[:, 1:]
-        self._elapsed[:], self._seeded_by = snapshot[:, 0], self.np_random
-
-    def _restart(self, chosen: Array) -> None:
-        self._batch.restart(chosen)
-        self._elapsed[chosen] = 0
-
-    def _follow_generator(self) -> None:
-        for env in range(self.num_envs if self._seeded_by is not self.np_random else 0):
-            self._batch.reseed(env, self.np_random)
-        self._seeded_by = self.np_random
-
 
 def _chosen(link: Any) -> MultiSourceLink:
     link = DEFAULT if link is None else link
     return MultiSourceLink.from_dict(link) if isinstance(link, Mapping) else require_sources(link)
-
-
-def _warn_of(options: dict[str, Any]) -> None:
-    if options:
-        warnings.warn(f"the reset options {list(options)} are unknown and ignored", stacklevel=3)

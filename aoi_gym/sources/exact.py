@@ -12,8 +12,9 @@ import numpy as np
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
+from aoi_gym.policies.action_asker import ActionAsker
 from aoi_gym.policies.base import PolicyLike
-from aoi_gym.sources.asking import ActionAsker, batch_actor, option_chances
+from aoi_gym.sources.asking import batch_actor, option_chances, source_asker
 from aoi_gym.sources.caps import TOLERANCE, first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
@@ -139,7 +140,7 @@ def evaluate(
     most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
     policy = batch_actor(policy, link, deterministic)
-    asker, caps = ActionAsker(policy, link), first_caps(link, tolerance, False)
+    asker, caps = source_asker(policy, link), first_caps(link, tolerance, False)
     searched, has_rare_trap, retries = [0] * len(link), False, 0
     oldest = oldest_likely(link)
     while True:

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.simulation.statistics import Batches, Simulation
-from aoi_gym.sources.asking import ActionAsker, batch_actor
+from aoi_gym.sources.asking import batch_actor, source_asker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
@@ -58,7 +58,7 @@ def stepper(
     policy: PolicyLike, link: MultiSourceLink, seed: int
 ) -> Callable[[], tuple[float, Any]]:
     """Each call plays a slot of what `batch_actor` returned, and gives its cost and info."""
-    batch, asker = Batch.started(link, 1, seed), ActionAsker(policy, link)
+    batch, asker = Batch.started(link, 1, seed), source_asker(policy, link)
     rng = np.random.default_rng([seed, 1])
 
     def step() -> tuple[float, dict[str, Any]]:

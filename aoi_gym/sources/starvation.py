@@ -13,7 +13,7 @@ import numpy as np
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.link import Link
 from aoi_gym.penalty import Penalty
-from aoi_gym.sources.asking import ActionAsker
+from aoi_gym.policies.action_asker import ActionAsker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array

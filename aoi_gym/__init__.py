@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from aoi_gym.custom.draws import Draw
+from aoi_gym.custom.model import Model
 from aoi_gym.envs.registration import register_environments
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
@@ -10,28 +12,38 @@ from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.sources.link import MultiSourceLink
-from aoi_gym.support.errors import AccuracyWarning, BudgetSpent, ConvergenceError, LimitError
+from aoi_gym.support.errors import (
+    AccuracyWarning,
+    BudgetSpent,
+    ConvergenceError,
+    LimitError,
+    MayBeInfinite,
+    ModelError,
+)
 from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from aoi_gym import plots, suite, traces, wrappers
+    from aoi_gym import models, plots, suite, traces, wrappers
+    from aoi_gym.custom.exact.evaluation import ModelEvaluation
+    from aoi_gym.custom.exact.solving import ModelSolution
+    from aoi_gym.custom.simulation import ModelSimulation
     from aoi_gym.envs.sb3 import PreemptionVecEnv
     from aoi_gym.envs.vector import PreemptionVectorEnv
-    from aoi_gym.exact.budget import Frontier, frontier
-    from aoi_gym.exact.chain.mdp import to_mdp
+    from aoi_gym.exact.corners import Frontier
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
     from aoi_gym.simulation.statistics import Simulation
     from aoi_gym.sources.exact import JointEvaluation, JointSolution
     from aoi_gym.sources.relaxation import lower_bound
     from aoi_gym.sources.simulation import JointSimulation
-    from aoi_gym.verbs import evaluate, simulate, solve
+    from aoi_gym.verbs import evaluate, frontier, simulate, solve, to_mdp
 
 __version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
     "BudgetSpent",
     "ConvergenceError",
+    "Draw",
     "Evaluation",
     "Frontier",
     "JointEvaluation",
@@ -39,6 +51,12 @@ __all__ = [
     "JointSolution",
     "LimitError",
     "Link",
+    "MayBeInfinite",
+    "Model",
+    "ModelError",
+    "ModelEvaluation",
+    "ModelSimulation",
+    "ModelSolution",
     "MultiSourceLink",
     "Policy",
     "PolicyLike",
@@ -54,6 +72,7 @@ __all__ = [
     "frontier",
     "load_rule",
     "lower_bound",
+    "models",
     "plots",
     "save_rule",
     "simulate",
@@ -68,7 +87,10 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
         __name__,
         {
             "Evaluation": "exact.evaluation",
-            "Frontier": "exact.budget",
+            "Frontier": "exact.corners",
+            "ModelEvaluation": "custom.exact.evaluation",
+            "ModelSimulation": "custom.simulation",
+            "ModelSolution": "custom.exact.solving",
             "PreemptionVecEnv": "envs.sb3",
             "PreemptionVectorEnv": "envs.vector",
             "JointEvaluation": "sources.exact",
@@ -77,13 +99,14 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
             "Simulation": "simulation.statistics",
             "Solution": "exact.solution",
             "evaluate": "verbs",
-            "frontier": "exact.budget",
+            "frontier": "verbs",
+            "models": "models",
             "lower_bound": "sources.relaxation",
             "plots": "plots",
             "simulate": "verbs",
             "solve": "verbs",
             "suite": "suite",
-            "to_mdp": "exact.chain.mdp",
+            "to_mdp": "verbs",
             "traces": "traces",
             "wrappers": "wrappers",
         },

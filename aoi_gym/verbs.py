@@ -1,4 +1,4 @@
-"""The public `solve`, `evaluate` and `simulate`, for every kind of problem."""
+"""The public verbs, for every kind of problem."""
 
 from __future__ import annotations
 
@@ -8,6 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 from aoi_gym.kinds import Problem, kind_of
 
 if TYPE_CHECKING:
+    from aoi_gym.custom.exact.evaluation import ModelEvaluation
+    from aoi_gym.custom.exact.mdp import ModelMDP
+    from aoi_gym.custom.exact.solving import ModelSolution
+    from aoi_gym.custom.model import Model
+    from aoi_gym.custom.simulation import ModelSimulation
+    from aoi_gym.exact.chain.mdp import MDP
+    from aoi_gym.exact.corners import Frontier
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
     from aoi_gym.link import Link
@@ -24,6 +31,10 @@ Method = Literal["backward", "structured_vi"]
 def solve(link: Link, method: Method = ..., *, budget: float | None = ...) -> Solution: ...
 @overload
 def solve(link: MultiSourceLink, *, tolerance: float = ...) -> JointSolution: ...
+@overload
+def solve(
+    link: Model, *, budget: float | None = ..., price: float | None = ..., tolerance: float = ...
+) -> ModelSolution: ...
 def solve(
     link: Problem, method: Method = "backward", *, budget: float | None = None, **options: Any
 ) -> Any:
@@ -33,15 +44,18 @@ def solve(
         link: The problem. By default its cost is the age.
         method: For a `Link`. "structured_vi" runs the paper's algorithm, which is slower and takes
             only `p` and `sizes`.
-        budget: For a `Link`: the greatest share of slots in which it may send, in (0, 1]. The best
-            policy within that may randomise.
-        options: For a `MultiSourceLink`: `tolerance`, the relative error allowed (1e-9).
+        budget: For a `Link`, the greatest share of slots in which it may send, in (0, 1]. For a
+            `Model`, the greatest mean usage. The best policy within that may randomise.
+        options: For a `MultiSourceLink` or a `Model`: `tolerance`, the relative error allowed
+            (1e-9). For a `Model`: `price`, a further cost of each unit of usage.
 
     Returns:
         The optimum with its bounds, and a policy that reaches it.
 
     Raises:
         LimitError: The link is too large; the message says by how much.
+        MayBeInfinite: A model's cost keeps growing as its caps rise.
+        ModelError: A model has a mistake; the message says where.
         ConvergenceError: The bounds did not meet.
     """
     if method != "backward":
@@ -62,6 +76,10 @@ def evaluate(
     tolerance: float = ...,
     most_queries: int = ...,
 ) -> JointEvaluation: ...
+@overload
+def evaluate(
+    policy: PolicyLike, link: Model, *, deterministic: bool = ..., tolerance: float = ...
+) -> ModelEvaluation: ...
 def evaluate(
     policy: PolicyLike, link: Problem, *, deterministic: bool = True, **options: Any
 ) -> Any:
@@ -73,11 +91,13 @@ def evaluate(
 
     Args:
         policy: It is scored behind the wrappers that a model's own environment shows. For several
-            sources a function takes a batch of observations.
+            sources a function takes a batch of observations. For a `Model` it takes one state, and
+            returns an action's index or name, or {action: chance}.
         link: The problem to score it on.
         deterministic: False scores a model as it acts when it samples its actions.
         options: For a `MultiSourceLink`: `tolerance`, the relative error allowed (1e-9), and
-            `most_queries`, the most observations to ask the policy about.
+            `most_queries`, the most observations to ask the policy about. For a `Model`:
+            `tolerance`.
 
     Returns:
         Its long-run figures.
@@ -138,6 +158,28 @@ def simulate(
     deterministic: bool = ...,
     in_order: bool = ...,
 ) -> JointSimulation: ...
+@overload
+def simulate(
+    policy: Mapping[str, PolicyLike],
+    link: Model,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+) -> dict[str, ModelSimulation]: ...
+@overload
+def simulate(
+    policy: PolicyLike,
+    link: Model,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+) -> ModelSimulation: ...
 def simulate(
     policy: PolicyLike | Mapping[str, PolicyLike],
     link: Problem,
@@ -182,3 +224,46 @@ def simulate(
         in_order=in_order,
     )
     return runs if is_many else runs["the policy"]
+
+
+def frontier(link: Link | Model, least_airtime: float | None = None, points: int = 64) -> Frontier:
+    """Trace the whole trade-off of cost against airtime, or against a model's usage.
+
+    Args:
+        link: The problem. Its own price, if any, is part of the cost.
+        least_airtime: How far down to go; by default to a tenth of the optimum's.
+        points: The most corners to find. They go where the line is least certain.
+
+    Returns:
+        The corners, each exact.
+
+    Raises:
+        ValueError: Every policy's cost is infinite, or the model has no usage.
+        LimitError: The problem is too large, or the airtime too little.
+    """
+    return kind_of(link).frontier(least_airtime, points)
+
+
+@overload
+def to_mdp(link: Link, max_age: int) -> MDP: ...
+@overload
+def to_mdp(link: Model, max_age: int | Mapping[str, int] | None = ...) -> ModelMDP: ...
+def to_mdp(link: Problem, max_age: int | Mapping[str, int] | None = None) -> Any:
+    """Build explicit matrices on the states that some policy reaches, for outside solvers.
+
+    The cap makes them an approximation, which is close only if ages near it are rare.
+
+    Args:
+        link: The problem.
+        max_age: The cap. For a `Link` it is at least the largest size, or with a buffer twice
+            that. For a `Model` it caps every unbounded field, or is {field: cap}; by default the
+            caps are those that `solve` ends with.
+
+    Returns:
+        Its states, costs and matrices.
+
+    Raises:
+        ValueError: The cap is too low.
+        LimitError: The matrices would be too large.
+    """
+    return kind_of(link).to_mdp(max_age)

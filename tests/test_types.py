@@ -38,8 +38,13 @@ assert_type(evaluate(model, link), aoi_gym.Evaluation)
 assert_type(evaluate(solve(several).policy, several), aoi_gym.JointEvaluation)
 assert_type(simulate(rule, link), aoi_gym.Simulation)
 assert_type(simulate({"mine": Mine()}, several), dict[str, aoi_gym.JointSimulation])
+arq = aoi_gym.models.HybridARQ([0.5, 0.25])
+assert_type(solve(arq, budget=0.4), aoi_gym.ModelSolution)
+assert_type(evaluate(solve(arq).policy, arq).mean("age"), float)
+assert_type(simulate(lambda state: state.age > 3, arq), aoi_gym.ModelSimulation)
 """
 MISTAKES = [
+    "solve(arq).average_age",
     "solve(several).average_age",
     "solve(link).source_ages",
     "solve(several, budget=0.5)",

@@ -36,6 +36,14 @@ def register_environments() -> None:
         order_enforce=False,
         disable_env_checker=True,
     )
+    gym.register(
+        "AoIModel-v0",
+        entry_point="aoi_gym.custom.envs:ModelEnv",
+        vector_entry_point="aoi_gym.custom.envs:ModelVectorEnv",
+        max_episode_steps=EPISODE_SLOTS,
+        order_enforce=False,
+        disable_env_checker=True,
+    )
 
 
 class StorableSpec:

@@ -176,7 +176,7 @@ def _mixture(corners: _Corners, more: Corner, less: Corner, budget: float) -> _R
     @cache
     def mixed(chance: float) -> _Rule:
         parts = {more.solution.policy: chance, less.solution.policy: 1 - chance}
-        policy = as_thresholds(corners.link, parts)  # type: ignore[arg-type]
+        policy = as_thresholds(corners.link, parts)
         return _Rule(policy, corners.measure(policy))
 
     def over(chance: float) -> float:

@@ -17,6 +17,7 @@ __all__ = ["KINDS", "Kind", "Problem", "is_problem", "kind_of", "kind_of_table",
 KINDS = [
     "aoi_gym.kinds.one_source:OneSource",
     "aoi_gym.kinds.several_sources:SeveralSources",
+    "aoi_gym.kinds.own_model:OwnModel",
 ]
 _load = cache(resolve_name)
 

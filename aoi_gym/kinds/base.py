@@ -57,8 +57,8 @@ class Kind(ABC, Generic[ProblemType]):
     key: ClassVar[str | None]
     env_id: ClassVar[str]
     recipes: ClassVar[str | None] = "general"
-    rule_names: ClassVar[tuple[str, ...]]
-    usual_rules: ClassVar[tuple[str, ...]]
+    rule_names: tuple[str, ...]
+    usual_rules: tuple[str, ...]
     base_in_words: ClassVar[str]
     picture_title: ClassVar[str] = "Policies"
     always_exact: ClassVar[bool] = False
@@ -72,6 +72,12 @@ class Kind(ABC, Generic[ProblemType]):
     @abstractmethod
     def from_stored(cls, data: Mapping[str, Any]) -> ProblemType:
         """The problem whose `to_dict` this is."""
+
+    def named_again(self, problem: Problem | None) -> ProblemType:
+        """What to go on with, if this one is from a stored run and the user names `problem`."""
+        if problem not in (None, self.problem):
+            raise ValueError(f"the run is for {self.problem}, not {problem}; leave that out")
+        return self.problem
 
     def heading(self) -> str:
         return f"Problem: {self.problem}"
@@ -119,9 +125,8 @@ class Kind(ABC, Generic[ProblemType]):
 
     # Baselines, the optimum and scores.
 
-    @classmethod
-    def has_rule(cls, name: str) -> bool:
-        return name == "optimal" or name in cls.rule_names
+    def has_rule(self, name: str) -> bool:
+        return name == "optimal" or name in self.rule_names
 
     def rule(self, name: str) -> PolicyLike:
         return self.solve().policy if name == "optimal" else self.baseline(name)
@@ -144,6 +149,12 @@ class Kind(ABC, Generic[ProblemType]):
 
     def simulate(self, policy: PolicyLike, slots: int = 10**6) -> Any:
         return self.simulate_each({"the policy": policy}, slots=slots)["the policy"]
+
+    def frontier(self, least_airtime: float | None, points: int) -> Any:
+        raise TypeError(f"frontier takes an aoi_gym.Link or a Model, and not {self.name}")
+
+    def to_mdp(self, max_age: Any) -> Any:
+        raise TypeError(f"to_mdp takes an aoi_gym.Link or a Model, and not {self.name}")
 
     def base_cost(self) -> float:
         """The cost at which a score is 0."""
@@ -180,6 +191,14 @@ class Kind(ABC, Generic[ProblemType]):
         """By heading."""
         return {}
 
+    def rule_of(self, solution: Any) -> tuple[list[str], dict[str, Any]]:
+        """The optimal rule, as lines of words and as plain data."""
+        return [], {}
+
+    def departures(self, policy: PolicyLike, top: int, **options: Any) -> list[dict[str, Any]]:
+        """Where it loses most: each `state` by field, its `action`, the `best` and a `share`."""
+        return []
+
     def figures(
         self, policy: PolicyLike, known: Any = None, slots: int | None = None, **options: Any
     ) -> dict[str, Any]:
@@ -203,6 +222,10 @@ class Kind(ABC, Generic[ProblemType]):
     @abstractmethod
     def policy_picture(self, policy: PolicyLike, name: str) -> Any:
         """Returns its axes."""
+
+    def optimum_picture(self, solution: Any, view: str | None = None) -> Any:
+        """`view` is the user's choice of what to show, for a kind that has one."""
+        return self.policy_picture(solution.policy, "the optimum")
 
     def best_rule_picture(self) -> tuple[str, Any]:
         """A caption, and small axes."""

@@ -96,8 +96,17 @@ class OneSource(Kind[Link]):
 
         return BarePolicy(model, self.problem)
 
-    @classmethod
-    def has_rule(cls, name: str) -> bool:
+    def frontier(self, least_airtime: float | None, points: int) -> Any:
+        from aoi_gym.exact.budget import frontier
+
+        return frontier(self.problem, least_airtime, points)
+
+    def to_mdp(self, max_age: Any) -> Any:
+        from aoi_gym.exact.chain.mdp import to_mdp
+
+        return to_mdp(self.problem, max_age)
+
+    def has_rule(self, name: str) -> bool:
         return super().has_rule(name) or bool(_TIMEOUT.fullmatch(name))
 
     def rule(self, name: str) -> PolicyLike:

@@ -1,5 +1,6 @@
 """Pictures in one colour-blind-safe style. Each function takes matplotlib axes and returns them."""
 
+from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import age_curves, learning_curve
 from aoi_gym.plots.learning import cost_beside, gap_and_regret
 from aoi_gym.plots.paths import sample_path
@@ -10,6 +11,7 @@ from aoi_gym.plots.tradeoff import frontier
 from aoi_gym.rendering.style import save
 
 __all__ = [
+    "action_map",
     "age_curves",
     "cost_beside",
     "distribution",

@@ -19,7 +19,8 @@ def is_module(actor: Any) -> bool:
 
 def is_stock_model(model: Any) -> bool:
     """Whether it is made of Stable-Baselines3's and torch's own parts, which keep no state."""
-    if not is_module(network := getattr(model, "policy", None)):
+    network: Any = getattr(model, "policy", None)
+    if not is_module(network):
         return False
     homes = {type(part).__module__.partition(".")[0] for part in (model, *network.modules())}
     return homes <= {"stable_baselines3", "torch"}

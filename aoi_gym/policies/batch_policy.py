@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from aoi_gym.policies.base import Policy
 from aoi_gym.support.arrays import Array
 
@@ -33,7 +35,14 @@ class BatchPolicy(Policy):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Array, None]:
-        return self._actor.predict(observation, deterministic=True)
+        if hasattr(self._actor, "predict"):
+            return self._actor.predict(observation, deterministic=True)
+        observed = np.asarray(observation, np.float32)  # a function's observations are flat
+        answer = self._actor(observed.reshape(-1, observed.shape[-1]))
+        if answer.ndim == 2:
+            summed = answer.cumsum(axis=1)
+            answer = (summed <= self._rng.random((len(summed), 1)) * summed[:, -1:]).sum(axis=1)
+        return answer.reshape(observed.shape[:-1]), None
 
     def with_sampling(self) -> Policy:
         return BatchPolicy(self._sampling, model=self.model)

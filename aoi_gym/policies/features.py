@@ -9,6 +9,7 @@ from aoi_gym.support.arrays import Array
 
 FEATURES = 6
 _BOUND = 40.0  # above 2 * log(2^24)
+_FIELD_BOUND = 20.0
 
 
 def as_observations(age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
@@ -37,3 +38,16 @@ def scaled_space(bare_shape: Any) -> gym.spaces.Box:
 
 def is_scaled(space: Any) -> bool:
     return isinstance(space, gym.spaces.Box) and bool(scaled_space(space.shape) == space)
+
+
+def scale_fields(observations: Array) -> Array:
+    """For each field of a model: its signed logarithm, whether it is 0, and a ramp over its small
+    values, which logarithms of two fields would not let a network compare by their difference."""
+    fields = np.asarray(observations, np.float32)
+    logarithm = np.sign(fields) * np.log1p(np.abs(fields))
+    features = (logarithm - 1, fields == 0, 4 * np.tanh(fields / 16) - 1)
+    return np.concatenate(features, axis=-1, dtype=np.float32)
+
+
+def scaled_fields_space(bare_shape: Any) -> gym.spaces.Box:
+    return gym.spaces.Box(-_FIELD_BOUND, _FIELD_BOUND, (3 * bare_shape[-1],), np.float32)

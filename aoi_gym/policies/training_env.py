@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.features import scale
+from aoi_gym.policies.features import scale, scale_fields
 from aoi_gym.support.arrays import Array
 
 _HARMLESS = {
@@ -24,7 +24,7 @@ _HARMLESS = {
     "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder", "RenderCollection",
     "HumanRendering", "RewardWrapper", "VectorRewardWrapper", "TransformReward", "ClipReward",
     "NormalizeReward", "RelativeReward", "VectorRelativeReward", "MultiSourceEnv",
-    "MultiSourceVectorEnv", "Metered", "VectorMetered",
+    "MultiSourceVectorEnv", "Metered", "VectorMetered", "ModelEnv", "ModelVectorEnv",
 }  # fmt: skip
 _ALTERING_METHODS = {
     "step", "step_async", "step_wait", "reset", "observation", "observations", "normalize_obs",
@@ -96,6 +96,8 @@ def _add_layer(pipeline: InputPipeline, layer: _Layer) -> None:
         pipeline.stages.append(Gate(attribute("patience"), attribute("takes_idle_arrivals")))
     elif kind == "ScaledObservation":
         pipeline.stages.append(partial(scale, max_size=attribute("max_size")))
+    elif kind == "ScaledFields":
+        pipeline.stages.append(scale_fields)
     elif kind == "VecNormalize":
         pipeline.stages.append(attribute("normalize_obs"))
     elif kind == "FlattenObservation":
@@ -143,7 +145,7 @@ def _remote_layers(envs: Any) -> Iterator[_Layer]:
     call = envs.env_method if hasattr(envs, "env_method") else envs.call
     for name in re.findall(r"<(\w+)", call("__str__")[0]):
         yield _Layer(name, name, lambda key: envs.get_attr(key)[0])
-        if name in ("PreemptionEnv", "MultiSourceEnv"):
+        if name in ("PreemptionEnv", "MultiSourceEnv", "ModelEnv"):
             return
 
 

@@ -15,3 +15,11 @@ class AccuracyWarning(UserWarning):
 
 class BudgetSpent(LimitError):
     """A metered environment was asked for more slots than are left. It played none of them."""
+
+
+class ModelError(ValueError):
+    """A `Model` has a mistake. The message names the state and the action that show it."""
+
+
+class MayBeInfinite(LimitError):
+    """A model's cost kept growing as its caps rose, so there is no number to report."""

@@ -6,6 +6,7 @@ without an arrival does nothing, and that an idle link takes the arrival unless 
 
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
+from aoi_gym.wrappers.scaled_fields import ScaledFields, VectorScaledFields
 from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation
 from aoi_gym.wrappers.stack import BarePolicy, for_learning
 
@@ -13,9 +14,11 @@ __all__ = [
     "BarePolicy",
     "DecisionSteps",
     "RelativeReward",
+    "ScaledFields",
     "ScaledObservation",
     "VectorDecisionSteps",
     "VectorRelativeReward",
+    "VectorScaledFields",
     "VectorScaledObservation",
     "for_learning",
 ]

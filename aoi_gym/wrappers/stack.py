@@ -6,6 +6,7 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
+from aoi_gym.custom.model import Model
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.features import FEATURES, is_scaled, scale
 from aoi_gym.policies.models import ModelPolicy
@@ -14,6 +15,7 @@ from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
+from aoi_gym.wrappers.scaled_fields import ScaledFields, VectorScaledFields
 from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation
 
 
@@ -22,7 +24,7 @@ def for_learning(env: Any) -> Any:
 
     Args:
         env: From `gym.make` or `gym.make_vec`. With several sources each slot is a decision, so
-            `DecisionSteps` is left out.
+            `DecisionSteps` is left out. So it is for a `Model`, whose inputs are `ScaledFields`.
 
     Returns:
         The wrapped environment.
@@ -30,12 +32,15 @@ def for_learning(env: Any) -> Any:
     Raises:
         TypeError: It is another kind of environment.
     """
+    if isinstance(getattr(env.unwrapped, "link", None), Model):
+        if isinstance(env, VectorEnv):
+            return VectorScaledFields(VectorRelativeReward(env))
+        return ScaledFields(RelativeReward(env))
     every_slot_decides = isinstance(getattr(env.unwrapped, "link", None), MultiSourceLink)
     if isinstance(env, VectorEnv):
         steps = env if every_slot_decides else VectorDecisionSteps(env)
         return VectorScaledObservation(VectorRelativeReward(steps))
     return ScaledObservation(RelativeReward(env if every_slot_decides else DecisionSteps(env)))
-    return ScaledObservation(RelativeReward(DecisionSteps(env)))
 
 
 class BarePolicy(ModelPolicy):

@@ -198,3 +198,48 @@ BUDGETS = [
     (Link(p=0.14, sizes={5: 0.5, 8: 0.5}), 0.4, 14.623939053093872),
     (Link(p=1.0, sizes={1: 1}, loss=0.3), 0.15, 5.298571428571861),
 ]
+
+# The shipped models, by plain iteration or a linear program.
+MODEL_ROWS = [
+    {"model": "UpdateOrWait", "arguments": {"delays": {"1": 0.8, "21": 0.2}}, "optimal": 11.0},
+    {
+        "model": "UpdateOrWait",
+        "arguments": {"delays": {"1": 0.8, "21": 0.2}, "ack_delays": {"0": 0.5, "4": 0.5}},
+        "optimal": 11.647058824,
+    },
+    {"model": "MultiPacket", "arguments": {"packets": 4, "erasure": 0.3}, "optimal": 7.793305404},
+    {
+        "model": "HybridARQ",
+        "arguments": {"errors": [0.5, 0.25, 0.125, 0.0625]},
+        "budget": 0.4,
+        "optimal": 3.1448451,
+    },
+    {
+        "model": "GilbertElliott",
+        "arguments": {"stay_good": 0.9, "stay_bad": 0.8},
+        "budget": 0.3,
+        "optimal": 3.958237761,
+    },
+    {
+        "model": "GilbertElliott",
+        "arguments": {"stay_good": 0.9, "stay_bad": 0.8, "sensing": False},
+        "budget": 0.3,
+        "optimal": 4.43868508,
+    },
+    {
+        "model": "EnergyHarvesting",
+        "arguments": {"battery": 5, "harvest": 0.3, "erasure": 0.2},
+        "optimal": 2.906392468,
+    },
+    {
+        "model": "IncorrectInformation",
+        "arguments": {"values": 8, "stay": 0.8, "erasure": 0.2},
+        "budget": 0.15,
+        "optimal": 1.354876083,
+    },
+    {
+        "model": "SinglePacketQueues",
+        "arguments": {"arrivals": [0.7, 0.8], "erasures": [0.2, 0.1], "weights": [1, 2]},
+        "optimal": 5.759793219,
+    },
+]

@@ -45,21 +45,7 @@ class MDP:
 
 
 def to_mdp(link: Link, max_age: int) -> MDP:
-    """Build the MDP on the states that some policy reaches.
-
-    The cap makes it an approximation: its optimum is below `solve(link)`'s, by little only if
-    ages near `max_age` are rare.
-
-    Args:
-        link: The problem.
-        max_age: The cap: at least the largest size, or with a buffer twice that.
-
-    Returns:
-        Its states, costs and matrices.
-
-    Raises:
-        LimitError: The matrices could have over 4e7 entries.
-    """
+    """See `aoi_gym.to_mdp`."""
     layout, largest = Layout.of(require_link(link)), link.max_size
     max_age = whole_number("max_age", max_age, least=largest * (1 + link.buffer))
     gaps, gap_chance, filled = opportunities(link)

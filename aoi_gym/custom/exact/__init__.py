@@ -1,0 +1,1 @@
+"""The optimum of a `Model` and the exact score of a policy, from the states that `step` reaches."""

@@ -1,0 +1,19 @@
+"""Slotted forms of well-known settings. Each is one short file, to copy and to change."""
+
+from aoi_gym.models.energy_harvesting import EnergyHarvesting
+from aoi_gym.models.gilbert_elliott import GilbertElliott
+from aoi_gym.models.hybrid_arq import HybridARQ
+from aoi_gym.models.incorrect_information import IncorrectInformation
+from aoi_gym.models.multi_packet import MultiPacket
+from aoi_gym.models.single_packet_queues import SinglePacketQueues
+from aoi_gym.models.update_or_wait import UpdateOrWait
+
+__all__ = [
+    "EnergyHarvesting",
+    "GilbertElliott",
+    "HybridARQ",
+    "IncorrectInformation",
+    "MultiPacket",
+    "SinglePacketQueues",
+    "UpdateOrWait",
+]

@@ -1,0 +1,46 @@
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from aoi_gym import Draw, Model
+
+WAIT, SEND = range(2)
+
+
+class State(NamedTuple):
+    age: int
+    energy: int
+
+
+@dataclass
+class EnergyHarvesting(Model):
+    """Spend a unit of harvested energy on a fresh update, or save it.
+
+    Attributes:
+        battery: The most units that it holds.
+        harvest: The chance of one more in a slot.
+        erasure: The chance that an update is lost.
+    """
+
+    battery: int = 5
+    harvest: float = 0.3
+    erasure: float = 0.2
+
+    start = State(age=1, energy=0)
+    actions = ("wait", "send")
+    unbounded = ("age",)
+
+    def __post_init__(self) -> None:
+        if self.battery < 1:
+            raise ValueError(f"battery must be at least 1, got {self.battery}")
+
+    def step(self, state: State, action: int, draw: Draw) -> State:
+        sends = action == SEND and state.energy > 0
+        energy = min(state.energy - sends + draw.chance(self.harvest), self.battery)
+        delivered = sends and not draw.chance(self.erasure)
+        return State(1 if delivered else state.age + 1, energy)
+
+    def cost(self, state: State, action: int) -> float:
+        return state.age
+
+    def usage(self, state: State, action: int) -> float:
+        return action == SEND and state.energy > 0

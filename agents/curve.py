@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, Policy
-from aoi_gym.kinds import Kind, Problem, kind_of
+from aoi_gym.kinds import Kind
 from aoi_gym.kinds.base import SIMULATED_SLOTS, average_age_of
 
 
@@ -47,13 +47,12 @@ class CurvePoint(_Point):
         return (*self, *(getattr(self, name) for name in self.EXTRAS))
 
 
-def exact_point(steps: int, policy: Policy, link: Problem, quick: bool) -> CurvePoint:
+def exact_point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> CurvePoint:
     """The policy's figures; None where they cannot be had, which must not end a run.
 
     A `quick` point gives up sooner, so that a half-trained policy cannot hold up the run. Where
     the problem is out of the exact tools' reach, the cost is simulated, and has no gap.
     """
-    kind = kind_of(link)
     # Half-trained networks often stop delivering. The final score does warn.
     with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as warned:
         point = _point(steps, policy, kind, quick)
@@ -77,9 +76,8 @@ def _point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> CurvePoi
     return point
 
 
-def excess_in_use(shares: Mapping[Policy, float], link: Problem) -> float | None:
+def excess_in_use(shares: Mapping[Policy, float], kind: Kind[Any]) -> float | None:
     """`shares` has each policy's share of the slots."""
-    kind = kind_of(link)
     if not kind.is_solvable():
         return None
     with warnings.catch_warnings(), suppress(LimitError, ConvergenceError):

@@ -52,9 +52,12 @@ class Learner(Protocol):
 
 
 class Exploring(Policy):
-    """`greedy`, but with the chance `rate` either action at random."""
+    """`greedy`, but with the chance `rate` any of the `actions` at random."""
 
-    def __init__(self, greedy: Policy, rate: float, takes_idle_arrivals: bool) -> None:
+    def __init__(
+        self, greedy: Policy, rate: float, takes_idle_arrivals: bool, actions: int = 2
+    ) -> None:
+        self._actions = actions
         self._greedy, self._rate, self._takes_idle = greedy, rate, takes_idle_arrivals
         self.query_cost = greedy.query_cost
 
@@ -65,6 +68,13 @@ class Exploring(Policy):
         greedy = self._greedy.switch_probability(age, remaining, size, arrival)
         chance = (1 - self._rate) * greedy + self._rate / 2
         return np.where(self._takes_idle & (remaining == 0), 1.0, chance)
+
+    def for_several_sources(self) -> Callable[[Array], Array]:
+        def chances(observations: Array) -> Array:
+            greedy = np.eye(self._actions)[self._greedy.predict(observations)[0]]
+            return (1 - self._rate) * greedy + self._rate / self._actions
+
+        return chances
 
 
 def meter_for(config: RunConfig) -> Meter:

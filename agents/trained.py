@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from agents.run_folder import (
     read_run,
     write_run,
 )
-from aoi_gym import LimitError, Policy
+from aoi_gym import LimitError, Model, Policy
 from aoi_gym.kinds import kind_of
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import trusted
@@ -101,11 +102,13 @@ class TrainedAgent(Policy):
         return f"<TrainedAgent {self.config.algo}, seed {self.config.seed}, on {self.link}>"
 
 
-def load(folder: PathLike) -> TrainedAgent:
-    """Read a run folder, finished or not. Nothing in it is unpickled.
+def load(folder: PathLike, *, model: Model | None = None) -> TrainedAgent:
+    """Read a run folder, finished or not. Nothing in it is unpickled or run.
 
     Args:
         folder: The `out` of `train`, or where an agent was saved.
+        model: For a run on a `Model` of your own, that model again. Without it the agent can act,
+            but its `link` cannot be played or solved. If it has changed, there is a warning.
 
     Returns:
         The agent.
@@ -114,6 +117,8 @@ def load(folder: PathLike) -> TrainedAgent:
         FileNotFoundError, ValueError: The folder is missing, foreign, damaged or too new.
     """
     run = read_run(Path(folder))
+    if model is not None:
+        run = replace(run, link=kind_of(run.link).named_again(model))
     try:
         return TrainedAgent(run)
     except (KeyError, ValueError) as error:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -27,7 +28,7 @@ from agents.run_folder import (
 )
 from agents.schedule import Schedule
 from agents.trained import TrainedAgent, draw_pictures
-from aoi_gym import BudgetSpent, ConvergenceError, LimitError
+from aoi_gym import BudgetSpent, ConvergenceError, LimitError, Model
 from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.support.files import PathLike
 
@@ -54,7 +55,8 @@ def train(
     """Train an agent and return its final policy. One seed gives one result on one machine.
 
     Args:
-        link: The link to learn. With several sources, `algo` is "ppo" or "afterstate".
+        link: The problem to learn. With several sources, `algo` is "ppo" or "afterstate", and for
+            a `Model` it is "ppo" or "dqn".
         algo: "ppo", "dqn", "a2c", "tabular", "afterstate" or "adaptive".
         seed: Fixes the result.
         steps: The budget in the learner's steps, rounded up to whole rollouts. For the first four
@@ -111,12 +113,16 @@ def _require_a_fitting_rollout(config: RunConfig) -> None:
         )
 
 
-def resume(folder: PathLike, progress: Progress | None = None) -> TrainedAgent:
+def resume(
+    folder: PathLike, progress: Progress | None = None, *, model: Model | None = None
+) -> TrainedAgent:
     """Finish a run. The result is the one that it would have had without the break.
 
     Args:
         folder: The `out` of an earlier `train`.
         progress: As for `train`.
+        model: For a run on a `Model` of your own, that model again: a run holds no code. If it
+            has changed, there is a warning.
 
     Returns:
         The agent, with its whole curve.
@@ -128,6 +134,7 @@ def resume(folder: PathLike, progress: Progress | None = None) -> TrainedAgent:
     read_run(folder)  # fail before the lock leaves a file in a foreign folder
     with claimed(folder, overwrite=True):
         run = read_run(latest_run_in(folder))
+        run = replace(run, link=kind_of(run.link).named_again(model))
         if run.finished:
             agent = TrainedAgent(run)
             draw_pictures(agent, folder)
@@ -171,7 +178,8 @@ class _Training:
         self._link, self._config, self._learner, self._curve = link, config, learner, curve
         self._folder, self._progress, self._scored = folder, progress, scored
         self._checkpoints = folder / REPLACEMENT if folder and replaces else folder
-        self._schedule = Schedule.of(config, scores_are_quick=kind_of(link).always_exact)
+        self._kind = kind_of(link)  # it may remember the optimum
+        self._schedule = Schedule.of(config, scores_are_quick=self._kind.always_exact)
         self._next_pause = 0
         self._saved_at = -float("inf")
         self._interrupted = False
@@ -245,17 +253,17 @@ class _Training:
         self._learner.reseed(derived_seed(self._config.seed, 1, self._learner.steps))
 
     def _record(self, quick: bool) -> None:
-        learner, link, last = self._learner, self._link, self._curve[-1] if self._curve else None
+        learner, kind, last = self._learner, self._kind, self._curve[-1] if self._curve else None
         if not self._scored:
             self._curve.append(
                 CurvePoint(learner.steps, None, None, None, None, learner.meter.used)
             )
             return
         policy = learner.policy()
-        point = exact_point(learner.steps, policy, link, quick)
+        point = exact_point(learner.steps, policy, kind, quick)
         point.slots = learner.meter.used
         if last is None or last.regret is not None:
-            point.excess, point.regret = excess_in_use(learner.in_use(policy), link), 0.0
+            point.excess, point.regret = excess_in_use(learner.in_use(policy), kind), 0.0
             if last is not None:
                 updates = (point.steps - last.steps) / learner.steps_an_update
                 point.regret = regret_at(point, last, updates)

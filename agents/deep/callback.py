@@ -8,6 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.curve import CurvePoint, exact_point
 from aoi_gym import AccuracyWarning, Link, as_policy
+from aoi_gym.kinds import kind_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 
@@ -55,7 +56,8 @@ class ExactAgeCallback(BaseCallback):
         policy = as_policy(self.model, self._preprocess)
         policy.trained_on = self.training_env.get_attr("link", 0)[0]
         try:
-            point = exact_point(self.num_timesteps, policy, self.link or policy.trained_on, quick)
+            kind = kind_of(self.link or policy.trained_on)
+            point = exact_point(self.num_timesteps, policy, kind, quick)
         except ValueError as error:
             warnings.warn(f"no exact score is logged: {error}", AccuracyWarning, stacklevel=1)
             point = CurvePoint(self.num_timesteps, None, None, None)

@@ -164,7 +164,9 @@ class DeepLearner:
         if not isinstance(model, DQN):
             return {policy.with_sampling(): 1.0}
         rate = 1.0 if self.steps < max(model.learning_starts, 1) else model.exploration_rate
-        return {Exploring(policy, rate, getattr(policy, "takes_idle_arrivals", False)): 1.0}
+        takes_idle_arrivals = getattr(policy, "takes_idle_arrivals", False)
+        actions = int(self._native.single_action_space.n)
+        return {Exploring(policy, rate, takes_idle_arrivals, actions): 1.0}
 
 
 def policy_from_weights(link: Problem, config: RunConfig, weights: Tensors) -> Policy:

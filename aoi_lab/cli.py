@@ -18,10 +18,11 @@ from aoi_lab.presentation.output import Output, announce_compiling, tell, write_
 from aoi_lab.signals import stopping_on_signals
 
 COMMANDS = {
-    "solve": "find a link's optimal rule and age",
+    "solve": "find the optimal rule of a link or a model, and its cost",
     "evaluate": "score saved runs, your own policy and the baselines exactly",
     "frontier": "draw the trade-off between cost and airtime",
     "train": "train an RL agent and compare it with the optimum",
+    "models": "list the shipped variants of the problem, for --model",
     "trace": "from a capture to the sender that you should use",
     "sweep": "run a grid of links, policies and seeds, and write a report",
     "bench": "score your learner on twelve tasks with known optima, beside ours",

@@ -48,7 +48,12 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     link = _choose_problem(options, policies)
     if not isinstance(link, Link):
         return general_report.show_comparison(
-            link, policies, output, options=options.general_options(), picture=options.picture
+            link,
+            policies,
+            output,
+            options=options.general_options(),
+            picture=options.picture,
+            top=int(options.top),
         )
     options.refuse_general_options()
     results = compare(link, policies, output)

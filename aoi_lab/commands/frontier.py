@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import Frontier, evaluate, frontier, plots, solve
+from aoi_gym import Frontier, Link, evaluate, frontier, plots, solve
+from aoi_gym.custom.exact.evaluation import baseline_points
+from aoi_gym.kinds import kind_of
 from aoi_gym.rendering.style import new_axes
 from aoi_gym.support.files import require_folder_name, to_csv, write_atomically
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import count, option
-from aoi_lab.inputs.options import LinkOptions
+from aoi_lab.inputs.problems import ModelOptions
 from aoi_lab.presentation.comparison import baselines
 from aoi_lab.presentation.output import Output, number
 
@@ -17,7 +19,7 @@ _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25, 0.1)
 
 
 @dataclass(kw_only=True)
-class Options(LinkOptions):
+class Options(ModelOptions):
     """Draw the least cost for each airtime: what does half the energy cost me?"""
 
     out: Path = option(
@@ -34,9 +36,14 @@ class Options(LinkOptions):
 
 def run(options: Options, output: Output) -> dict[str, Any]:
     require_folder_name(options.out)
-    link = options.link()
+    link = options.chosen_model() or options.link()
     found = frontier(link, options.least_airtime, options.points)
-    rivals = {name: evaluate(rule, link) for name, rule in baselines(link).items()}
+    rivals: dict[str, Any]
+    if isinstance(link, Link):
+        rivals = {name: evaluate(rule, link) for name, rule in baselines(link).items()}
+        limited, problem = "airtime", "link"
+    else:
+        rivals, limited, problem = baseline_points(link), "usage", "model"
     corners = list(zip(found.airtime, found.average_cost, found.price, strict=True))
     points = [(name, scored.airtime, scored.average_cost, None) for name, scored in rivals.items()]
     columns = ("policy", "airtime", "average_cost", "price")
@@ -45,12 +52,12 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     picture = plots.save(plots.frontier(found, rivals, new_axes()), options.out / "frontier.png")
 
     savings = _savings(found)
-    output.say(f"The least cost for each airtime, on the link {link}")
+    output.say(f"The least cost for each {limited}, on the {problem} {link}")
     output.table(
         (
-            "of the optimum's airtime",
-            "airtime",
-            f"average {'age' if link.costs_age else 'cost'}",
+            f"of the optimum's {limited}",
+            limited,
+            f"average {'age' if kind_of(link).costs_age else 'cost'}",
             "more by",
         ),
         (
@@ -64,7 +71,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         ),
         text_columns=0,
     )
-    output.say("aoi-gym solve --budget SHARE gives the rule for one airtime.")
+    output.say(f"aoi-gym solve --budget SHARE gives the rule for one {limited}.")
     output.say(
         f"Wrote {picture} and {table}; their line is within {found.error_bound:.2%} of exact."
     )

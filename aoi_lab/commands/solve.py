@@ -24,9 +24,14 @@ _CHEAP_STATES = 5_000_000  # cells times ages, for what is only a remark
 
 @dataclass(kw_only=True)
 class Options(ExactProblemOptions):
-    """Find a link's optimal rule and its average age or cost."""
+    """Find the optimal rule of a link or a model, and its average age or cost."""
 
-    budget: float | None = option("SHARE", "the most slots that may send, such as 0.4", number)
+    budget: float | None = option(
+        "SHARE", "the most slots that may send, such as 0.4; or a model's greatest usage", number
+    )
+    map: str | None = option(
+        "X,Y", "the fields of a model that --picture draws; X,Y,NAME=VALUE fixes another"
+    )
     method: Literal["backward", "structured_vi"] = choice(
         "the second is the paper's algorithm", "backward", "structured_vi", default="backward"
     )
@@ -34,13 +39,18 @@ class Options(ExactProblemOptions):
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
+    if options.map is not None and None in (options.picture, options.model):
+        raise ValueError("--map needs --model and --picture; add them, or leave it out")
     link = options.chosen_problem(
         export=bool(options.export),
         budget=options.budget is not None,
         method=options.method != "backward",
     )
     if not isinstance(link, Link):
-        return general_report.show_optimum(link, options.general_options(), options.picture, output)
+        budget = {} if options.budget is None else {"budget": options.budget}
+        return general_report.show_optimum(
+            link, options.general_options() | budget, options.picture, output, options.map
+        )
     options.refuse_general_options()
     check_exports(options.export)
     best = solve(link, options.method, budget=options.budget)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from aoi_gym.custom.stored import StoredModel
 from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import option, positional, several, switch
+from aoi_lab.inputs.models import assignments, model_class
 from aoi_lab.inputs.toml_files import read_toml
 from aoi_lab.presentation.output import Output, number
-from aoi_lab.studies.grid import AXES
+from aoi_lab.studies.grid import AXES, values_of_setting
 from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
 from aoi_lab.studies.study import Study, make_study
 from aoi_lab.studies.sweep import run_sweep
@@ -36,12 +38,17 @@ class Options(WorkerOptions):
     price: Sequence[str] = several("COST", "prices of a slot that sends, or a range as for --p")
     count: Sequence[str] = several("N", "several sources: so many copies of each link")
     sources: Sequence[str] = several("FILE.toml", "several sources: a link for each file")
+    model: str | None = option("NAME", "in place of links: file.py:Class, or a shipped model")
+    with_: Sequence[str] = flags.repeated(
+        "NAME=VALUES", "a setting of the model; battery=1,2,5 or erasure=0.1..0.5:5 make a grid"
+    )
     policies: Sequence[str] = several(
         "NAME",
         "optimal, always_skip, always_switch, shortest_remaining (the default four), "
         "random_switch, best_timeout, timeout_N, ppo, dqn, a2c, tabular, afterstate, adaptive, "
         "ppo_plain or file.py:name. For several sources: optimal, index, max_age_first (the "
-        "default three), round_robin, random_source, whittle_index, ppo, afterstate or a file",
+        "default three), round_robin, random_source, whittle_index, ppo, afterstate or a file. "
+        "For a model: optimal and its baselines (the default), ppo, dqn or a file",
     )
     seeds: Sequence[int] = several("N", "training seeds (default 0)", flags.count)
     steps: float | None = option("N", "every learner's budget (default: its recipe's)", flags.count)
@@ -79,6 +86,13 @@ def _study(options: Options) -> Study:
 
     axes, shapes = given(*AXES, "buffer", "hidden", "count"), given("sizes", "gaps", "penalty")
     rest = given("policies", "seeds", "steps", "slots")
+    if options.with_ and options.model is None:
+        raise ValueError("--with sets a model's values; add --model, or leave it out")
+    if options.study is None and options.model is not None:
+        if others := [key for key in axes | shapes | given("sources") if key != "price"]:
+            raise ValueError(f"--{others[0]} is for links; set a model's values with --with")
+        table = {"model": options.model, "with": _settings(options.model, options.with_), **axes}
+        return make_study({"links": [table], **rest})
     if options.study is None and options.sources:
         if axes or shapes:
             raise ValueError(
@@ -91,13 +105,18 @@ def _study(options: Options) -> Study:
         )
         links = [{"sizes": s, "gaps": g or None, "penalty": f, **axes} for s, g, f in grid]
         return make_study({"links": links, **rest})
-    if axes or shapes or rest or options.sources:
+    if axes or shapes or rest or options.sources or options.model:
         raise ValueError(
             f"{options.study} defines the grid; leave out the grid options, or edit the file"
         )
     if options.study.suffix.lower() == ".json":
         if (stored := stored_study(options.study)).suite:
             raise ValueError(f"{options.study} is a benchmark's; run aoi-gym bench again instead")
+        if unnamed := [link for link in stored.links if isinstance(link, StoredModel)]:
+            raise ValueError(
+                f"{unnamed[0]} is a model of your own, and is not stored; to continue, run the "
+                "command that began the study again"
+            )
         return stored
     definition = read_toml(options.study, "study")
     if not definition:
@@ -112,3 +131,11 @@ def _study(options: Options) -> Study:
             stacklevel=1,
         )
     return study
+
+
+def _settings(spec: str, texts: Sequence[str]) -> dict[str, list[Any]]:
+    """The values of each setting. One that is named again gets more."""
+    found, settings = model_class(spec), dict[str, list[Any]]()
+    for name, value in assignments(texts):
+        settings.setdefault(name, []).extend(values_of_setting(found, name, value))
+    return settings

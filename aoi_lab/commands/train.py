@@ -66,8 +66,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
         try:
             if options.resume:
-                _require_same_run(folder, options, settings, overrides)
-                agent = agents.resume(folder, progress)
+                problem = _require_same_run(folder, options, settings, overrides)
+                agent = agents.resume(folder, progress, model=problem if options.model else None)
             else:
                 link = options.chosen_problem()
                 kind_of(link).require_scorable()
@@ -82,7 +82,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         except KeyboardInterrupt as stop:
             if (folder / MANIFEST).exists():
                 where = shlex.quote(str(folder))
-                stop.add_note(f"Continue with: aoi-gym train --resume --out {where}")
+                model = "" if options.model is None else f" --model {shlex.quote(options.model)}"
+                stop.add_note(f"Continue with: aoi-gym train --resume --out {where}{model}")
             raise
 
     result = _compare(agent, folder, output)
@@ -136,7 +137,8 @@ def _parse_overrides(pairs: Sequence[str]) -> dict[str, Any]:
 
 def _require_same_run(
     folder: Path, options: Options, settings: dict[str, Any], overrides: dict[str, Any]
-) -> None:
+) -> Any:
+    """Returns the problem, as the options name it."""
     saved = read_run(latest_run_in(folder))
     asked = {"link": options.chosen_problem(saved.link), **settings, **overrides}
     stored = {"link": saved.link, **asdict(saved.config), **saved.config.hyperparameters}
@@ -146,3 +148,4 @@ def _require_same_run(
                 f"the run in {folder} has {name} {stored.get(name)}, not {value}; leave that "
                 "option out to resume, or choose another --out"
             )
+    return asked["link"]

@@ -104,7 +104,7 @@ def parse(kind: type, command: str, arguments: Sequence[str]) -> Any:
         if settings.pop("positional", False):
             parser.add_argument(field.name, **settings, default=field.default)
         else:
-            parser.add_argument(_flag(field), **settings)
+            parser.add_argument(_flag(field), dest=field.name, **settings)
     spelled = [re.sub(r"^--[^=]+", lambda m: m[0].replace("_", "-"), word) for word in arguments]
     values, unknown = parser.parse_known_intermixed_args(spelled)
     if unknown:
@@ -116,7 +116,7 @@ def parse(kind: type, command: str, arguments: Sequence[str]) -> Any:
 
 
 def _flag(field: dataclasses.Field[Any]) -> str:
-    return "--" + field.name.replace("_", "-")
+    return "--" + field.name.rstrip("_").replace("_", "-")  # `with_` is --with
 
 
 def _usage(field: dataclasses.Field[Any]) -> str:

@@ -1,25 +1,53 @@
-"""The problem that a command is given: a link, or by `--sources`, `--count` or `--problem`."""
+"""The problem that a command is given: a link, a model, several sources or a stored form."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import LimitError, Link, MultiSourceLink
-from aoi_gym.kinds import Problem, kind_of_table
+from aoi_gym import LimitError, Link, Model, MultiSourceLink
+from aoi_gym.kinds import Problem, kind_of, kind_of_table
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.sources.link import MAX_SOURCES
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.support.files import require_file_name
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import option
+from aoi_lab.inputs.models import assignments, chosen_model, model_class, model_with
 from aoi_lab.inputs.options import LinkOptions
 from aoi_lab.inputs.toml_files import read_toml
 
+MODEL_KEYS = ("model", "with", "price")
+
 
 @dataclass(kw_only=True)
-class ProblemOptions(LinkOptions):
+class ModelOptions(LinkOptions):
+    model: str | None = option(
+        "NAME", "in place of a link: file.py:Class, or one that aoi-gym models lists"
+    )
+    with_: Sequence[str] = flags.repeated(
+        "NAME=VALUE", "a setting of the model, such as battery=5 or errors=0.5,0.25"
+    )
+
+    def chosen_model(self, saved: Problem | None = None) -> Model | None:
+        """None if neither the options nor `saved`, a run's own problem, are about a model."""
+        if self.model is None and not isinstance(saved, Model):
+            if self.with_:
+                raise ValueError("--with sets a model's values; add --model, or leave it out")
+            return None
+        if others := [key for key in self.link_keywords() if key != "price"]:
+            raise ValueError(f"--{others[0]} is for a link; set a model's values with --with")
+        pairs = assignments(self.with_)
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError("--with names a setting twice; give it once, or use aoi-gym sweep")
+        spec = self.model or kind_of(saved).named_again(None).to_dict()["model"]
+        model = chosen_model(spec, dict(pairs), saved)
+        return model if self.price is None else model.with_price(self.price)
+
+
+@dataclass(kw_only=True)
+class ProblemOptions(ModelOptions):
     sources: Path | None = option(
         "FILE.toml", "several sources: a table each, with its weight and count", Path
     )
@@ -36,6 +64,14 @@ class ProblemOptions(LinkOptions):
         """
         whole = {"problem": self.problem, "sources": self.sources, "count": self.count}
         named = [name for name, value in whole.items() if value is not None]
+        if named and self.model is not None:
+            raise ValueError(f"--{named[0]} does not go with --model; leave one out")
+        if not named and (model := self.chosen_model(saved)) is not None:
+            if given := [
+                name for name, is_given in link_only.items() if is_given and name != "budget"
+            ]:
+                raise ValueError(f"--{given[0]} is for a link, not a model; leave it out")
+            return model
         if not named and (saved is None or isinstance(saved, Link)):
             return self.link(saved)
         conflicts = [name for name, is_given in link_only.items() if is_given]
@@ -52,16 +88,18 @@ class ProblemOptions(LinkOptions):
 
     @property
     def names_a_problem(self) -> bool:
-        return (self.problem, self.sources, self.count) != (None, None, None)
+        return {self.problem, self.sources, self.count, self.model} != {None}
 
 
 @dataclass(kw_only=True)
 class ExactProblemOptions(ProblemOptions):
     tolerance: float | None = option(
-        "SHARE", "for several sources: the relative error allowed (default 1e-9)", flags.number
+        "SHARE",
+        "for several sources or a model: the relative error allowed (default 1e-9)",
+        flags.number,
     )
     picture: Path | None = option(
-        "FILE.png", "for several sources: draw who is served when, and the ages", Path
+        "FILE.png", "draw a model's rule, or who is served when among several sources", Path
     )
 
     def general_options(self) -> dict[str, Any]:
@@ -74,7 +112,7 @@ class ExactProblemOptions(ProblemOptions):
     def refuse_general_options(self) -> None:
         for name in ("tolerance", "picture"):
             if getattr(self, name) is not None:
-                raise ValueError(f"--{name} is for --sources or --count; leave it out")
+                raise ValueError(f"--{name} is for --sources or --count, or --model; leave it out")
 
 
 def read_problem(path: Path) -> Problem:
@@ -93,6 +131,11 @@ def problem_of(table: Mapping[str, Any], folder: Path) -> Problem | None:
         if isinstance(table["sources"], str):
             return read_sources(folder / table["sources"])
         return listed_sources(table, "a link")
+    if "model" in table and "version" not in table:
+        for key in table:
+            one_of("model key", key, MODEL_KEYS)
+        model = model_with(model_class(table["model"], folder), table.get("with", {}))
+        return model.with_price(table.get("price", 0))
     kind = kind_of_table(table)
     return None if kind is None else kind.from_stored(table)
 

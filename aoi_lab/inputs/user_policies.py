@@ -4,7 +4,7 @@ import importlib.util
 import inspect
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,17 +56,22 @@ def _load_path(path: Path, trust_pickle: bool) -> Any:
     return agent
 
 
-def split_spec(spec: str) -> tuple[Path, str]:
+def split_spec(spec: str, what: str = "policy") -> tuple[Path, str]:
     file, _, name = spec.rpartition(":")
     if not file.endswith(".py") or not name.isidentifier():
-        raise ValueError(f"cannot read the policy {spec!r}; write file.py:name")
+        raise ValueError(f"cannot read the {what} {spec!r}; write file.py:name")
     if not Path(file).is_file():
-        raise FileNotFoundError(f"there is no file {file} for the policy {spec!r}; check the name")
+        raise FileNotFoundError(f"there is no file {file} for the {what} {spec!r}; check the name")
     return Path(file), name
 
 
 def load_python(file: Path, name: str) -> Any:
     """A function or agent from a user's file. A class is made with no arguments."""
+    return load_name(file, name, lambda found: found() if inspect.isclass(found) else found)
+
+
+def load_name(file: Path, name: str, then: Callable[[Any], Any] = lambda found: found) -> Any:
+    """`then` is applied to it while the file's own imports still work."""
     spec = importlib.util.spec_from_file_location(f"aoi_gym_policy_{file.stem}", file)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -76,8 +81,7 @@ def load_python(file: Path, name: str) -> Any:
         except Exception as error:
             raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from error
         public = [key for key in vars(module) if key == name or not key.startswith("_")]
-        policy = getattr(module, one_of(f"name in {file}", name, public))
-        return policy() if inspect.isclass(policy) else policy
+        return then(getattr(module, one_of(f"name in {file}", name, public)))
 
 
 def own_problem(policy: PolicyLike) -> Problem | None:

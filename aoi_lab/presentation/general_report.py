@@ -9,22 +9,32 @@ from aoi_lab.presentation.output import Output, number
 
 
 def show_optimum(
-    problem: Problem, options: dict[str, Any], picture: Path | None, output: Output
+    problem: Problem,
+    options: dict[str, Any],
+    picture: Path | None,
+    output: Output,
+    view: str | None = None,
 ) -> dict[str, Any]:
-    """`options` are those of `solve`."""
+    """`options` are those of `solve`. `view` says what the picture shows."""
     kind = kind_of(problem)
     try:
         best = kind.solve(**options)
     except LimitError as error:
+        if kind.lower_bound() is None:
+            raise
         raise LimitError(f"{error}. aoi-gym evaluate does both") from None
     (low, high), details = best.bounds, kind.details(best)
     output.say(kind.heading())
     output.say(f"Optimal average cost: {best.average_cost:.10g} (to within {high - low:.0e})")
     for heading, text in kind.details_in_words(details).items():
         output.say(f"The {heading}: {text}")
-    _draw(kind, "the optimum", best.policy, picture, output)
+    lines, rule = kind.rule_of(best)
+    for line in lines:
+        output.say(line)
+    if picture is not None:
+        _save(kind, "the optimum", kind.optimum_picture(best, view), picture, output)
     costs = {"average_cost": best.average_cost, "bounds": best.bounds}
-    return {"link": problem.to_dict()} | costs | details
+    return {"link": problem.to_dict()} | costs | details | rule
 
 
 def show_comparison(
@@ -35,8 +45,12 @@ def show_comparison(
     options: dict[str, Any] | None = None,
     picture: Path | None = None,
     known: dict[str, Any] | None = None,
+    top: int = 0,
 ) -> dict[str, Any]:
-    """`options` are those of `evaluate`. `known` has the evaluations at hand, by name."""
+    """`options` are those of `evaluate`. `known` has the evaluations at hand, by name.
+
+    `top` is how many of each policy's costliest states to list, if the kind knows them.
+    """
     kind = kind_of(problem)
     policies = {name: kind.baseline(name) for name in kind.usual_rules}
     shown_names = {name: f"./{name}" if name in policies else name for name in theirs}
@@ -57,8 +71,13 @@ def show_comparison(
     for reason in dict.fromkeys(entry["why_simulated"] for entry in entries if entry["interval"]):
         output.say(f"Simulated for {slots:,} slots, with no score: {reason}.")
     _show_table(kind, entries, output)
-    drawn = next(iter(shown_names.values() or policies))
-    _draw(kind, drawn, policies[drawn], picture, output)
+    for entry in entries:
+        if top and entry["name"] in shown_names.values() and entry["gap"]:
+            found = kind.departures(policies[entry["name"]], top, **(options or {}))
+            entry |= _show_departures(entry["name"], found, output)
+    if picture is not None:
+        drawn = next(iter(shown_names.values() or policies))
+        _save(kind, drawn, kind.policy_picture(policies[drawn], drawn), picture, output)
     return {
         "link": problem.to_dict(),
         "optimal_cost": optimum,
@@ -81,11 +100,19 @@ def _show_table(kind: Kind[Any], entries: list[dict[str, Any]], output: Output) 
     output.table(list(rows[0]), (list(row.values()) for row in rows))
 
 
-def _draw(
-    kind: Kind[Any], name: str, policy: PolicyLike, path: Path | None, output: Output
-) -> None:
-    if path is not None:
-        from aoi_gym import plots
+def _show_departures(name: str, found: list[dict[str, Any]], output: Output) -> dict[str, Any]:
+    if not found:
+        return {}
+    output.say(f"Where {name} loses most")
+    rows = [
+        (*row["state"].values(), row["action"], row["best"], f"{row['share']:.1%}") for row in found
+    ]
+    output.table((*found[0]["state"], "action", "best", "share"), rows, 0)
+    return {"departures": found}
 
-        plots.save(kind.policy_picture(policy, name), path)
-        output.say(f"Wrote {path}: {kind.picture_title.lower()}, under {name}.")
+
+def _save(kind: Kind[Any], name: str, axes: Any, path: Path, output: Output) -> None:
+    from aoi_gym import plots
+
+    plots.save(axes, path)
+    output.say(f"Wrote {path}: {kind.picture_title.lower()}, under {name}.")

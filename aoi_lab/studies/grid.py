@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import LimitError, Link
+from aoi_gym import LimitError, Link, Model
 from aoi_gym.kinds import Problem
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.support.checks import one_of
-from aoi_lab.inputs.problems import copies, problem_of
+from aoi_lab.inputs.models import model_class, model_with, takes_a_list
+from aoi_lab.inputs.problems import MODEL_KEYS, copies, problem_of
 
 MAX_CELLS = 200_000
 AXES = ("p", "loss", "price")
@@ -47,6 +48,8 @@ def expand(table: Any, folder: Path) -> Sequence[Problem]:
     A table with the key of another kind of problem, such as `sources`, is one problem.
     """
     check_keys("link", table, None)
+    if "model" in table and "version" not in table:
+        return _models(table, folder)
     if (problem := problem_of(table, folder)) is not None:
         return [problem]
     check_keys("link", table, (*LINK_KEYS, "count", "sources"))
@@ -59,6 +62,31 @@ def expand(table: Any, folder: Path) -> Sequence[Problem]:
         for point in itertools.product(*axes.values())
     ]
     return [copies(link, count) for link in links for count in counts] or links
+
+
+def _models(table: Mapping[str, Any], folder: Path) -> list[Model]:
+    """A list of values in `with` is an axis. For a setting that is a list, a list of lists is."""
+    check_keys("model", table, MODEL_KEYS)
+    check_keys("with", settings := table.get("with", {}), None)
+    found, axes = model_class(table["model"], folder), {}
+    for name, value in settings.items():
+        axes[name] = values_of_setting(found, name, value)
+    prices = _numbers("price", table.get("price", 0))
+    require_few(math.prod(map(len, axes.values())) * len(prices))
+    return [
+        model_with(found, dict(zip(axes, point, strict=True))).with_price(price)
+        for point in itertools.product(*axes.values())
+        for price in prices
+    ]
+
+
+def values_of_setting(found: type[Model], name: str, value: Any) -> list[Any]:
+    if isinstance(value, str) and _RANGE.fullmatch(value):
+        numbers = _numbers(name, value)
+        return list(map(int, numbers)) if all(n.is_integer() for n in numbers) else numbers
+    values = listed(name, value)
+    is_one_list = takes_a_list(found, name) and not isinstance(values[0], list | tuple)
+    return [value] if is_one_list else values
 
 
 def _numbers(key: str, value: Any) -> list[Any]:

@@ -74,6 +74,8 @@ def _has_seeds(policy: dict[str, Any]) -> bool:
 def _suits(policy: dict[str, Any], link: Problem) -> bool:
     if policy.get("exact") == "optimal":
         return kind_of(link).is_solvable()
+    if "exact" in policy:  # each model has its own baselines
+        return kind_of(link).has_rule(policy["exact"])
     algo = policy.get("learner", {}).get("algo")
     return algo is None or algo in algorithms_for(kind_of(link))
 

@@ -29,6 +29,7 @@ bench: .venv/.dev
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/sources.py
+	$(BIN)/python benchmarks/own_models.py
 	$(BIN)/python benchmarks/changing_link.py
 	$(BIN)/python benchmarks/commands.py
 

@@ -1,23 +1,38 @@
 """General MDP solvers on the exported matrices. Each returns a call that gives the optimum."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import mdpsolver
 import numpy as np
 import quantecon
 import scipy.sparse
 
-from aoi_gym.exact.chain.mdp import MDP
+from aoi_gym.custom.exact.mdp import ModelMDP
+from aoi_gym.exact.chain.mdp import MDP as LinkMDP
+
+MDP = LinkMDP | ModelMDP
+
+
+def costs_by_action(mdp: MDP) -> np.ndarray:
+    """[action, state]. A link's cost is the same for both."""
+    shape = (len(mdp.transitions), len(mdp.costs))
+    return np.ascontiguousarray(np.broadcast_to(mdp.costs.T, shape))
 
 
 def scipy_value_iteration(mdp: MDP) -> Callable[[], float]:
     """Relative value iteration to a span of 1e-9."""
-    skip, switch = mdp.transitions
+    costs = costs_by_action(mdp)
+    has_one_cost = bool((costs == costs[0]).all())  # it is then added once
 
     def solve() -> float:
         values = np.zeros(len(mdp.costs))
         while True:
-            updated = mdp.costs + np.minimum(skip @ values, switch @ values)
+            expected = [moves @ values for moves in mdp.transitions]
+            if has_one_cost:
+                updated = costs[0] + reduce(np.minimum, expected)
+            else:
+                updated = reduce(np.minimum, map(np.add, costs, expected))
             change = updated - values
             if (high := change.max()) - (low := change.min()) < 1e-9:
                 return (low + high) / 2
@@ -29,9 +44,10 @@ def scipy_value_iteration(mdp: MDP) -> Callable[[], float]:
 def quantecon_policy_iteration(mdp: MDP) -> Callable[[], float]:
     """QuantEcon has only the discounted criterion, so the discount is within 1e-9 of 1."""
     count, discount = len(mdp.costs), 1 - 1e-9
-    states, actions = np.tile(np.arange(count), 2), np.repeat([0, 1], count)
+    actions, states = np.indices((len(mdp.transitions), count)).reshape(2, -1)
     moves = scipy.sparse.csr_matrix(scipy.sparse.vstack(mdp.transitions))
-    model = quantecon.markov.DiscreteDP(-mdp.costs[states], moves, discount, states, actions)
+    rewards = -costs_by_action(mdp).ravel()
+    model = quantecon.markov.DiscreteDP(rewards, moves, discount, states, actions)
     start = np.zeros(count)
     return lambda: -(1 - discount) * model.solve("policy_iteration", start, max_iter=20).v[0]
 
@@ -43,7 +59,7 @@ def mdpsolver_iteration(mdp: MDP) -> Callable[[], Callable[[], None]]:
         [list(pair) for pair in zip(*(getattr(m, part) for m in rows), strict=True)]
         for part in ("data", "rows")
     )
-    rewards = [[-cost, -cost] for cost in mdp.costs.tolist()]
+    rewards = (-costs_by_action(mdp).T).tolist()
 
     def build() -> Callable[[], None]:
         model = mdpsolver.model()

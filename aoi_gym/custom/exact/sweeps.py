@@ -5,26 +5,30 @@ The states are swept from the oldest down, and each uses the new values of the o
     h(s) <- min over a of  cost(s, a) - g + sum over t of P(t | s, a) h(t)
 
 An *epoch* lasts until a move leads to an earlier state. If the gain g is off by d, then h(s) drifts
-by d times the slots left in its epoch, which gives the next g. The result is certified apart from
-all this: for any h, the optimum lies between the least and the greatest of (T h - h)(s).
+by d times the slots left in its epoch, which gives the next g. After each sweep that chooses the
+actions, quicker ones hold them. The result is certified apart from all this: for any h, the
+optimum lies between the least and the greatest of (T h - h)(s).
 """
 
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym.custom.exact.tables import Tables
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.compiled import in_place, inlined
+from aoi_gym.support.compiled import in_place
 
 _ROUNDING = 2e-15  # of the values
 _SMALL = 20_000  # states; below this, policy iteration is cheap enough to give up early
-_QUICK_SWEEPS = 4  # with the actions held, after each sweep that chooses them
+_HELD_SWEEPS = (2, 5, 16)  # at most, in the first, second and later rounds
 _SURE_TO_STAY = 1 - 1e-9
+_DAMPING = 0.1  # of the epochs' starts, so that a periodic chain settles
+_ONE = np.uint64(1)
 
 
 class Moves(NamedTuple):
-    """`Tables.moves`, with unsigned indices, which a kernel need not test for being negative."""
+    """Sparse rows with their costs. A kernel need not test unsigned indices for being negative."""
 
     edges: Array
     targets: Array
@@ -38,7 +42,8 @@ class Work(NamedTuple):
     values: Array
     actions: Array
     change: Array  # of the values, in the last sweep
-    slots: Array  # left in the epoch
+    dwell: Array  # slots until the state is left
+    slots: Array  # until the epoch ends
     entries: Array  # the chance that an epoch begins here
     visits: Array
 
@@ -46,7 +51,6 @@ class Work(NamedTuple):
 class Swept(NamedTuple):
     """`bounds` is None if the sweeps gave up. The `actions` are then still a good start."""
 
-    values: Array
     actions: Array
     action_values: Array
     bounds: tuple[float, float] | None
@@ -58,126 +62,148 @@ def sweep_to(tables: Tables, costs: Array, tolerance: float) -> Swept:
         indices.astype(np.int32, copy=False).view(np.uint32)
         for indices in (matrix.indptr, matrix.indices)
     )
-    moves = Moves(edges, targets, matrix.data, np.ascontiguousarray(costs))
-    values, change, slots, entries, visits = np.zeros((5, count))
-    work = Work(values, np.zeros(count, np.uint32), change, slots, entries, visits)
-    entries[tables.start] = 1.0
-    action_values, gain = np.zeros(costs.shape), 0.0
-    patience = 4 if count < _SMALL else 30
+    moves = Moves(edges, targets, matrix.data, np.ascontiguousarray(costs).ravel())
+    held = Moves(
+        edges=np.zeros(count + 1, np.uint32),
+        targets=np.empty_like(targets),
+        chances=np.empty_like(matrix.data),
+        costs=np.empty(count),
+    )
+    values, *others = np.zeros((6, count))
+    work = Work(values, np.zeros(count, np.uint32), *others)
+    work.entries[tables.start] = 1.0
+    action_values, gain, wanted = np.empty(costs.shape), 0.0, 0.0
     best_drift, stalled = np.inf, 0
-    while stalled < patience:
-        gain, drift, size = _round(moves, work, gain, _QUICK_SWEEPS)
-        wanted = tolerance * abs(gain) + _ROUNDING * size
+    for sweeps in chain(_HELD_SWEEPS, repeat(_HELD_SWEEPS[-1])):
+        if _choose_actions(moves, work, gain) or sweeps == _HELD_SWEEPS[0]:
+            _hold_actions(moves, work, held)
+        _follow_an_epoch(held, work)
+        for _ in range(sweeps):
+            _held_sweep(held, work, gain)
+            error = (work.entries @ work.change) / (work.entries @ work.slots)
+            gain += error
+            if _correct_values(work, error, wanted) == 0:
+                break
+        drift = np.abs(work.change - error * work.slots).max()
+        rounding = _ROUNDING * np.abs(values).max()
+        wanted = tolerance * abs(gain) + rounding
         if drift <= wanted:
             low, high = _certify(moves, work, action_values)
-            if high - low <= 2 * wanted and _ROUNDING * size <= 1e3 * tolerance * abs(gain):
-                rounding = _ROUNDING * size
-                return Swept(values, work.actions, action_values, (low - rounding, high + rounding))
+            if high - low <= 2 * wanted and rounding <= 1e3 * tolerance * abs(gain):
+                return Swept(work.actions, action_values, (low - rounding, high + rounding))
+            _hold_actions(moves, work, held)
         stalled += 1
         if drift < best_drift / 4:
             best_drift, stalled = drift, 0
-    return Swept(values, work.actions, action_values, None)
+        if stalled >= (3 if count < _SMALL else 12):
+            break
+    return Swept(work.actions, action_values, None)
 
 
 @in_place
-def _round(moves: Moves, work: Work, gain: float, quick_sweeps: int) -> tuple[float, float, float]:
-    """Returns the gain, the last sweep's greatest change of a value, and the greatest value."""
-    count, action_count = moves.costs.shape
-    drift = size = 0.0
-    for sweep in range(1 + quick_sweeps):
-        for state in range(count - 1, -1, -1):
-            if sweep == 0:
-                best = np.inf
-                for action in range(action_count):
-                    value = _value(moves, work.values, state, action, gain)
-                    if value < best:
-                        best, work.actions[state] = value, action
-                work.slots[state] = _slots_left(moves, work, state)
-            else:
-                best = _value(moves, work.values, state, work.actions[state], gain)
-            work.change[state] = best - work.values[state]
-            work.values[state] = best
-        if sweep == 0:
-            _follow_an_epoch(moves, work)
-        changed = lasted = 0.0
-        for state in range(count):
-            changed += work.entries[state] * work.change[state]
-            lasted += work.entries[state] * work.slots[state]
-        error = changed / lasted
-        gain += error
-        drift = size = 0.0
-        for state in range(count):
-            work.values[state] -= error * work.slots[state]
-            drift = max(drift, abs(work.change[state] - error * work.slots[state]))
-            size = max(size, abs(work.values[state]))
-    return gain, drift, size
+def _choose_actions(moves: Moves, work: Work, gain: float) -> bool:
+    """One sweep, which returns whether any action changed. Staying is summed over its repeats."""
+    edges, targets, chances, costs = moves
+    values, count = work.values, len(work.values)
+    action_count, has_changed = len(costs) // count, False
+    for place in range(count):
+        state = np.uint64(count - 1 - place)
+        best, best_action = np.inf, 0
+        for action in range(action_count):
+            row = state * np.uint64(action_count) + np.uint64(action)
+            total, stay = costs[row] - gain, 0.0
+            for edge in range(np.uint64(edges[row]), np.uint64(edges[row + _ONE])):
+                total += chances[edge] * values[targets[edge]]
+                if targets[edge] == state:
+                    stay = chances[edge]
+            if 0 < stay < _SURE_TO_STAY:
+                total = (total - stay * values[state]) / (1 - stay)
+            if total < best:
+                best, best_action = total, action
+        has_changed |= best_action != work.actions[state]
+        values[state], work.actions[state] = best, best_action
+    return has_changed
 
 
-@inlined
-def _value(moves: Moves, values: Array, state: int, action: int, gain: float) -> float:
-    """A move from the state to itself is summed over all its repeats."""
-    row = np.uint64(state * moves.costs.shape[1] + action)
-    total, stay = moves.costs[state, action] - gain, 0.0
-    for edge in range(moves.edges[row], moves.edges[row + np.uint64(1)]):
-        target = moves.targets[edge]
-        total += moves.chances[edge] * values[target]
-        if target == state:
-            stay = moves.chances[edge]
-    if 0 < stay < _SURE_TO_STAY:
-        return (total - stay * values[state]) / (1 - stay)
-    return total
-
-
-@inlined
-def _slots_left(moves: Moves, work: Work, state: int) -> float:
-    row = np.uint64(state * moves.costs.shape[1] + work.actions[state])
-    slots, stay = 1.0, 0.0
-    for edge in range(moves.edges[row], moves.edges[row + np.uint64(1)]):
-        target = moves.targets[edge]
-        if target > state:
-            slots += moves.chances[edge] * work.slots[target]
-        elif target == state and moves.chances[edge] < _SURE_TO_STAY:
-            stay = moves.chances[edge]
-    return slots / (1 - stay)
-
-
-@inlined
-def _follow_an_epoch(moves: Moves, work: Work) -> None:
-    """Moves most of `entries` on to where the next epoch begins. The rest damps any period."""
-    for state in range(len(work.visits)):
-        work.visits[state] = 0.8 * work.entries[state]
-        work.entries[state] *= 0.2
-    for state in range(len(work.visits)):
-        visits = work.visits[state]
-        if visits < 1e-9:
-            continue
-        row = np.uint64(state * moves.costs.shape[1] + work.actions[state])
-        first, end = moves.edges[row], moves.edges[row + np.uint64(1)]
-        for edge in range(first, end):
-            if moves.targets[edge] == state and moves.chances[edge] < _SURE_TO_STAY:
-                visits /= 1 - moves.chances[edge]
-        for edge in range(first, end):
-            target, chance = moves.targets[edge], moves.chances[edge]
+@in_place
+def _hold_actions(moves: Moves, work: Work, held: Moves) -> None:
+    """Copies the chosen rows, from the oldest state down, and counts the slots left in epochs."""
+    edges, targets, chances, costs = moves
+    count, end = len(work.values), np.uint64(0)
+    for place in range(count):
+        state = np.uint64(count - 1 - place)
+        row = state * np.uint64(len(costs) // count) + np.uint64(work.actions[state])
+        first, slots, dwell = end, 1.0, 1.0
+        for edge in range(np.uint64(edges[row]), np.uint64(edges[row + _ONE])):
+            target, chance = targets[edge], chances[edge]
+            if target == state and chance < _SURE_TO_STAY:
+                dwell = 1 / (1 - chance)
+                continue
             if target > state:
-                work.visits[target] += chance * visits
-            elif target < state or chance >= _SURE_TO_STAY:
-                work.entries[target] += chance * visits
+                slots += chance * work.slots[target]
+            held.targets[end], held.chances[end] = target, chance
+            end += _ONE
+        if dwell != 1:
+            for edge in range(first, end):
+                held.chances[edge] *= dwell
+        held.edges[place + 1], held.costs[place] = end, costs[row]
+        work.dwell[state], work.slots[state] = dwell, dwell * slots
+
+
+@in_place
+def _held_sweep(held: Moves, work: Work, gain: float) -> None:
+    edges, targets, chances, costs = held
+    values, last = work.values, np.uint64(len(costs) - 1)
+    for place in range(np.uint64(len(costs))):
+        state = last - place
+        total = (costs[place] - gain) * work.dwell[state]
+        for edge in range(np.uint64(edges[place]), np.uint64(edges[place + _ONE])):
+            total += chances[edge] * values[targets[edge]]
+        work.change[state] = total - values[state]
+        values[state] = total
+
+
+@in_place
+def _correct_values(work: Work, error: float, wanted: float) -> int:
+    """Takes the gain's `error` out of the values, and counts those that still moved too far."""
+    values, change, slots, unsettled = work.values, work.change, work.slots, 0
+    for state in range(np.uint64(len(values))):
+        values[state] -= error * slots[state]
+        unsettled += abs(change[state] - error * slots[state]) > wanted
+    return unsettled
+
+
+@in_place
+def _follow_an_epoch(held: Moves, work: Work) -> None:
+    """Moves `entries` on to where the next epoch begins. Rare visits are not worth following."""
+    count = len(work.visits)
+    for state in range(count):
+        work.visits[state] = (1 - _DAMPING) * work.entries[state]
+        work.entries[state] *= _DAMPING
+    for state in range(count):
+        visits, place = work.visits[state], count - 1 - state
+        for edge in range(held.edges[place], held.edges[place + 1] if visits > 1e-9 else 0):
+            if held.targets[edge] > state:
+                work.visits[held.targets[edge]] += held.chances[edge] * visits
+            else:
+                work.entries[held.targets[edge]] += held.chances[edge] * visits
 
 
 @in_place
 def _certify(moves: Moves, work: Work, action_values: Array) -> tuple[float, float]:
     """The least and greatest of T h - h. Fills in each action's value, and the best actions."""
-    count, action_count = moves.costs.shape
-    low, high = np.inf, -np.inf
-    for state in range(count):
-        best = np.inf
-        for action in range(action_count):
-            row = np.uint64(state * action_count + action)
-            total = moves.costs[state, action]
-            for edge in range(moves.edges[row], moves.edges[row + np.uint64(1)]):
-                total += moves.chances[edge] * work.values[moves.targets[edge]]
+    edges, targets, chances, costs = moves
+    values, row, low, high = work.values, np.uint64(0), np.inf, -np.inf
+    for state in range(np.uint64(len(values))):
+        best, best_action = np.inf, 0
+        for action in range(action_values.shape[1]):
+            total = costs[row]
+            for edge in range(np.uint64(edges[row]), np.uint64(edges[row + _ONE])):
+                total += chances[edge] * values[targets[edge]]
             action_values[state, action] = total
             if total < best:
-                best, work.actions[state] = total, action
-        low, high = min(low, best - work.values[state]), max(high, best - work.values[state])
+                best, best_action = total, action
+            row += _ONE
+        work.actions[state] = best_action
+        low, high = min(low, best - values[state]), max(high, best - values[state])
     return low, high

@@ -284,6 +284,8 @@ def require_link(link: Any) -> Link:
 
 
 def not_a_link(given: object) -> TypeError:
+    if isinstance(given, type):
+        return TypeError(f"the problem {given.__name__} is a class; pass {given.__name__}()")
     return TypeError(
         f"link must be an aoi_gym.Link, got {given!r}; "
         "write Link(p=0.14, sizes=[5, 8]), or env.unwrapped.link"

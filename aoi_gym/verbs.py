@@ -58,11 +58,17 @@ def solve(
         ModelError: A model has a mistake; the message says where.
         ConvergenceError: The bounds did not meet.
     """
+    kind = kind_of(link)
     if method != "backward":
         options["method"] = method
     if budget is not None:
         options["budget"] = budget
-    return kind_of(link).solve(**options)
+    if unknown := [name for name in options if name not in kind.solve_options]:
+        raise TypeError(
+            f"solve takes no {unknown[0]} for {kind.name}; its options there are "
+            f"{', '.join(kind.solve_options) or 'none'}"
+        )
+    return kind.solve(**options)
 
 
 @overload

@@ -45,6 +45,7 @@ class Kind(ABC, Generic[ProblemType]):
         key: The key of its stored form that no other kind's has.
         env_id: Its environment, which takes the problem as the keyword `link`.
         recipes: The table of `agents/recipes.toml` that says which learners take it, and how.
+        solve_options: The keywords of its `solve`.
         rule_names: The policies that `rule` knows, besides "optimal".
         usual_rules: Those that every comparison shows.
         base_in_words: The policy at which a score is 0.
@@ -57,6 +58,7 @@ class Kind(ABC, Generic[ProblemType]):
     key: ClassVar[str | None]
     env_id: ClassVar[str]
     recipes: ClassVar[str | None] = "general"
+    solve_options: ClassVar[tuple[str, ...]] = ()
     rule_names: tuple[str, ...]
     usual_rules: tuple[str, ...]
     base_in_words: ClassVar[str]

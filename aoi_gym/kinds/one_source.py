@@ -40,7 +40,8 @@ class OneSource(Kind[Link]):
     problem_type = Link
     key = None
     env_id = "AoIPreempt-v0"
-    recipes = None  # each learner's own recipe is for this kind
+    recipes = None
+    solve_options = ("method", "budget")  # each learner's own recipe is for this kind
     rule_names = (*BASELINES, "random_switch", "best_timeout")
     usual_rules = tuple(BASELINES)
     base_in_words = "the better of always skip and always switch"

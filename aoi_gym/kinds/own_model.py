@@ -40,6 +40,7 @@ class OwnModel(Kind[Model]):
     key = "model"
     env_id = "AoIModel-v0"
     recipes = "model"
+    solve_options = ("budget", "price", "tolerance")
     base_in_words = "the best of the model's baselines"
     picture_title = "The action in each state"
 

@@ -34,6 +34,7 @@ class SeveralSources(Kind[MultiSourceLink]):
     key = "sources"
     env_id = "AoIMultiSource-v0"
     recipes = "sources"
+    solve_options = ("tolerance",)
     rule_names = tuple(_RULES)
     usual_rules = ("index", "max_age_first")
     base_in_words = "serving the greatest weighted age first"

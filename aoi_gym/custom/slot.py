@@ -16,6 +16,7 @@ Outcomes = dict[State, float]
 
 MAX_BRANCHES = 100_000
 LARGEST_FIELD = 2**62
+LARGEST_COST = 1e250  # so that sums of costs stay finite
 USE_DRAW = "take all randomness from draw, and keep all that changes in the state"
 
 
@@ -130,11 +131,11 @@ class Slot:
         try:
             given = getattr(self.model, method)(state, action)
             number = math.nan if given is None or isinstance(given, str) else float(given)
-            if not math.isfinite(number):
-                kind = CostOverflow if math.isinf(number) else ModelError
+            if not abs(number) < LARGEST_COST:
+                kind = ModelError if math.isnan(number) else CostOverflow
                 raise kind(
-                    f"it returned {given!r}; return a finite number. To forbid an action, let it "
-                    "act like another"
+                    f"it returned {given!r}; return a finite number below {LARGEST_COST:g}. To "
+                    "forbid an action, let it act like another"
                 )
         except Exception as error:
             raise self.mistake(method, state, action, error) from error

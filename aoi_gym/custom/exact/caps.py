@@ -18,7 +18,7 @@ from aoi_gym.custom.exact.tables import Caps, Chain
 from aoi_gym.custom.slot import CostOverflow
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number
-from aoi_gym.support.errors import AccuracyWarning, LimitError, MayBeInfinite
+from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError, MayBeInfinite
 
 TOLERANCE = 1e-9
 NEGLIGIBLE = 1e-15  # states that are reached less often are not examined
@@ -91,7 +91,7 @@ def settle(
     while True:
         try:
             found = attempt(caps)
-        except (LimitError, CostOverflow) as error:
+        except (LimitError, CostOverflow, ConvergenceError) as error:
             if _keeps_growing(costs):
                 raise _may_be_infinite(space, what, costs) from error
             raise

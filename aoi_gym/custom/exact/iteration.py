@@ -24,6 +24,7 @@ from aoi_gym.support.sparse_chain import gain_and_values
 _MOST_POLICIES = 500
 _NOISE = 1e-13  # relative to the values: less than this is no improvement
 _TIE = 1e-12
+_YOUNGEST = 10  # states, whose costs give a scale if the average is near 0
 _WIDEST = 1e-6  # bounds, relative to the costs
 
 
@@ -90,7 +91,8 @@ def _policy_iteration(tables: Tables, costs: Array, actions: Array) -> Optimum:
         actions = np.where(improves, best, actions)
         if hash(actions.tobytes()) in tried:  # nothing improves, or only rounding does
             cost, error = gain[tables.start], residual + _NOISE * np.abs(gain).max()
-            if error + saving.max() > _WIDEST * max(abs(cost), np.abs(own_costs).mean()):
+            usual_cost = max(abs(cost), np.abs(own_costs[:_YOUNGEST]).mean())
+            if not error + saving.max() <= _WIDEST * usual_cost + _TIE:
                 break
             bounds = (float(cost - error - saving.max()), float(cost + error))
             return Optimum(tables, action_values, bounds)

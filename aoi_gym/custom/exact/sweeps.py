@@ -84,16 +84,17 @@ def sweep_to(tables: Tables, costs: Array, tolerance: float) -> Swept:
             gain += error
             if _correct_values(work, error, wanted) == 0:
                 break
-        drift = np.abs(work.change - error * work.slots).max()
-        rounding = _ROUNDING * np.abs(values).max()
+        drift = (np.abs(work.change - error * work.slots) - _ROUNDING * np.abs(values)).max()
+        rounding = _ROUNDING * np.average(np.abs(values), weights=work.visits * work.dwell)
         wanted = tolerance * abs(gain) + rounding
         if drift <= wanted:
             low, high = _certify(moves, work, action_values)
-            if high - low <= 2 * wanted and rounding <= 1e3 * tolerance * abs(gain):
-                return Swept(work.actions, action_values, (low - rounding, high + rounding))
+            if high - low <= 2 * wanted and rounding <= 10 * tolerance * abs(gain):
+                bounds = (float(min(low, high) - rounding), float(max(low, high) + rounding))
+                return Swept(work.actions, action_values, bounds)
             _hold_actions(moves, work, held)
         stalled += 1
-        if drift < best_drift / 4:
+        if 0 < drift < best_drift / 4:
             best_drift, stalled = drift, 0
         if stalled >= (3 if count < _SMALL else 12):
             break
@@ -169,7 +170,8 @@ def _correct_values(work: Work, error: float, wanted: float) -> int:
     values, change, slots, unsettled = work.values, work.change, work.slots, 0
     for state in range(np.uint64(len(values))):
         values[state] -= error * slots[state]
-        unsettled += abs(change[state] - error * slots[state]) > wanted
+        allowed = wanted + _ROUNDING * abs(values[state])
+        unsettled += abs(change[state] - error * slots[state]) > allowed
     return unsettled
 
 
@@ -205,5 +207,7 @@ def _certify(moves: Moves, work: Work, action_values: Array) -> tuple[float, flo
                 best, best_action = total, action
             row += _ONE
         work.actions[state] = best_action
-        low, high = min(low, best - values[state]), max(high, best - values[state])
+        # A rare state's value can be so large that its rounding would swamp the bounds.
+        step, rounding = best - values[state], 2 * _ROUNDING * abs(values[state])
+        low, high = min(low, step + rounding), max(high, step - rounding)
     return low, high

@@ -140,6 +140,12 @@ def test_an_optimum_that_may_be_infinite_gets_no_number(model):
         solve(model)
 
 
+@pytest.mark.parametrize("base", [1.2, 1.9])
+def test_an_exponential_cost_that_the_tail_outruns(base):
+    model = changed(cost=lambda self, state, action: base**state.age)()
+    assert solve(model).average_cost == pytest.approx(base / (2 - base), rel=1e-8)
+
+
 def test_step_is_not_called_again_when_a_cap_rises():
     calls = []
 

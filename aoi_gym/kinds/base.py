@@ -170,6 +170,10 @@ class Kind(ABC, Generic[ProblemType]):
         """Whether `solve` and `evaluate` are worth trying."""
         return True
 
+    def is_plainly_too_large(self) -> bool:
+        """To solve. This must be quick, and false if it is in doubt."""
+        return not self.is_solvable()
+
     def require_scorable(self) -> None:
         """Raise now what would otherwise be raised after a training."""
         self.solve()

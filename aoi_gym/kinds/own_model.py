@@ -164,6 +164,9 @@ class OwnModel(Kind[Model]):
         """A model that is too large to solve is still trained on, and simulated."""
         self.is_solvable()
 
+    def is_plainly_too_large(self) -> bool:
+        return False
+
     def is_solvable(self) -> bool:
         try:
             self.solve()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agents.run_folder import POLICY_PICTURE
-from aoi_gym import plots
+from aoi_gym import ConvergenceError, plots
 from aoi_gym.kinds import kind_of
 from aoi_gym.kinds.base import Parameter
 from aoi_gym.plots.curves import mark_above_view
@@ -130,5 +130,8 @@ def policy_maps(groups: Sequence[Group], results: Results, store: Store) -> Iter
             yield f"{cell} (the median seed)", path.read_bytes()
     links = [] if trained else list(dict.fromkeys(group.link for group in groups))
     for link in dict.fromkeys(links[len(links) * quarter // 4] for quarter in range(4) if links):
-        caption, axes = kind_of(link).best_rule_picture()
+        try:
+            caption, axes = kind_of(link).best_rule_picture()
+        except (ValueError, ConvergenceError):  # its cell has failed too, and tells why
+            continue
         yield caption, style.to_bytes(axes, dpi=DPI)

@@ -73,7 +73,7 @@ def _has_seeds(policy: dict[str, Any]) -> bool:
 
 def _suits(policy: dict[str, Any], link: Problem) -> bool:
     if policy.get("exact") == "optimal":
-        return kind_of(link).is_solvable()
+        return not kind_of(link).is_plainly_too_large()
     if "exact" in policy:  # each model has its own baselines
         return kind_of(link).has_rule(policy["exact"])
     algo = policy.get("learner", {}).get("algo")

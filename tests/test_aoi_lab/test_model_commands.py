@@ -105,6 +105,12 @@ def test_lists_of_values_make_a_grid(cli):
     assert "is not stored" in cli.error("sweep s/study.json --out s")
 
 
+def test_a_mistake_in_one_model_stops_a_study_before_any_cell(cli):
+    line = "sweep --model mine.py:Mine --with success=0.5,2 --policies optimal --out s --workers 1"
+    assert "draw.chance got 2" in cli.error(line)
+    assert not Path("s/cells").exists()
+
+
 def test_a_study_of_a_shipped_model_needs_nothing_else(cli):
     flags = "--with errors=0.5,0.1 --with errors=0.4 --price 0 2 --policies optimal --workers 1"
     assert cli.json(f"sweep --model hybrid-arq {flags} --out s")["computed"] == 4

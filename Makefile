@@ -40,6 +40,7 @@ bench-rl: .venv/.runtime
 		$(BIN)/aoi-gym sweep benchmarks/$$study.toml --out results/$$study || exit; \
 	done
 	$(BIN)/python benchmarks/rl_tables.py $(STUDIES:%=results/%)
+	$(BIN)/aoi-gym sweep benchmarks/rl_models.toml --out results/rl_models
 
 LEARNERS := adaptive afterstate ppo tabular dqn a2c
 bench-suite: .venv/.runtime

@@ -41,11 +41,6 @@ def test_the_study_files_are_valid():
         *documented,
         *(path.read_text() for path in sorted((ROOT / "benchmarks").glob("*.toml"))),
     ]
-    assert [len(make_study(tomllib.loads(text)).cells()) for text in texts] == [
-        48,
-        75,
-        10,
-        20,
-        28,
-        60,
-    ]
+    # Links times runs: of the page's study, then of each file in the order of their names.
+    cell_counts = [48, 75, 10, 18, 20, 28, 60]
+    assert [len(make_study(tomllib.loads(text)).cells()) for text in texts] == cell_counts

@@ -10,7 +10,15 @@ import pytest
 import agents
 import aoi_gym
 
-PACKAGES = (aoi_gym, aoi_gym.plots, aoi_gym.suite, aoi_gym.traces, aoi_gym.wrappers, agents)
+PACKAGES = (
+    aoi_gym,
+    aoi_gym.models,
+    aoi_gym.plots,
+    aoi_gym.suite,
+    aoi_gym.traces,
+    aoi_gym.wrappers,
+    agents,
+)
 PUBLIC = {
     f"{package.__name__}.{name}": own
     for package in PACKAGES

@@ -1,3 +1,5 @@
+"""Long decimals are reference values, computed independently of this project."""
+
 import numpy as np
 import pytest
 from hypothesis import given

@@ -1,3 +1,5 @@
+"""Long decimals are reference values, computed independently of this project."""
+
 import csv
 import itertools
 import json

@@ -1,4 +1,7 @@
-"""A model's number is that of the agent as it really acts, or the user is told."""
+"""A model's number is that of the agent as it really acts, or the user is told.
+
+Long decimals are reference values, computed independently of this project.
+"""
 
 import gymnasium as gym
 import numpy as np

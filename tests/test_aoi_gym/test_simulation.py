@@ -1,3 +1,5 @@
+"""Long decimals are reference values, computed independently of this project."""
+
 import warnings
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Long decimals are reference values, computed independently of this project."""
+
 import copy
 import hashlib
 import json

@@ -90,6 +90,7 @@ def test_a_link_is_either_constant_or_varying(cli):
     assert result["fit"] is None
 
 
+# Each sender's average age in slots on the video call, for the two cases of the test below.
 VIDEO_AGES = {
     "always_skip": (11.646807535, 8.530486788),
     "always_switch": (14.292114695, 8.392744019),
@@ -115,7 +116,7 @@ def test_the_video_call(cli, column, rate, fitted):
 @needs_real
 def test_the_video_call_over_lte(cli):
     result = cli.json(f"{VIDEO} --capacity {REAL}/ATT-LTE-driving-2016.up")
-    wanted = {
+    wanted = {  # average ages, in slots
         "fifo": 117.502063016,
         "keep_latest": 42.280528465,
         "always_switch": 46.295719763,

@@ -22,7 +22,7 @@ _COST, _SENT, _PREEMPTED = range(3)
 
 @dataclass(frozen=True)
 class JointSimulation(Simulation):
-    """`Simulation` with each source's own average age. `average_age` is their plain mean."""
+    """`Simulation` with each source's age in `source_ages`. `average_age` is their plain mean."""
 
     source_ages: tuple[float, ...]
 

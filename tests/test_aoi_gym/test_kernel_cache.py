@@ -41,7 +41,7 @@ def test_the_cache_is_used_heals_and_follows_a_change_to_another_file(install):
 @pytest.mark.parametrize(
     "change",
     [
-        "del caching.FunctionCache",
+        "import numba.core.ccallback; del caching.FunctionCache",
         "caching.Cache.__init__ = lambda self, function: None",
         "caching.Cache._index_key = None",
     ],

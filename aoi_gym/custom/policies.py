@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from aoi_gym.custom.model import Model
 from aoi_gym.custom.slot import Slot
+from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.base import PolicyLike, trusted
 from aoi_gym.support.arrays import Array
 
@@ -29,9 +30,8 @@ class _Rule(ABC):
     ) -> tuple[Array, None]:
         """Actions for one observation or a batch. A randomised rule always draws its action."""
         observed = np.asarray(observation)
-        summed = self.action_probabilities(observed.reshape(-1, observed.shape[-1])).cumsum(axis=1)
-        drawn = self._rng.random((len(summed), 1)) * summed[:, -1:]
-        return (summed <= drawn).sum(axis=1).reshape(observed.shape[:-1]), None
+        chances = self.action_probabilities(observed.reshape(-1, observed.shape[-1]))
+        return drawn_actions(chances, self._rng).reshape(observed.shape[:-1]), None
 
     def __call__(self, state: Any) -> int:
         """The action in one state."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.actors import mask_keyword, masks_of
+from aoi_gym.policies.actors import drawn_actions, mask_keyword, masks_of
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import HasMemory, PolicyLike
 from aoi_gym.policies.repeatability import States
@@ -49,8 +49,7 @@ class ActionAsker(Asker):
 
     def drawn(self, observations: Array, rng: np.random.Generator) -> Array:
         """An action for each."""
-        chances = np.cumsum(self.chances((observations,)), axis=1)
-        return (chances <= rng.random((len(chances), 1)) * chances[:, -1:]).sum(axis=1)
+        return drawn_actions(self.chances((observations,)), rng)
 
     def repeatable_chances(self, states: States) -> Array:
         if self.memory is None and not self._was_asked:

@@ -124,6 +124,12 @@ def choices_among_many(actor: Any, inputs: Any, masks: Array, deterministic: boo
     return scores.argmax(axis=1) if deterministic else as_chances(scores)
 
 
+def drawn_actions(chances: Array, rng: np.random.Generator) -> Array:
+    """One action for each row of [observation, action]."""
+    summed = np.cumsum(chances, axis=1)
+    return (summed <= rng.random((len(summed), 1)) * summed[:, -1:]).sum(axis=1)
+
+
 def as_chances(scores: Array) -> Array:
     """Rows of probabilities stay as they are, and logits become them."""
     scores = scores.astype(np.float64)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.base import Policy
 from aoi_gym.support.arrays import Array
 
@@ -40,8 +41,7 @@ class BatchPolicy(Policy):
         observed = np.asarray(observation, np.float32)  # a function's observations are flat
         answer = self._actor(observed.reshape(-1, observed.shape[-1]))
         if answer.ndim == 2:
-            summed = answer.cumsum(axis=1)
-            answer = (summed <= self._rng.random((len(summed), 1)) * summed[:, -1:]).sum(axis=1)
+            answer = drawn_actions(answer, self._rng)
         return answer.reshape(observed.shape[:-1]), None
 
     def with_sampling(self) -> Policy:

@@ -1,0 +1,64 @@
+"""The bytes of packets and replies, and the limits that both ends know.
+
+Every message begins with its kind, the sender's random name and the session's token. It ends with
+a checksum, or with a tag if there is a key. No reply is as long as the shortest packet.
+"""
+
+import hmac
+import math
+import struct
+import zlib
+
+PART_BYTES = 1200
+OVERHEAD_BYTES = 60  # our header and checksum, UDP and IPv4
+MOST_UPDATE_BYTES = 16 * 2**20
+MOST_PARTS = math.ceil(MOST_UPDATE_BYTES / PART_BYTES)
+MOST_TOPICS = 256
+MOST_TOPIC_BYTES = 200
+LEAST_KEY_BYTES = 16
+PACKET_NUMBERS = 2**32
+TIES = 2**16
+ACKNOWLEDGED_BEFORE = 64  # an acknowledgement repeats the fate of so many earlier packets
+
+# The high four bits are the protocol's version.
+DATA, PING, ACKNOWLEDGEMENT, CHALLENGE = 0x10, 0x11, 0x12, 0x13
+
+# Kind, name, token, packet number, born, tie, part, parts, and the length of the topic's name.
+PACKET = struct.Struct("!BIIIdHHHB")
+# Kind, name, token, packet number, a detail, and whether the packet's update is now whole.
+# An acknowledgement's detail has a bit for each earlier packet; a challenge's is a new token.
+REPLY = struct.Struct("!BIIIQ?")
+
+Version = tuple[float, int]  # when an update was born, and its place among those born then
+NO_VERSION: Version = (-math.inf, 0)
+
+_CHECKSUM_BYTES, _TAG_BYTES = 4, 16
+
+
+class Seal:
+    """Ends each message with a CRC-32, or with an HMAC-SHA256 tag if there is a key."""
+
+    def __init__(self, key: bytes | None) -> None:
+        if key is not None and not isinstance(key, bytes):
+            raise TypeError(f"a key must be bytes, got a {type(key).__name__}")
+        if key is not None and len(key) < LEAST_KEY_BYTES:
+            raise ValueError(
+                f"a key needs at least {LEAST_KEY_BYTES} bytes, got {len(key)}; "
+                "make one with secrets.token_bytes(32)"
+            )
+        self._key = key
+        self._length = _CHECKSUM_BYTES if key is None else _TAG_BYTES
+        self.extra_bytes = self._length - _CHECKSUM_BYTES
+
+    def closed(self, body: bytes) -> bytes:
+        return body + self._ending(body)
+
+    def opened(self, message: bytes) -> bytes:
+        """Its body; empty if it is damaged or forged."""
+        body = bytes(message[: -self._length])
+        return body if hmac.compare_digest(message[-self._length :], self._ending(body)) else b""
+
+    def _ending(self, body: bytes) -> bytes:
+        if self._key is None:
+            return zlib.crc32(body).to_bytes(_CHECKSUM_BYTES)
+        return hmac.digest(self._key, body, "sha256")[:_TAG_BYTES]

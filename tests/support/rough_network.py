@@ -1,0 +1,55 @@
+"""A network that drops, repeats, reorders and delays, between a real sender and receiver."""
+
+import heapq
+import itertools
+import math
+import random
+
+
+class RoughNetwork:
+    def __init__(self, sender, receiver, seed=0, drop=0.0, repeat=0.0, jitter=0.0, delay=0.01):
+        self.sender, self.receiver = sender, receiver
+        self.drop, self.repeat, self.jitter, self.delay = drop, repeat, jitter, delay
+        self.now, self.updates, self.packets, self.replies = 0.0, [], [], []
+        self.drops_packet = lambda packet: False
+        self._rng, self._events, self._order = random.Random(seed), [], itertools.count()
+
+    def offer(self, data, topic=None):
+        self.sender.offer(data, self.now, topic=topic)
+        self._poll()
+
+    def run(self, seconds):
+        end = self.now + seconds
+        while True:
+            wake_at = self.sender.wake_at
+            wake_at = math.inf if wake_at is None else wake_at
+            event_at = self._events[0][0] if self._events else math.inf
+            if min(wake_at, event_at) > end:
+                self.now = end
+                return
+            self.now = max(min(wake_at, event_at), self.now)
+            if event_at <= wake_at:
+                _, _, arrive, message = heapq.heappop(self._events)
+                arrive(message)
+            self._poll()
+
+    def _poll(self):
+        for packet in self.sender.poll(self.now):
+            self.packets.append((self.now, packet))
+            if not self.drops_packet(packet):
+                self._carry(packet, self._at_receiver)
+
+    def _at_receiver(self, packet):
+        update, reply = self.receiver.receive(packet, self.now)
+        if update is not None:
+            self.updates.append(update)
+        if reply is not None:
+            assert len(reply) < len(packet)
+            self.replies.append(reply)
+            self._carry(reply, lambda message: self.sender.receive(message, self.now))
+
+    def _carry(self, message, arrive):
+        for _ in range(1 + (self._rng.random() < self.repeat)):
+            if self._rng.random() >= self.drop:
+                time = self.now + self.delay + self.jitter * self._rng.random() ** 3
+                heapq.heappush(self._events, (time, next(self._order), arrive, message))

@@ -50,12 +50,12 @@ class Flows:
         self._rows[flow] += 1
         return kept
 
-    def report(self, kept_rows: int) -> None:
+    def report(self, kept_rows: int, may_mix: bool = False) -> None:
         if self._wanted and self._rows and not kept_rows:
             choices = self._largest(self._counted_by(list(self._wanted)), list(self._wanted))
             raise ValueError(f"no row matches --where; these would:{choices}")
         telling = [column for column in self.columns if column not in self._places]
-        if not self._wanted and len(flows := self._counted_by(telling)) > 1:
+        if not (self._wanted or may_mix) and len(flows := self._counted_by(telling)) > 1:
             warnings.warn(
                 f"the file mixes {len(flows):,} flows, which are read as one source. Choose "
                 f"one of the largest with:{self._largest(flows, telling)}",

@@ -1,6 +1,7 @@
 """The columns of a sheet that hold the times and the sizes, still as text."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -25,6 +26,7 @@ class Selection:
     sizes: list[str] = field(default_factory=list)
     sample: str = ""
     can_ids: set[str] = field(default_factory=set)
+    others: dict[int, list[str]] = field(default_factory=dict)  # further columns, by index
 
     @property
     def time_name(self) -> str:
@@ -49,12 +51,18 @@ def select(
     needs_sizes: bool,
     by_frames: bool,
     where: Where,
+    topic_column: int | None = None,
+    other_columns: Sequence[int] = (),
 ) -> Selection:
+    """The last two arguments count from 0. Their cells are gathered in `others`."""
     split = None if by_frames else _split_seconds(sheet, time_column)
     time_column = time_column if split is None else split[0] + 1
     time, size = _choose_columns(sheet, time_column, size_column, needs_sizes, by_frames)
     chosen, flows, cells = Selection(sheet, time, size), Flows(sheet, where), list[str]()
-    last = max(time or 0, size or 0, split[1] if split else 0)
+    last = max(time or 0, size or 0, split[1] if split else 0, topic_column or 0)
+    for column in (topic_column, *other_columns):
+        if column is not None:
+            chosen.others[column] = []
     for row, (number, cells) in enumerate(sheet.rows()):
         if row >= sheets.MAX_ROWS:
             raise LimitError(f"it has over {sheets.MAX_ROWS:,} rows, which is the limit; split it")
@@ -74,7 +82,9 @@ def select(
             chosen.kept.append(row)
             if size is not None:
                 chosen.sizes.append(cells[size])
-    flows.report(len(chosen.kept))
+            for column, gathered in chosen.others.items():
+                gathered.append(cells[column] if column < len(cells) else "")
+    flows.report(len(chosen.kept), may_mix=topic_column is not None)
     if "id" in (sheet.flow_names or ()):
         chosen.can_ids = flows.kept_values("id") - {""}
     if not chosen.kept:

@@ -29,6 +29,7 @@ class Capture:
         ticks, tick_seconds: Each update's time, and the seconds in one tick.
         amounts, amount_bits: Each update's size, and the bits in one unit of that.
         description: What was read, and how.
+        topics: Each update's, if a column was named for them.
     """
 
     ticks: Array = field(repr=False)
@@ -36,6 +37,7 @@ class Capture:
     amounts: Array = field(repr=False)
     amount_bits: Fraction
     description: dict[str, Any]
+    topics: Array | None = field(default=None, repr=False)
 
     @property
     def seconds(self) -> float:

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from aoi_gym.readers import units
+from aoi_gym.readers.columns import find_column
 from aoi_gym.readers.flows import Where
 from aoi_gym.readers.formats import opened
 from aoi_gym.readers.selection import Selection, is_one_comma_column, select
@@ -50,6 +51,7 @@ def read_capture(
     fps: Quantity | None = None,
     time_format: str | None = None,
     overhead: Quantity | None = None,
+    by: int | str | None = None,
 ) -> Capture:
     """Read the updates in a table, pcap, pcapng, MCAP, JSON, xlsx or candump file.
 
@@ -66,6 +68,7 @@ def read_capture(
         fps: Frames a second, if the file has frame numbers or sizes alone.
         time_format: For `datetime.strptime`, if dates read two ways.
         overhead: Add this to each row's size, for framing that the file leaves out: "47bit".
+        by: The column that gives each row's topic, for `aoi_gym.paths`.
 
     Returns:
         Exact times and sizes, with a description of how they were read.
@@ -98,6 +101,7 @@ def read_capture(
             and is_one_comma_column(sheet, size is None, decimal_mark)
         ):
             sheet = as_one_column(sheet)
+        topic_column = find_column("--by", by, (), sheet.names, sheet.width)
         chosen = select(
             sheet=sheet,
             time_column=time_column,
@@ -105,8 +109,10 @@ def read_capture(
             needs_sizes=size is None,
             by_frames=fps is not None,
             where=where,
+            topic_column=topic_column,
         )
-        capture = _convert(chosen, timing, size_unit, bits, decimal_mark)
+        topics = None if topic_column is None else np.array(chosen.others[topic_column], object)
+        capture = _convert(chosen, timing, size_unit, bits, decimal_mark, topics)
     if framing is None and chosen.can_ids and size is None:
         _warn_of_can_framing(chosen.can_ids)
     return _cut(_with_framing(capture, framing) if framing else capture, *window)
@@ -137,6 +143,7 @@ def _convert(
     size_unit: str | None,
     fixed_bits: Fraction | None,
     mark: str | None,
+    topics: Array | None,
 ) -> Capture:
     sheet = chosen.sheet
     unit = Unit("", fixed_bits, "") if fixed_bits else unit_of(chosen, "size", size_unit)
@@ -171,6 +178,7 @@ def _convert(
         amounts=amounts[order],
         amount_bits=amount * unit.value,
         description=description,
+        topics=None if topics is None else topics[order],
     )
 
 
@@ -197,10 +205,11 @@ def _cut(
         first, last = (units.format_duration((int(t) - origin) * tick) for t in ticks[[0, -1]])
         raise ValueError(f"--start and --stop leave no row: they lie from {first} to {last}")
     ticks, amounts = ticks[inside], amounts[inside]
+    topics = None if capture.topics is None else capture.topics[inside]
     description = capture.description | {"rows": len(ticks)}
     if merge is not None:
-        begins = np.flatnonzero(np.append(True, np.diff(ticks) > math.floor(merge / tick)))
-        ticks, amounts = ticks[begins], np.add.reduceat(amounts, begins)
+        firsts, amounts = _merged(ticks, amounts, topics, math.floor(merge / tick))
+        ticks, topics = ticks[firsts], None if topics is None else topics[firsts]
         description["merged_into"] = len(ticks)
     return Capture(
         ticks=ticks - ticks[0],
@@ -208,4 +217,18 @@ def _cut(
         amounts=amounts,
         amount_bits=capture.amount_bits,
         description=description,
+        topics=topics,
     )
+
+
+def _merged(ticks: Array, amounts: Array, topics: Array | None, within: int) -> tuple[Array, Array]:
+    """The first row of each run of close rows of one topic, and the run's summed size."""
+    numbers = np.zeros(len(ticks), int)
+    if topics is not None:
+        numbers = np.unique(topics, return_inverse=True)[1]
+    by_topic = np.argsort(numbers, kind="stable")
+    is_apart = (np.diff(ticks[by_topic]) > within) | (np.diff(numbers[by_topic]) != 0)
+    begins = np.flatnonzero(np.append(True, is_apart))
+    firsts, sums = by_topic[begins], np.add.reduceat(amounts[by_topic], begins)
+    in_time = np.argsort(firsts)
+    return firsts[in_time], sums[in_time]

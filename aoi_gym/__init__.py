@@ -23,7 +23,7 @@ from aoi_gym.support.errors import (
 from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from aoi_gym import models, plots, suite, traces, wrappers
+    from aoi_gym import models, net, paths, plots, suite, traces, wrappers
     from aoi_gym.custom.exact.evaluation import ModelEvaluation
     from aoi_gym.custom.exact.solving import ModelSolution
     from aoi_gym.custom.simulation import ModelSimulation
@@ -73,6 +73,8 @@ __all__ = [
     "load_rule",
     "lower_bound",
     "models",
+    "net",
+    "paths",
     "plots",
     "save_rule",
     "simulate",
@@ -102,6 +104,8 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
             "frontier": "verbs",
             "models": "models",
             "lower_bound": "sources.relaxation",
+            "net": "net",
+            "paths": "paths",
             "plots": "plots",
             "simulate": "verbs",
             "solve": "verbs",

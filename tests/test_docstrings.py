@@ -13,6 +13,8 @@ import aoi_gym
 PACKAGES = (
     aoi_gym,
     aoi_gym.models,
+    aoi_gym.net,
+    aoi_gym.paths,
     aoi_gym.plots,
     aoi_gym.suite,
     aoi_gym.traces,

@@ -44,6 +44,12 @@ def register_environments() -> None:
         order_enforce=False,
         disable_env_checker=True,
     )
+    gym.register(
+        "AoIPath-v0",
+        entry_point="aoi_gym.paths.env:PathEnv",
+        order_enforce=False,
+        disable_env_checker=True,
+    )
 
 
 class StorableSpec:

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from aoi_gym.paths import PathAnalysis
+from aoi_gym.plots.age_over_time import draw_ages
 from aoi_gym.plots.traces import distribution, trace_ages
 from aoi_gym.rendering.style import new_axes, save
 from aoi_gym.traces import Analysis
@@ -20,6 +22,18 @@ def draw(analysis: Analysis, folder: Path) -> list[Path]:
         distribution(link.sizes, "size", sizes)
         paths.append(save(sizes, folder / "distributions.png"))
     return paths
+
+
+def draw_on_path(analysis: PathAnalysis, folder: Path, deadline: float | None) -> Path:
+    """Every sender, the verdict first; or with topics, each topic under the verdict."""
+    chosen = analysis.verdict.sender if analysis.verdict else "auto"
+    curves = analysis.replays[chosen].topics
+    if len(curves) == 1:
+        (topic,) = curves
+        curves = {
+            name: analysis.replays[name].topics[topic] for name in (chosen, *analysis.replays)
+        }
+    return draw_ages(curves, folder / "ages.png", deadline)
 
 
 def _ages(analysis: Analysis, path: Path) -> Path:

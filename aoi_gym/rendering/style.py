@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, StrMethodFormatter
 
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import PathLike, write_atomically
@@ -29,6 +31,11 @@ _FIXED = {
     "buffered_hindsight": (PINK, "--", "*"),
     "keep_latest": (ORANGE, "--", "s"),
     "fifo": (RED, "--", "x"),
+    "socket": (RED, "--", "x"),
+    "one_in_flight": (ORANGE, "--", "s"),
+    "window": (GREEN, "-.", "D"),
+    "auto": (BLACK, "-", "o"),
+    "bound": (PINK, ":", "*"),
 }
 _OTHER_COLOURS, _OTHER_MARKERS = (BLUE, RED, PINK, GREY, WINE, OLIVE), "vPXph<>"
 
@@ -82,6 +89,14 @@ def styled(ax: Axes | None, x_label: str, y_label: str, grid: bool = True) -> Ax
     if grid:
         ax.grid(color="#E8E8E8", linewidth=0.7)
     return ax
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """20, 50 and 100 in place of powers of ten."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    axis.set_minor_formatter(StrMethodFormatter("{x:,.10g}" if high < 3 * low else ""))
 
 
 def legend_above(ax: Axes, columns: int = 4, **keywords: Any) -> None:

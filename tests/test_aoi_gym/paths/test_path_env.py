@@ -1,0 +1,78 @@
+import runpy
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from support import ROOT
+
+from aoi_gym import paths, traces
+from aoi_gym.net import NEXT_PACKET, START_NEWEST, WAIT
+from aoi_gym.net.rules import OBSERVED
+
+
+def careful(observation):
+    seen = dict(zip(OBSERVED, np.expm1(observation), strict=True))
+    if seen["queueing_time"] > 0.5:
+        return WAIT
+    return START_NEWEST if 0 < seen["waiting_size"] < seen["current_left"] else NEXT_PACKET
+
+
+def play(env, policy, seed):
+    observation, _ = env.reset(seed=seed)
+    seen, area, seconds, is_over = [], 0.0, 0.0, False
+    while not is_over:
+        seen.append(observation)
+        observation, reward, terminated, is_over, info = env.step(policy(observation))
+        assert not terminated
+        assert observation in env.observation_space
+        area, seconds = area - reward, seconds + info["seconds"]
+    return area / seconds, np.array(seen)
+
+
+def test_the_checker_is_quiet():
+    check_env(gym.make("AoIPath-v0").unwrapped, skip_render_check=True)
+
+
+@pytest.mark.parametrize("loss", [0, 0.1])
+def test_a_policy_gets_the_same_age_in_the_environment_and_as_a_sender(loss):
+    capture = traces.read_capture(traces.EXAMPLE, stop="10s")
+    path = paths.NetworkPath("400kbit/s", "20ms", packet_loss=loss)
+    played, _ = play(gym.make("AoIPath-v0", capture=capture, path=path), careful, seed=3)
+    replayed = paths.replay(capture, path, policy=careful, seed=3)
+    assert played == pytest.approx(replayed.average_age_seconds, rel=1e-9)
+
+
+def test_the_agent_learns_of_the_path_only_from_acknowledgements(periodic):
+    def before_any_reply(rate):
+        path = paths.NetworkPath(rate, "10s")
+        return play(gym.make("AoIPath-v0", capture=periodic(30, 3000, 50), path=path), careful, 0)[
+            1
+        ]
+
+    assert np.array_equal(before_any_reply("10kbit/s"), before_any_reply("10Mbit/s"))
+
+
+def test_each_seed_draws_its_own_path():
+    env = gym.make("AoIPath-v0")
+    first, second, again = (play(env, careful, seed)[0] for seed in (0, 1, 0))
+    assert first == again != second
+    with pytest.raises(gym.error.ResetNeeded):
+        env.step(WAIT)
+
+
+def test_a_bad_action_says_what_the_actions_are():
+    env = gym.make("AoIPath-v0")
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match=r"0 \(wait\)"):
+        env.step(3)
+
+
+def test_the_example_trains_a_model_that_is_a_row_of_trace(cli):
+    model = runpy.run_path(str(ROOT / "examples" / "train_on_paths.py"))["train"](1, seed=0)
+    model.save("mine.zip")
+    result = cli.json("trace example mine.zip --trust-pickle --rate 1Mbit/s --delay 20ms --stop 2s")
+    ages = {row["name"]: row["average_age_seconds"] for row in result["policies"]}
+    capture = traces.read_capture(traces.EXAMPLE, stop="2s")
+    direct = paths.replay(capture, paths.NetworkPath("1Mbit/s", "20ms"), policy=model)
+    assert ages["mine"] == direct.average_age_seconds

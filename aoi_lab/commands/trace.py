@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
-from aoi_gym import LimitError, traces
-from aoi_gym.readers.units import format_duration, parse_duration, parse_rate
+from aoi_gym import LimitError, paths, traces
+from aoi_gym.paths.analysis import BUILT_IN as BUILT_IN_ON_PATHS
+from aoi_gym.readers.units import format_duration, parse_duration
 from aoi_gym.support.checks import probability
 from aoi_gym.support.files import require_folder_name
 from aoi_gym.traces.analysis import BUILT_IN
@@ -18,40 +19,30 @@ from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import export_sender
 from aoi_gym.traces.replaying import sender_of
 from aoi_gym.traces.verdict import LEAST_GAIN
-from aoi_lab.inputs.flags import choice, number, option, positional, repeated
+from aoi_lab.inputs.captures import CaptureOptions, RateOptions
+from aoi_lab.inputs.flags import count, number, option, positional, repeated
 from aoi_lab.inputs.options import GoalOptions, check_exports, exports, policy_files, trust_switch
+from aoi_lab.inputs.senders import SenderOptions
 from aoi_lab.inputs.user_policies import load_policies, own_problem
-from aoi_lab.presentation import trace_report
+from aoi_lab.presentation import path_report, trace_report
 from aoi_lab.presentation.output import Output
 from aoi_lab.presentation.verdict_text import show_verdict
 
+_ONLY_ON_LINKS = ("slot", "memory", "penalty", "price", "export", "export_verdict")
+_ONLY_ON_PATHS = ("queue", "packet_loss", "window", "by", "weight", "seed")
+
 
 @dataclass(kw_only=True)
-class Options(GoalOptions):
+class Options(SenderOptions, GoalOptions, CaptureOptions, RateOptions):
     """Replay a capture under the senders that you can choose from, and say which to use."""
 
-    file: Path = positional(
-        "FILE",
-        "a table, pcap, pcapng, MCAP, JSON, xlsx or candump file, gzipped or not; - is standard "
-        'input, and the word "example" a synthetic trace',
-        Path,
-    )
     runs: Sequence[Path] = positional(
         "RUN", "a run folder, a rule (.json) or an SB3 model (.zip) to replay too", Path, "*"
     )
-    rate: str | None = option("RATE", "the link's rate, such as 500kbit/s")
-    capacity: Path | None = option(
-        "FILE", "in place of --rate: a mahimahi trace, or a table of time and rate", Path
-    )
-    capacity_unit: str | None = option("UNIT", "of that table's rates, such as kbit/s")
-    capacity_column: str | None = option("COLUMN", "that table's column of rates")
-    capacity_time_column: str | None = option("COLUMN", "its column of times")
-    capacity_time_unit: str | None = option("UNIT", "as --time-unit, for that table")
-    capacity_time_format: str | None = option("FORMAT", "as --time-format, for that table")
-    capacity_delimiter: str | None = option("NAME", "as --delimiter, for that table")
-    capacity_decimal: Literal[".", ","] | None = choice("as --decimal, for that table", ".", ",")
-    capacity_encoding: str | None = option("NAME", "as --encoding, for that table")
-    capacity_where: Sequence[str] = repeated("COLUMN=VALUE", "as --where, for that table")
+    delay: str | None = option("TIME", "send packets over a network with this delay each way: 20ms")
+    queue: str | None = option("SIZE", "with --delay: the limit of the network's queue, as in 30kB")
+    packet_loss: float | None = option("CHANCE", "with --delay: each way, such as 0.05", number)
+    seed: int | None = option("N", "with --delay: for the losses (default 0)", count)
     slot: str | None = option(
         "TIME", "round all times to slots of this length, such as 5ms (default: true time)"
     )
@@ -64,26 +55,9 @@ class Options(GoalOptions):
     memory: str | None = option(
         "TIME", "the adaptive sender forgets over this time (default: never)"
     )
-    where: Sequence[str] = repeated("COLUMN=VALUE", "keep only such rows, as in source=192.0.2.1")
-    start: str | None = option("TIME", "begin this long after the first row")
-    stop: str | None = option("TIME", "end this long after the first row")
-    merge: str | None = option("TIME", "sum rows that follow each other within this time")
-    fps: str | None = option("N", "frames a second, for frame numbers or sizes alone")
-    time_format: str | None = option("FORMAT", "for dates that read two ways: '%d/%m/%Y %H:%M:%S'")
-    time_column: str | None = option("COLUMN", "a name, or a number from 1")
-    size_column: str | None = option("COLUMN", "a name, or a number from 1")
-    time_unit: str | None = option("UNIT", "s, ms, us or ns (default: the header's, else s)")
-    size_unit: str | None = option(
-        "UNIT", "bytes, bits, kB or kbit (default: the header's, else bytes)"
+    overhead: str | None = option(
+        "SIZE", "framing to add to each row, such as 47bit; with --delay, to each packet (60B)"
     )
-    size: str | None = option("SIZE", "one size for all updates, such as 1200B")
-    overhead: str | None = option("SIZE", "framing to add to each row's size, such as 47bit")
-    time_kind: Literal["times", "gaps", "next"] | None = choice(
-        "gaps are since the row before, next until the next row", "times", "gaps", "next"
-    )
-    delimiter: str | None = option("NAME", "comma, semicolon, tab, pipe or space")
-    decimal: Literal[".", ","] | None = choice("the decimal mark", ".", ",")
-    encoding: str | None = option("NAME", "such as cp1251; it matters only for column names")
     policy: Sequence[str] = policy_files()
     trust_pickle: bool = trust_switch()
     export: Sequence[Path] = exports()
@@ -92,41 +66,74 @@ class Options(GoalOptions):
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
-    file = options.file
-    file = traces.EXAMPLE if str(file) == "example" and not file.exists() else file
-    _check(options, file)
+    _check(options)
+    deadline = None if options.deadline is None else parse_duration("--deadline", options.deadline)
+    if options.delay is None:
+        return _on_a_link(options, deadline, output)
+    return _on_a_path(options, options.delay, None if deadline is None else float(deadline), output)
+
+
+def _on_a_path(
+    options: Options, delay: str, deadline: float | None, output: Output
+) -> dict[str, Any]:
+    rate = options.read_rate()
+    path = paths.NetworkPath(
+        rate,
+        parse_duration("--delay", delay, may_be_zero=True),
+        queue=options.queue,
+        packet_loss=options.packet_loss or 0.0,
+        overhead=options.overhead or "60B",
+    )
+    policies = load_policies(options.runs, options.policy, options.trust_pickle, BUILT_IN_ON_PATHS)
+    capture = options.read_capture()
+    if options.by is None:
+        trace_report.warn_of_bursts(capture, options.merge)
+    analysis = paths.analyse(
+        capture,
+        path,
+        policies,
+        window=options.window,
+        weights=dict(options.weight),
+        least_gain=options.least_gain,
+        seed=options.seed or 0,
+    )
+    verdict = path_report.show_verdict(analysis, output)
+    path_report.show_senders(analysis, deadline, output)
+    output.say()
+    read = _show_input(capture, rate, output)
+    if options.out is not None:
+        from aoi_gym.plots.trace_report import draw_on_path
+
+        output.say(f"Wrote {draw_on_path(analysis, options.out, deadline)}")
+    return read | path_report.as_data(analysis, path, deadline) | {"verdict": verdict}
+
+
+def _show_input(
+    capture: traces.Capture, rate: Fraction | Capacity, output: Output
+) -> dict[str, Any]:
+    trace_report.show_reading(capture.description, output)
+    if isinstance(rate, Capacity):
+        trace_report.show_capacity(rate, output)
+    mean_rate = float(rate.mean_rate if isinstance(rate, Capacity) else rate)
+    return {
+        "read": capture.description,
+        "capacity_read": rate.description if isinstance(rate, Capacity) else None,
+        "rate_bits_a_second": mean_rate,
+        "traffic": trace_report.show_traffic(capture, mean_rate, output),
+    }
+
+
+def _on_a_link(options: Options, deadline: Fraction | None, output: Output) -> dict[str, Any]:
     given = {"penalty": options.penalty, "price": options.price}
     goal: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     sender_of(goal)
     slot = None if options.slot is None else parse_duration("--slot", options.slot)
-    deadline = None if options.deadline is None else parse_duration("--deadline", options.deadline)
     memory = None if options.memory is None else parse_duration("--memory", options.memory)
-    rate: Fraction | Capacity
-    if options.capacity is None:
-        rate = mean_rate = parse_rate("--rate", options.rate or "")
-    else:
-        rate = traces.read_capacity(
-            options.capacity,
-            options.capacity_unit,
-            time_column=options.capacity_time_column,
-            rate_column=options.capacity_column,
-            time_unit=options.capacity_time_unit,
-            time_format=options.capacity_time_format,
-            delimiter=options.capacity_delimiter,
-            decimal_mark=options.capacity_decimal,
-            encoding=options.capacity_encoding,
-            where=options.capacity_where,
-        )
-        mean_rate = rate.mean_rate
+    rate = options.read_rate()
     policies = load_policies(options.runs, options.policy, options.trust_pickle, BUILT_IN)
-    capture = traces.read_capture(
-        file, decimal_mark=options.decimal, **{key: getattr(options, key) for key in _READING}
-    )
-    trace_report.show_reading(capture.description, output)
-    if isinstance(rate, Capacity):
-        trace_report.show_capacity(rate, output)
+    capture = options.read_capture(options.overhead)
     trace_report.warn_of_bursts(capture, options.merge)
-    traffic = trace_report.show_traffic(capture, float(mean_rate), output)
+    read = _show_input(capture, rate, output)
     if slot is None:
         slot = traces.suggest_slot(capture, rate)
         trace = capture.to_trace(slot, rate, true_time=True)
@@ -153,46 +160,27 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     if not options.json:
         return {}
     return {
-        "read": capture.description,
-        "capacity_read": rate.description if isinstance(rate, Capacity) else None,
-        "rate_bits_a_second": float(mean_rate),
-        "traffic": traffic,
+        **read,
         **trace_report.as_data(analysis, late_after),
         "exports": exported,
         "verdict": verdict,
     }
 
 
-_READING = (
-    "time_column",
-    "size_column",
-    "time_unit",
-    "size_unit",
-    "size",
-    "time_kind",
-    "delimiter",
-    "encoding",
-    "where",
-    "start",
-    "stop",
-    "merge",
-    "fps",
-    "time_format",
-    "overhead",
-)
-
-
-def _check(options: Options, file: Path) -> None:
-    if (options.rate is None) == (options.capacity is None):
-        raise ValueError("give either --rate, such as 500kbit/s, or --capacity FILE")
-    if options.capacity and (options.export or options.runs or options.policy):
+def _check(options: Options) -> None:
+    options.check_rate()
+    for name in _ONLY_ON_PATHS if options.delay is None else _ONLY_ON_LINKS:
+        if getattr(options, name) not in (None, ()):
+            flag = "--" + name.replace("_", "-")
+            if options.delay is None:
+                raise ValueError(f"{flag} is for a network; add --delay, such as --delay 20ms")
+            raise ValueError(f"{flag} is for an ideal link; leave out either it or --delay")
+    has_rules = options.export or options.runs or options.policy
+    if options.capacity and has_rules and options.delay is None:
         raise ValueError(
             "rules and policies need to know an update's time, which --capacity leaves open; "
             "use --rate with them, or --export-verdict with --capacity"
         )
-    for name, value in vars(options).items():
-        if name.startswith("capacity_") and value and options.capacity is None:
-            raise ValueError(f"--{name.replace('_', '-')} needs --capacity; leave it out")
     probability("--least-gain", options.least_gain)
     if options.capacity and options.memory:
         raise ValueError("--memory is the adaptive sender's, which needs --rate; leave it out")
@@ -200,7 +188,7 @@ def _check(options: Options, file: Path) -> None:
         p.resolve() for p in options.export_verdict
     }:
         raise ValueError(f"--export and --export-verdict both name {both.pop()}; choose another")
-    inputs = [file, *options.runs, *filter(None, [options.capacity])]
+    inputs = [options.capture_file, *options.runs, *filter(None, [options.capacity])]
     check_exports([*options.export, *options.export_verdict], inputs)
     require_folder_name(options.out or Path())
 

@@ -122,3 +122,11 @@ def number(value: float | None, form: str = ".6f") -> str:
     if abs(value) >= (1e4 if form.endswith("%") else 1e7):
         return f"{100 * value:.2e}%" if form.endswith("%") else f"{value:.3e}"
     return format(value, "z" + form)
+
+
+def in_milliseconds(seconds: float) -> str:
+    """With at least three digits."""
+    value = 1000 * seconds
+    if abs(value) >= 1000:
+        return f"{value:z,.0f}"
+    return f"{value:z.1f}" if abs(value) >= 10 else f"{value:z.3g}"

@@ -91,6 +91,10 @@ def show_verdict(
         lines.append(f"Held out, {in_text(verdict.lowest)} was {amount(lead)} lower, but {why}.")
     if not verdict.reliable:
         lines.append("So few updates say little: take a longer capture before you rely on this.")
+    lines.append(
+        "This assumes a link on which the sender can drop any byte until it is delivered; over a "
+        "network, add --delay, such as --delay 20ms."
+    )
     output.say("\nVerdict: " + "\n  ".join(lines))
     in_ms = 1000 * slot
     return {

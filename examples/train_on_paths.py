@@ -1,55 +1,62 @@
 """Train PPO on synthetic fading paths, and run it as a sender.
 
-python examples/train_on_paths.py --steps 1000000 --out path_ppo.zip
+python examples/train_on_paths.py --out path_ppo.zip
 aoi-gym trace example path_ppo.zip --trust-pickle --rate 500kbit/s --delay 20ms
 """
 
 import argparse
 import math
+from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
 
 from aoi_gym import paths, traces
+from aoi_gym.net import OBSERVED, WAIT
 
 
-class RelativeAge(gym.Wrapper):
-    """Rewards the time spent below the recent mean age, in units of that age.
+class ShapedReward(gym.Wrapper):
+    """Rewards time spent below the recent mean age, and charges a packet for the queue it joins.
 
-    Steps differ in length, so with the plain reward a learner would prefer short steps to low
-    ages. And the slowest paths would drown out the rest.
+    With the plain reward PPO floods the path. Sending takes no time, so it seems free, and the
+    harm of a queue shows only many steps later.
     """
 
-    def reset(self, **keywords):
+    def reset(self, **keywords: Any) -> Any:
         self.area, self.seconds = 0.01, 0.1
-        return self.env.reset(**keywords)
+        self.observation, info = self.env.reset(**keywords)
+        return self.observation, info
 
-    def step(self, action):
-        observation, reward, terminated, truncated, info = self.env.step(action)
+    def step(self, action: Any) -> Any:
+        seen = dict(zip(OBSERVED, np.expm1(self.observation), strict=True))
+        self.observation, reward, terminated, truncated, info = self.env.step(action)
         kept = math.exp(-info["seconds"] / 5.0)
         self.area = kept * self.area - reward
         self.seconds = kept * self.seconds + info["seconds"]
         mean_age = self.area / self.seconds
-        relative = (reward + mean_age * info["seconds"]) / mean_age**2
-        return observation, relative, terminated, truncated, info
+        shaped = (reward + mean_age * info["seconds"]) / mean_age**2
+        if action != WAIT:
+            packet_time = seen["packet_milliseconds"] / 1000 / mean_age
+            shaped -= min(seen["queueing_time"] * packet_time, 2) * min(packet_time, 1)
+        return self.observation, shaped, terminated, truncated, info
 
 
 def train(steps: int, seed: int) -> PPO:
     torch.set_num_threads(1)
-    envs = make_vec_env(lambda: RelativeAge(gym.make("AoIPath-v0")), n_envs=32, seed=seed)
+    envs = make_vec_env(lambda: ShapedReward(gym.make("AoIPath-v0")), n_envs=32)
     model = PPO(
         "MlpPolicy",
-        VecNormalize(envs, norm_obs=False, gamma=0.995),
-        n_steps=256,
-        batch_size=1024,
+        VecNormalize(envs, norm_obs=False),
+        n_steps=128,
+        batch_size=512,
         n_epochs=4,
-        gamma=0.995,
-        gae_lambda=0.98,
-        learning_rate=lambda left: 1e-3 * left,
-        seed=seed,
+        gae_lambda=0.9,
+        learning_rate=lambda left: 2e-3 * left,
+        seed=32 * seed,  # each environment takes the next one
         device="cpu",
     )
     return model.learn(steps)
@@ -57,7 +64,7 @@ def train(steps: int, seed: int) -> PPO:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--steps", type=int, default=1_000_000)
+    parser.add_argument("--steps", type=int, default=500_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", default="path_ppo.zip")
     options = parser.parse_args()

@@ -10,6 +10,7 @@ from support import ROOT
     [
         ("test_my_policy", "Score 0.931"),
         ("benchmark_my_learner", "adaptive"),
+        ("over_zeromq", "The last frame, number 29, arrived"),
         ("choose_my_sender", "Use buffered_shortest_remaining"),
     ],
 )

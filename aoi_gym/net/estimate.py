@@ -29,7 +29,7 @@ class PathEstimate:
         spread: The mean error of a predicted service time.
         batched: The share of recent packets that left together with the one before.
         loss: The share of recent packets that were lost.
-        needs_empty_path: The least round trip is in doubt, and a ping with no queue would settle it.
+        needs_empty_path: The least round trip is in doubt. A ping with no queue would settle it.
     """
 
     def __init__(self) -> None:

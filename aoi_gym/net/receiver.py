@@ -26,12 +26,14 @@ class Update(NamedTuple):
         topic: Empty if it was offered with none.
         born: When it was offered, on the sender's clock.
         received: When its last packet came, on the receiver's clock.
+        skipped: How many updates of its topic were offered since the one before, and never came.
     """
 
     data: bytes
     topic: str
     born: float
     received: float
+    skipped: int = 0
 
 
 class Receiver:
@@ -77,7 +79,7 @@ class Receiver:
         body = self._seal.opened(packet)
         if len(body) < PACKET.size or body[0] not in (wire.DATA, wire.PING):
             return self._reject()
-        kind, name, token, number, born, tie, index, count, name_bytes = PACKET.unpack_from(body)
+        kind, name, token, number, born, serial, index, count, name_bytes = PACKET.unpack_from(body)
         part = body[PACKET.size + name_bytes :]
         if kind == wire.DATA and not _is_sound(born, index, count, len(part)):
             return self._reject()
@@ -101,12 +103,13 @@ class Receiver:
         if not self._note_first_sight(number):
             return None, None
 
-        update, version = None, (born, tie)
+        update, version = None, (born, serial)
         if kind == wire.DATA and version > self._latest[topic]:
             data = self._assembly.add((topic, version, count), index, part)
             if data is not None:
-                self._latest[topic] = version
-                update = Update(data, topic, born, now)
+                before, self._latest[topic] = self._latest[topic], version
+                skipped = 0 if before == NO_VERSION else (serial - before[1] - 1) % wire.SERIALS
+                update = Update(data, topic, born, now, skipped)
         is_whole = kind == wire.DATA and version <= self._latest[topic]
         earlier = (self._seen >> (self._highest - number + 1)) & _ACKNOWLEDGED_BITS
         reply = REPLY.pack(wire.ACKNOWLEDGEMENT, name, token, number, earlier, is_whole)

@@ -4,7 +4,7 @@ import math
 
 from aoi_gym.net.estimate import PathEstimate
 from aoi_gym.net.transfer import Transfer
-from aoi_gym.net.wire import NO_VERSION, TIES
+from aoi_gym.net.wire import NO_VERSION, SERIALS
 
 _MEMORY_GAPS = 8
 _MOST_GIVEN_UP = 4  # in a row; after that only a shorter update may take over
@@ -39,9 +39,10 @@ class Topic:
             gap = now - self._latest.born
             self.gap_spread += (abs(gap - self.gap) - self.gap_spread) / _MEMORY_GAPS
             self.gap += (gap - self.gap) / _MEMORY_GAPS
-        if self._latest is not None and now <= self._latest.born:
-            born, tie = self._latest.version
-            version = (born, tie + 1) if tie + 1 < TIES else (math.nextafter(born, math.inf), 0)
+            born, serial = self._latest.version
+            version = (max(now, born), (serial + 1) % SERIALS)
+            if version <= self._latest.version:  # the serial began again, at the same instant
+                version = (math.nextafter(born, math.inf), 0)
         self.waiting = self._latest = Transfer(data, version, self.overhead)
 
     def next_transfer(self, path: PathEstimate) -> Transfer | None:

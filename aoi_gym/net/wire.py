@@ -17,19 +17,20 @@ MOST_TOPICS = 256
 MOST_TOPIC_BYTES = 200
 LEAST_KEY_BYTES = 16
 PACKET_NUMBERS = 2**32
-TIES = 2**16
+SERIALS = 2**16
 ACKNOWLEDGED_BEFORE = 64  # an acknowledgement repeats the fate of so many earlier packets
 
 # The high four bits are the protocol's version.
 DATA, PING, ACKNOWLEDGEMENT, CHALLENGE = 0x10, 0x11, 0x12, 0x13
 
-# Kind, name, token, packet number, born, tie, part, parts, and the length of the topic's name.
+# Kind, name, token, packet number, born, serial, part, parts, and the length of the topic's name.
 PACKET = struct.Struct("!BIIIdHHHB")
 # Kind, name, token, packet number, a detail, and whether the packet's update is now whole.
 # An acknowledgement's detail has a bit for each earlier packet; a challenge's is a new token.
 REPLY = struct.Struct("!BIIIQ?")
+NAME_BYTES = slice(1, 5)
 
-Version = tuple[float, int]  # when an update was born, and its place among those born then
+Version = tuple[float, int]  # when an update was born, and its serial number in its topic
 NO_VERSION: Version = (-math.inf, 0)
 
 _CHECKSUM_BYTES, _TAG_BYTES = 4, 16

@@ -24,6 +24,8 @@ from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from aoi_gym import models, net, paths, plots, suite, traces, wrappers
+    from aoi_gym.ages.measurement import Measurement
+    from aoi_gym.ages.measuring import measure
     from aoi_gym.custom.exact.evaluation import ModelEvaluation
     from aoi_gym.custom.exact.solving import ModelSolution
     from aoi_gym.custom.simulation import ModelSimulation
@@ -52,6 +54,7 @@ __all__ = [
     "LimitError",
     "Link",
     "MayBeInfinite",
+    "Measurement",
     "Model",
     "ModelError",
     "ModelEvaluation",
@@ -72,6 +75,7 @@ __all__ = [
     "frontier",
     "load_rule",
     "lower_bound",
+    "measure",
     "models",
     "net",
     "paths",
@@ -104,6 +108,8 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
             "frontier": "verbs",
             "models": "models",
             "lower_bound": "sources.relaxation",
+            "Measurement": "ages.measurement",
+            "measure": "ages.measuring",
             "net": "net",
             "paths": "paths",
             "plots": "plots",

@@ -30,7 +30,7 @@ class PathEnv(gym.Env[Array, Any]):
     acknowledgement, and a little while after it chose to wait.
 
     ## Observation
-    log(1 + x) of twelve things that the sender knows, listed in `aoi_gym.net.rules.OBSERVED`.
+    log(1 + x) of twelve things that the sender knows, listed in `aoi_gym.net.OBSERVED`.
 
     ## Action
     0 waits, 1 sends the next packet, and 2 gives up the update being sent and starts the newest.

@@ -22,8 +22,8 @@ _SUBJECTS = re.compile(
 _BRACKETS = re.compile(r"(.*?)\s*[(\[]\s*(?:in )?(.*?)\s*[)\]]")
 
 
-def split_name(name: str) -> tuple[str | None, str | None]:
-    """A header's kind ("time", "gap", "size" or None) and the unit that it states, if any."""
+def stem_and_unit(name: str) -> tuple[str, str | None]:
+    """A header's letters and digits in lower case, and apart from them the unit that it states."""
     unit = None
     if match := _BRACKETS.fullmatch(name):
         name, unit = match.groups()
@@ -38,7 +38,12 @@ def split_name(name: str) -> tuple[str | None, str | None]:
         unit = words.pop()
         if words[-1:] == ["in"]:
             words.pop()
-    stem = "".join(words).lower()
+    return "".join(words).lower(), unit
+
+
+def split_name(name: str) -> tuple[str | None, str | None]:
+    """A header's kind ("time", "gap", "size" or None) and the unit that it states, if any."""
+    stem, unit = stem_and_unit(name)
     kind = _NAMES.get(stem) or _NAMES.get(_SUBJECTS.sub("", stem))
     is_word = unit is not None and len(unit) > 1 and unit.lower() != "min"  # that is a minimum
     if (

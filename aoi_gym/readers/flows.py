@@ -27,10 +27,10 @@ class Flows:
     def __init__(self, sheet: Sheet, where: Where) -> None:
         self._names = sheet.names
         self._wanted: dict[int, set[Any]] = {}
-        for name, value in _pairs(where):
+        for name, value in pairs_of(where):
             column = find_column("--where", name, (), sheet.names, sheet.width)
             assert column is not None
-            self._wanted.setdefault(column, set()).add(_comparable(str(value).strip()))
+            self._wanted.setdefault(column, set()).add(comparable(str(value).strip()))
         self._places = [sheet.names.index(name) for name in sheet.place_names]
         telling = _flow_columns(sheet) if sheet.flow_names or not self._wanted else []
         self.columns = list(dict.fromkeys([*self._wanted, *telling, *self._places]))
@@ -43,7 +43,7 @@ class Flows:
         flow = tuple([cells[column] if column < len(cells) else "" for column in self.columns])
         if (kept := self._verdicts.get(flow)) is None:
             values = zip(flow, self._wanted.values(), strict=False)
-            kept = all(_comparable(cell) in wanted for cell, wanted in values)
+            kept = all(comparable(cell) in wanted for cell, wanted in values)
             if len(self._verdicts) >= _MOST_FLOWS:
                 return kept
             self._verdicts[flow] = kept
@@ -107,7 +107,7 @@ def _flow_columns(sheet: Sheet) -> list[int]:
     return [index for index, name in enumerate(plain_names) if _FLOW_NAME.fullmatch(name)]
 
 
-def _pairs(where: Where) -> list[tuple[str, Any]]:
+def pairs_of(where: Where) -> list[tuple[str, Any]]:
     if isinstance(where, Mapping):
         return list(where.items())
     texts = [where] if isinstance(where, str) else list(where or ())
@@ -116,7 +116,7 @@ def _pairs(where: Where) -> list[tuple[str, Any]]:
     return [(text.partition("=")[0], text.partition("=")[2]) for text in texts]
 
 
-def _comparable(cell: str) -> Any:
+def comparable(cell: str) -> Any:
     """80 is 80.0, and UDP is udp. 1E2 may be a CAN id, so it stays text."""
     try:
         return Decimal(cell) if re.fullmatch(r"-?\d+(\.\d+)?", cell) else cell.casefold()

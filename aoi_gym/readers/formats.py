@@ -18,22 +18,47 @@ _CANDUMP = re.compile(r"\(\d+\.\d+\)\s+\S+\s+[0-9A-Fa-f]+#")
 
 
 @contextmanager
-def opened(name: PathLike, encoding: str | None, delimiter: str | None) -> Iterator[Sheet]:
-    """`name` may be "-" or a pipe. Errors within get the name put before them."""
+def opened(
+    name: PathLike, encoding: str | None, delimiter: str | None, content_bytes: int | None = None
+) -> Iterator[Sheet]:
+    """`name` may be "-", a pipe or a rosbag's folder. Errors within get the name put before them.
+
+    With `content_bytes`, a pcap gains columns that identify each packet by so much of its content.
+    """
     try:
         with tempfile.TemporaryDirectory() as scratch:
-            yield _sheet_of(str(name), Path(scratch), encoding, delimiter)
+            yield _sheet_of(str(name), Path(scratch), encoding, delimiter, content_bytes)
     except ValueError as error:
         kind = LimitError if isinstance(error, LimitError) else ValueError
         raise kind(f"{'standard input' if str(name) == '-' else name}: {error}") from None
 
 
-def _sheet_of(name: str, scratch: Path, encoding: str | None, delimiter: str | None) -> Sheet:
+def _open_bag(folder: Path, scratch: Path) -> Sheet:
+    from aoi_gym.readers.mcap_log import open_mcap
+
+    # A shorter name first, so that bag_2 comes before bag_10.
+    files = sorted(folder.glob("*.mcap"), key=lambda file: (len(file.name), file.name))
+    for other in (*folder.glob("*.db3"), *folder.glob("*.zstd")):
+        plain_file(str(other), scratch)  # its error says how to convert it
+    if not files:
+        raise ValueError("it is a folder with no .mcap file; name a file, or a rosbag's folder")
+    return open_mcap(*files)
+
+
+def _sheet_of(
+    name: str,
+    scratch: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    content_bytes: int | None,
+) -> Sheet:
+    if name != "-" and Path(name).is_dir():
+        return _open_bag(Path(name), scratch)
     path, kind = plain_file(name, scratch)
     if kind in ("pcap", "pcapng"):
         from aoi_gym.readers.pcap import open_pcap
 
-        return open_pcap(path, kind)
+        return open_pcap(path, kind, content_bytes)
     if kind == "mcap":
         from aoi_gym.readers.mcap_log import open_mcap
 

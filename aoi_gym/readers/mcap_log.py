@@ -30,8 +30,13 @@ class _WholeReads:
         return self._file.read(count)
 
 
-def open_mcap(path: Path) -> Sheet:
+def open_mcap(*paths: Path) -> Sheet:
+    """Several files are the parts of one recording."""
+
     def rows() -> Iterator[Row]:
+        return enumerate((cells for path in paths for cells in messages(path)), 1)
+
+    def messages(path: Path) -> Iterator[list[str]]:
         topics, number = {}, 0
         with path.open("rb") as file:
             try:
@@ -43,10 +48,7 @@ def open_mcap(path: Path) -> Sheet:
                         logged, sent = (
                             seconds_text(t, 9) for t in (record.log_time, record.publish_time)
                         )
-                        yield (
-                            number,
-                            [logged, str(len(record.data)), topics[record.channel_id], sent],
-                        )
+                        yield [logged, str(len(record.data)), topics[record.channel_id], sent]
             except EndOfFile:
                 warn_of_a_cut(f"what follows message {number}")
             except LimitError:

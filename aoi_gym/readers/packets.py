@@ -34,6 +34,7 @@ class Flow(NamedTuple):
         fragment_id: For a fragment, the place of the number that its datagram's parts share.
         is_later_fragment: Only a datagram's first fragment has its ports.
         problem: Why it cannot be told from other flows, if so.
+        ip_at: Where its IP header begins, if it has one.
     """
 
     cells: list[str]
@@ -42,6 +43,7 @@ class Flow(NamedTuple):
     fragment_id: slice | None = None
     is_later_fragment: bool = False
     problem: str = ""
+    ip_at: int | None = None
 
 
 class FlowFinder:
@@ -150,7 +152,13 @@ def _ip_flow(packet: Any, data: bytes) -> Flow:
         cells[3:5] = map(str, struct.unpack_from(">HH", bytes(inner)))
     elif name in ("TCP", "UDP"):
         problem = "the capture cut them before their ports"
-    return Flow(cells, fragment_id=fragment_id, is_later_fragment=is_later, problem=problem)
+    return Flow(
+        cells,
+        fragment_id=fragment_id,
+        is_later_fragment=is_later,
+        problem=problem,
+        ip_at=addresses_at - (12 if isinstance(packet, dpkt.ip.IP) else 8),
+    )
 
 
 def _wifi_flow(data: bytes, start: int) -> Flow:

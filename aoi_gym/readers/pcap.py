@@ -14,6 +14,7 @@ from typing import IO, Any
 import dpkt
 from dpkt import pcap, pcapng
 
+from aoi_gym.readers.contents import CONTENT_COLUMNS, content_cells
 from aoi_gym.readers.packets import FLOW_COLUMNS, Flow, FlowFinder, where_seen
 from aoi_gym.readers.sheet import Row, Sheet, seconds_text
 from aoi_gym.readers.unpacking import warn_of_a_cut
@@ -32,7 +33,9 @@ class _Cut(Exception):
     pass
 
 
-def open_pcap(path: Path, kind: str) -> Sheet:
+def open_pcap(path: Path, kind: str, content_bytes: int | None = None) -> Sheet:
+    names = _NAMES if content_bytes is None else _NAMES + CONTENT_COLUMNS
+
     def rows() -> Iterator[Row]:
         finder, fragments, problems = FlowFinder(), _Fragments(), Counter[str]()
         number = 0
@@ -43,6 +46,8 @@ def open_pcap(path: Path, kind: str) -> Sheet:
                     flow = finder.flow_of(link, data)
                     size = length - flow.capture_bytes if flow.can_bytes is None else flow.can_bytes
                     cells = [time, str(size), *flow.cells, *where_seen(link, data, interface)]
+                    if content_bytes is not None:
+                        cells += content_cells(flow, data, content_bytes)
                     if flow.problem:
                         problems[flow.problem] += 1
                     if flow.fragment_id or fragments.delayed:
@@ -67,8 +72,8 @@ def open_pcap(path: Path, kind: str) -> Sheet:
 
     return Sheet(
         format=kind,
-        names=_NAMES,
-        width=len(_NAMES),
+        names=names,
+        width=len(names),
         rows=rows,
         unit="packet",
         flow_names=FLOW_COLUMNS,

@@ -53,13 +53,14 @@ def select(
     where: Where,
     topic_column: int | None = None,
     other_columns: Sequence[int] = (),
+    may_mix: bool = False,
 ) -> Selection:
-    """The last two arguments count from 0. Their cells are gathered in `others`."""
+    """The topic's and the other columns count from 0. Their cells are gathered in `others`."""
     split = None if by_frames else _split_seconds(sheet, time_column)
     time_column = time_column if split is None else split[0] + 1
     time, size = _choose_columns(sheet, time_column, size_column, needs_sizes, by_frames)
     chosen, flows, cells = Selection(sheet, time, size), Flows(sheet, where), list[str]()
-    last = max(time or 0, size or 0, split[1] if split else 0, topic_column or 0)
+    last = max(time or 0, size or 0, split[1] if split else 0)
     for column in (topic_column, *other_columns):
         if column is not None:
             chosen.others[column] = []
@@ -84,7 +85,7 @@ def select(
                 chosen.sizes.append(cells[size])
             for column, gathered in chosen.others.items():
                 gathered.append(cells[column] if column < len(cells) else "")
-    flows.report(len(chosen.kept), may_mix=topic_column is not None)
+    flows.report(len(chosen.kept), may_mix or topic_column is not None)
     if "id" in (sheet.flow_names or ()):
         chosen.can_ids = flows.kept_values("id") - {""}
     if not chosen.kept:

@@ -37,6 +37,7 @@ class Times(NamedTuple):
     unit: Unit
     kind: str
     surely_times: bool
+    origin_seconds: Fraction  # what the file's first row says
 
 
 def are_stamps(chosen: Selection, options: TimeOptions) -> bool:
@@ -96,6 +97,7 @@ def times_of(chosen: Selection, options: TimeOptions, mark: str) -> Times:
         unit=unit,
         kind=kind,
         surely_times=bool(options.kind or named or stamped),
+        origin_seconds=Fraction(first) * unit.value,
     )
 
 

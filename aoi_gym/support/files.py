@@ -106,7 +106,12 @@ def _strict(value: Any) -> Any:
     return value
 
 
-def to_csv(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def printable(text: str) -> str:
+    """Text from a file or a network, on one line and with nothing that a terminal would obey."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def to_csv(columns: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """CSV in which no text can run as a spreadsheet formula."""
 
     def inert(cell: Any) -> Any:

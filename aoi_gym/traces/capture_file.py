@@ -13,6 +13,7 @@ from aoi_gym.readers import units
 from aoi_gym.readers.columns import find_column
 from aoi_gym.readers.flows import Where
 from aoi_gym.readers.formats import opened
+from aoi_gym.readers.merging import Runs
 from aoi_gym.readers.selection import Selection, is_one_comma_column, select
 from aoi_gym.readers.text import DELIMITERS, as_one_column
 from aoi_gym.readers.timing import TimeOptions, are_stamps, order_of, times_of
@@ -208,8 +209,9 @@ def _cut(
     topics = None if capture.topics is None else capture.topics[inside]
     description = capture.description | {"rows": len(ticks)}
     if merge is not None:
-        firsts, amounts = _merged(ticks, amounts, topics, math.floor(merge / tick))
-        ticks, topics = ticks[firsts], None if topics is None else topics[firsts]
+        runs = Runs(ticks, topics, math.floor(merge / tick))
+        ticks, amounts = ticks[runs.firsts], runs.reduce(np.add, amounts)
+        topics = None if topics is None else topics[runs.firsts]
         description["merged_into"] = len(ticks)
     return Capture(
         ticks=ticks - ticks[0],
@@ -219,16 +221,3 @@ def _cut(
         description=description,
         topics=topics,
     )
-
-
-def _merged(ticks: Array, amounts: Array, topics: Array | None, within: int) -> tuple[Array, Array]:
-    """The first row of each run of close rows of one topic, and the run's summed size."""
-    numbers = np.zeros(len(ticks), int)
-    if topics is not None:
-        numbers = np.unique(topics, return_inverse=True)[1]
-    by_topic = np.argsort(numbers, kind="stable")
-    is_apart = (np.diff(ticks[by_topic]) > within) | (np.diff(numbers[by_topic]) != 0)
-    begins = np.flatnonzero(np.append(True, is_apart))
-    firsts, sums = by_topic[begins], np.add.reduceat(amounts[by_topic], begins)
-    in_time = np.argsort(firsts)
-    return firsts[in_time], sums[in_time]

@@ -106,13 +106,24 @@ def parse(kind: type, command: str, arguments: Sequence[str]) -> Any:
         else:
             parser.add_argument(_flag(field), dest=field.name, **settings)
     spelled = [re.sub(r"^--[^=]+", lambda m: m[0].replace("_", "-"), word) for word in arguments]
-    values, unknown = parser.parse_known_intermixed_args(spelled)
+    values, unknown = parser.parse_known_intermixed_args(_with_negative_times_joined(spelled))
     if unknown:
         near = difflib.get_close_matches(unknown[0].split("=")[0], list(map(_flag, fields)), 1, 0.7)
         parser.error(
             f"unknown argument {unknown[0]}" + "".join(f"; did you mean {n}?" for n in near)
         )
     return kind(**vars(values))
+
+
+def _with_negative_times_joined(words: list[str]) -> list[str]:
+    """argparse would take the -5ms of `--offset -5ms` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if re.match(r"-[\d.]+ ?[a-z]", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _flag(field: dataclasses.Field[Any]) -> str:

@@ -1,11 +1,15 @@
-"""The options of a `net.Sender`."""
+"""The options of `aoi_gym.net`'s two ends."""
 
 import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
+from aoi_gym.net.wire import LEAST_KEY_BYTES
 from aoi_gym.readers.units import parse_size
-from aoi_lab.inputs.flags import count, number, option, repeated
+from aoi_lab.inputs.flags import count, number, option, repeated, switch
+
+_MOST_KEY_BYTES = 4096
 
 
 def _window(text: str) -> float:
@@ -35,3 +39,26 @@ class SenderOptions:
     weight: Sequence[tuple[str, float]] = repeated(
         "TOPIC=WEIGHT", "with --by: a topic with a greater weight is kept fresher", _weight
     )
+
+
+@dataclass(kw_only=True)
+class KeyOptions:
+    key_file: Path | None = option(
+        "FILE", "a secret of 16 bytes or more, the same at both ends, against forged packets", Path
+    )
+    no_key: bool = switch("allow another address than 127.0.0.1 with no key")
+
+    def read_key(self) -> bytes | None:
+        if self.key_file is None:
+            return None
+        remedy = f"make one with: head -c 32 /dev/urandom > {self.key_file}"
+        if not self.key_file.exists():
+            raise FileNotFoundError(f"there is no key file {self.key_file}; {remedy}")
+        with self.key_file.open("rb") as file:
+            key = file.read(_MOST_KEY_BYTES + 1)
+        if not LEAST_KEY_BYTES <= len(key) <= _MOST_KEY_BYTES:
+            raise ValueError(
+                f"a key has {LEAST_KEY_BYTES} to {_MOST_KEY_BYTES:,} bytes, and {self.key_file} "
+                f"does not; {remedy}"
+            )
+        return key

@@ -130,3 +130,9 @@ def in_milliseconds(seconds: float) -> str:
     if abs(value) >= 1000:
         return f"{value:z,.0f}"
     return f"{value:z.1f}" if abs(value) >= 10 else f"{value:z.3g}"
+
+
+def column_in_words(info: dict[str, Any]) -> str:
+    name = f" {info['name']!r}" if info["name"] else ""
+    source = "assumed" if info["unit_from"] == "assumed" else f"from the {info['unit_from']}"
+    return f"column {info['number']}{name}, in {info['unit']} ({source})"

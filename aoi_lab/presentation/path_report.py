@@ -3,6 +3,7 @@
 from typing import Any
 
 from aoi_gym.paths import NetworkPath, PathAnalysis, PathReplay
+from aoi_gym.support.files import printable
 from aoi_lab.presentation.output import Output, in_milliseconds
 
 _ADVICE = {
@@ -83,7 +84,7 @@ def show_senders(analysis: PathAnalysis, deadline: float | None, output: Output)
         output.table(
             ["topic", "share", *(name for name, _ in ranked)],
             (
-                [topic, f"{share:.0%}"]
+                [printable(topic), f"{share:.0%}"]
                 + [in_milliseconds(run.topics[topic].average) for _, run in ranked]
                 for topic, share in shares.items()
             ),

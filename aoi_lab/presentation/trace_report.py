@@ -11,7 +11,7 @@ from aoi_gym.traces import Analysis, Capture, Replay, Trace
 from aoi_gym.traces.candidates import in_text
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.exporting import Exported, settings_of
-from aoi_lab.presentation.output import Output, number
+from aoi_lab.presentation.output import Output, column_in_words, number
 from aoi_lab.presentation.verdict_text import milliseconds, setting_in_words
 
 _NOTABLE_MISS = 0.05
@@ -32,19 +32,19 @@ def show_reading(read: dict[str, Any], output: Output) -> None:
     some = f" of {read['rows_in_file']:,}" if read["rows"] < read["rows_in_file"] else ""
     merged = f", merged into {read['merged_into']:,}" if "merged_into" in read else ""
     output.say(f"Read {read['rows']:,}{some} rows ({form}){merged}.")
-    times = _column(read["time_column"]) if read["time_column"] else "one frame a row, from --fps"
-    sizes = _column(read["size_column"]) if read["size_column"] else "one for all, from --size"
+    times = (
+        column_in_words(read["time_column"])
+        if read["time_column"]
+        else "one frame a row, from --fps"
+    )
+    sizes = (
+        column_in_words(read["size_column"]) if read["size_column"] else "one for all, from --size"
+    )
     if "overhead_bits" in read:
         sizes += f", plus {read['overhead_bits']:g} bits each"
     output.say(f"  {read['time_kind']}: {times}\n  sizes: {sizes}")
     if read["title_lines"]:
         output.say(f"  passed over as a title: line {', '.join(map(str, read['title_lines']))}")
-
-
-def _column(info: dict[str, Any]) -> str:
-    name = f" {info['name']!r}" if info["name"] else ""
-    source = "assumed" if info["unit_from"] == "assumed" else f"from the {info['unit_from']}"
-    return f"column {info['number']}{name}, in {info['unit']} ({source})"
 
 
 def show_capacity(capacity: Capacity, output: Output) -> None:
@@ -56,7 +56,8 @@ def show_capacity(capacity: Capacity, output: Output) -> None:
         )
         return
     output.say(f"The capacity has {read['rows']:,} rates, from the first update on; {mean}.")
-    output.say(f"  times: {_column(read['time_column'])}\n  rates: {_column(read['rate_column'])}")
+    output.say(f"  times: {column_in_words(read['time_column'])}")
+    output.say(f"  rates: {column_in_words(read['rate_column'])}")
 
 
 def warn_of_bursts(capture: Capture, merge: str | None) -> None:

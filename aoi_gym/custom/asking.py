@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from aoi_gym.custom.envs import action_meanings, as_observations, spaces_of
@@ -26,9 +27,7 @@ class StateAsker:
     """Call it with states for [state, action]: the chances."""
 
     def __init__(self, policy: PolicyLike, model: Model, deterministic: bool = True) -> None:
-        slot = Slot(model)
-        actor = _actor(policy, slot, deterministic)
-        self._asker = ActionAsker(actor, len(slot.actions), action_meanings(slot))
+        self._asker = observation_asker(policy, model, deterministic)
         self._batches = 0
 
     def __call__(self, states: list[State]) -> Array:
@@ -53,6 +52,13 @@ class StateAsker:
         return self._asker.chances((as_observations([state]),))[0]
 
 
+def observation_asker(policy: PolicyLike, model: Model, deterministic: bool) -> ActionAsker:
+    slot = Slot(model)
+    return ActionAsker(
+        _actor(policy, slot, deterministic), len(slot.actions), action_meanings(slot)
+    )
+
+
 def _actor(policy: Any, slot: Slot, deterministic: bool) -> Any:
     """What an `ActionAsker` takes."""
     require_policy(policy, function_of="the state")
@@ -60,7 +66,7 @@ def _actor(policy: Any, slot: Slot, deterministic: bool) -> Any:
         require_same_form(made_for, slot)
         warn_if_changed(made_for, slot.model)
     if is_module(policy) or hasattr(policy, "get_env"):
-        policy = _behind_its_wrappers(policy, slot)
+        policy = behind_its_wrappers(policy, spaces_of(slot)[0])
     if not deterministic and hasattr(policy, "with_sampling"):
         policy = policy.with_sampling()
     if isinstance(policy, Policy):
@@ -73,22 +79,15 @@ def _actor(policy: Any, slot: Slot, deterministic: bool) -> Any:
     return policy if hasattr(policy, "predict") else _StateFunction(policy, slot)
 
 
-def _behind_its_wrappers(network: Any, slot: Slot) -> Any:
-    pipeline = pipeline_of(network)
-    bare, inputs = spaces_of(slot)[0], getattr(network, "observation_space", None)
-    if not pipeline.seen and inputs in (bare, scaled_fields_space(bare.shape)):
-        # A loaded network has no environment, but its input space tells which inputs it takes.
-        pipeline.stages = [] if inputs == bare else [scale_fields]
-        pipeline.unknown = lost_normaliser(network)
-        wrapped: Policy = ModelPolicy(network, pipeline, takes_idle_arrivals=False)
-    else:
-        wrapped = as_policy(network)
-    if wrapped.has_memory and pipeline.stages:
-        raise ValueError(
-            "on a Model the wrappers of a network with memory are not applied; pass an object "
-            "whose predict applies them"
-        )
-    return network if wrapped.has_memory else wrapped
+def behind_its_wrappers(network: Any, bare: gym.spaces.Box) -> Policy:
+    """`bare` is the environment's own observation space."""
+    pipeline, inputs = pipeline_of(network), getattr(network, "observation_space", None)
+    if pipeline.seen or inputs not in (bare, scaled_fields_space(bare.shape)):
+        return as_policy(network)
+    # A loaded network has no environment, but its input space tells which inputs it takes.
+    pipeline.stages = [] if inputs == bare else [scale_fields]
+    pipeline.unknown = lost_normaliser(network)
+    return ModelPolicy(network, pipeline, takes_idle_arrivals=False)
 
 
 class _StateFunction:

@@ -82,6 +82,10 @@ class ModelEnv(gym.Env[Array, Any]):
         self._last = (state, action, cost)
         return as_observations(self.state), -cost, False, False, {"usage": usage}
 
+    def action_masks(self) -> Array:
+        """A model allows every action in every state."""
+        return np.ones(len(self._slot.actions), bool)
+
     def render(self) -> Any:
         if self.render_mode is None:
             gym.logger.warn("render() needs gym.make(..., render_mode='ansi')")

@@ -28,8 +28,12 @@ class HasMemory(ValueError):
     def __str__(self) -> str:
         return (
             "this policy has memory (it is recurrent, stacks frames or keeps state), so it has no "
-            "exact score; aoi_gym.simulate(policy, link) plays it slot by slot, with an interval"
+            "exact score; aoi_gym.simulate(policy, link, scored=True) gives one with an interval"
         )
+
+
+class NotRepeatable(ValueError):
+    """A policy gave two answers for one state: it keeps state inside, or draws its own actions."""
 
 
 def trusted(method: Method) -> Method:

@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.base import Policy
+from aoi_gym.policies.models import as_policy
 from aoi_gym.support.arrays import Array
 
 
@@ -49,3 +50,11 @@ class BatchPolicy(Policy):
 
     def for_several_sources(self) -> Any:
         return self._actor
+
+
+def policy_of_network(model: Any) -> Policy:
+    """A Stable-Baselines3 model behind the wrappers that it was trained with."""
+    greedy, sampling = (
+        as_policy(model, deterministic=flag).for_several_sources() for flag in (True, False)
+    )
+    return BatchPolicy(greedy, sampling=sampling, model=model)

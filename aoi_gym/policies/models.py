@@ -2,8 +2,7 @@
 
 import copy
 import warnings
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,13 @@ from aoi_gym.policies.actors import (
     called_chance,
     choices_among_many,
     is_module,
+    mask_keyword,
     masks_of,
     predicted_actions,
     sampled_chance,
 )
 from aoi_gym.policies.base import HasMemory, Policy
+from aoi_gym.policies.episodes import Episodes, Remembering
 from aoi_gym.policies.features import as_observations, is_scaled
 from aoi_gym.policies.training_env import Frames, Gate, InputPipeline, Stage, pipeline_of
 from aoi_gym.support.arrays import Array
@@ -105,8 +106,10 @@ class ModelPolicy(Policy):
                 self._stages.insert(0, Gate(_PATIENCE, takes_idle_arrivals=True))
         self._predicts = hasattr(model, "predict")
         self.query_cost = NETWORK_QUERY_COST if self._predicts or is_module(model) else 2
-        self.has_memory = any(isinstance(s, Frames) and s.count > 1 for s in self._stages) or (
-            hasattr(getattr(model, "policy", model), "lstm_actor")
+        self.has_memory = (
+            any(isinstance(stage, Frames) and stage.count > 1 for stage in self._stages)
+            or hasattr(getattr(model, "policy", model), "lstm_actor")
+            or bool(getattr(model, "has_memory", False))
         )
 
     def switch_probability(
@@ -128,43 +131,45 @@ class ModelPolicy(Policy):
         sampling._deterministic = False
         return sampling
 
-    def for_several_sources(self) -> Callable[[Array], Array]:
-        if self.has_memory or self.takes_idle_arrivals:
-            raise ValueError(
-                "for several sources as_policy takes no model with memory, and no "
-                "takes_idle_arrivals; pass the model itself, or leave that out"
-            )
+    def for_several_sources(self) -> Any:
+        if self.takes_idle_arrivals:
+            raise ValueError("takes_idle_arrivals is for one source alone; leave that out")
+        if self.has_memory:
+            return Remembering(lambda: Episodes(self._stages, self._choose_in_order))
         return self.choices
 
     def choices(self, observations: Array) -> Array:
         """Among any number of actions."""
-        actions = getattr(getattr(self.model, "action_space", None), "n", 0)
-        inputs, masks = self._inputs(observations), masks_of(observations, actions)
+        inputs, masks = self._inputs(observations), masks_of(observations, self._action_count)
         return choices_among_many(self.model, inputs, masks, self._deterministic)
 
-    def episode(self) -> Callable[[Array], Any]:
-        """A fresh memory: call the result with each slot's observation, as a batch of one."""
-        stages, carried = _running(self._stages), None
+    def episodes(self) -> Episodes:
+        """A fresh memory, on one source. Its answers are chances to switch."""
+        return Episodes(self._stages, self._switch_in_order)
 
-        def act(observation: Array) -> Any:
-            nonlocal carried
-            inputs = observation
-            for stage in stages:
-                if (inputs := stage(inputs, observation[0])) is None:
-                    return 1
-            if not self._predicts:
-                chance = self._chance(inputs)
-            else:
-                memory = {"state": carried, "episode_start": np.zeros(1, bool)}
-                chance, carried = predicted_actions(
-                    self.model,
-                    inputs,
-                    deterministic=self._deterministic,
-                    **({} if carried is None else memory),
-                )
-            return 1 if self.takes_idle_arrivals and observation[0, 1] == 0 else chance[0]
+    def _switch_in_order(self, inputs: Any, observations: Array, state: Any) -> tuple[Array, Any]:
+        if self._predicts:
+            chance, state = predicted_actions(self.model, inputs, **self._keywords(inputs, state))
+        else:
+            chance = self._chance(inputs)
+        if self.takes_idle_arrivals and chance.shape == (len(observations),):
+            chance = np.where(observations[:, 1] == 0, 1, chance)
+        return chance, state
 
-        return act
+    def _choose_in_order(self, inputs: Any, observations: Array, state: Any) -> tuple[Array, Any]:
+        masks = masks_of(observations, self._action_count)
+        if not self._predicts:
+            return choices_among_many(self.model, inputs, masks, self._deterministic), None
+        keywords = self._keywords(inputs, state) | mask_keyword(self.model.predict, masks)
+        return self.model.predict(inputs, **keywords)
+
+    def _keywords(self, inputs: Any, state: Any) -> dict[str, Any]:
+        memory = {"state": state, "episode_start": np.zeros(len(inputs), bool)}
+        return {"deterministic": self._deterministic} | ({} if state is None else memory)
+
+    @property
+    def _action_count(self) -> int:
+        return getattr(getattr(self.model, "action_space", None), "n", 0)
 
     def _inputs(self, observations: Array) -> Any:
         inputs = observations
@@ -190,38 +195,3 @@ class ModelPolicy(Policy):
         if state is not None:
             raise HasMemory
         return actions
-
-
-def _running(stages: Sequence[Stage]) -> list[Callable[[Any, Array], Any]]:
-    """Each stage as a function of (input, bare observation) that keeps its own state."""
-
-    def gate(patience: int, takes_idle: bool) -> Callable[[Any, Array], Any]:
-        waited = patience  # a reset's observation is always shown
-
-        def run(inputs: Any, observation: Array) -> Any:
-            nonlocal waited
-            waited += 1
-            if waited < patience and not (observation[3] and (observation[1] or not takes_idle)):
-                return None
-            waited = 0
-            return inputs
-
-        return run
-
-    def stack(frames: Frames) -> Callable[[Any, Array], Any]:
-        kept: deque[Array] = deque(maxlen=frames.count)
-
-        def run(inputs: Any, _: Array) -> Any:
-            if not kept:
-                kept.extend([0 * inputs if frames.zero_padded else inputs] * frames.count)
-            kept.append(inputs)
-            return np.concatenate(kept, axis=-1) if frames.joined else np.stack(kept, axis=1)
-
-        return run
-
-    def start(stage: Stage) -> Callable[[Any, Array], Any]:
-        if isinstance(stage, Gate):
-            return gate(*stage)
-        return stack(stage) if isinstance(stage, Frames) else lambda inputs, _: stage(inputs)
-
-    return [start(stage) for stage in stages]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aoi_gym.policies.base import NotRepeatable
 from aoi_gym.support.arrays import Array
 
 States = tuple[Array, ...]  # arrays with a row for each state
@@ -46,7 +47,7 @@ class RepeatabilityCheck:
             twice = (self._differ(self._ask(again), self._ask(again)) for _ in range(8))
             differs = np.any(list(twice), axis=0)
         if differs.any():
-            raise ValueError(
+            raise NotRepeatable(
                 f"the policy gave two answers for {state_at(again, differs)}, so it keeps state or "
                 "draws its own actions, and has no exact score. To randomise, return "
                 "probabilities; to play it as it is, use aoi_gym.simulate(policy, link, "

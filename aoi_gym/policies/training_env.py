@@ -24,7 +24,8 @@ _HARMLESS = {
     "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder", "RenderCollection",
     "HumanRendering", "RewardWrapper", "VectorRewardWrapper", "TransformReward", "ClipReward",
     "NormalizeReward", "RelativeReward", "VectorRelativeReward", "MultiSourceEnv",
-    "MultiSourceVectorEnv", "Metered", "VectorMetered", "ModelEnv", "ModelVectorEnv",
+    "MultiSourceVectorEnv", "Metered", "VectorMetered", "ModelEnv", "ModelVectorEnv", "BlindEnv",
+    "BlindVectorEnv",
 }  # fmt: skip
 _ALTERING_METHODS = {
     "step", "step_async", "step_wait", "reset", "observation", "observations", "normalize_obs",
@@ -145,7 +146,7 @@ def _remote_layers(envs: Any) -> Iterator[_Layer]:
     call = envs.env_method if hasattr(envs, "env_method") else envs.call
     for name in re.findall(r"<(\w+)", call("__str__")[0]):
         yield _Layer(name, name, lambda key: envs.get_attr(key)[0])
-        if name in ("PreemptionEnv", "MultiSourceEnv", "ModelEnv"):
+        if name in ("PreemptionEnv", "MultiSourceEnv", "ModelEnv", "BlindEnv"):
             return
 
 

@@ -88,7 +88,7 @@ class OrderedPlayer:
     """`Player`'s interface. A model sees every slot; other policies see those with an arrival."""
 
     def __init__(self, policy: PolicyLike, layout: Layout, seed: int, clock: Clock) -> None:
-        self._model = policy.episode() if isinstance(policy, ModelPolicy) else None
+        self._model = policy.episodes() if isinstance(policy, ModelPolicy) else None
         self._query = SwitchAsker(policy, in_order=True)
         self._layout, self._seeds = layout, np.random.default_rng([seed, 1])
         self._walk, self._ticks_a_slot = Walk(clock.first_age, layout.buffer), clock.ticks_a_slot
@@ -129,4 +129,4 @@ class OrderedPlayer:
         states = tuple(np.array(state)[:, None])
         if self._model is None:
             return self._query(*states)[0]
-        return checked([self._model(np.array([state], np.float32))], states)[0]
+        return checked(self._model(np.array([state], np.float32)), states)[0]

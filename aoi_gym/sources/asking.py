@@ -12,7 +12,6 @@ from aoi_gym.policies.actors import is_module
 from aoi_gym.policies.asker import require_policy
 from aoi_gym.policies.base import Policy, PolicyLike
 from aoi_gym.policies.models import as_policy
-from aoi_gym.policies.training_env import pipeline_of
 from aoi_gym.sources.batch import action_meanings
 from aoi_gym.sources.joint import Joint, shape_of
 from aoi_gym.sources.link import MultiSourceLink
@@ -28,13 +27,7 @@ def batch_actor(policy: PolicyLike, link: MultiSourceLink, deterministic: bool =
     if (made_for := getattr(policy, "link", link)) != link:
         warnings.warn(f"this policy is for {made_for}, and runs on {link}", stacklevel=4)
     if is_module(policy) or hasattr(policy, "get_env"):
-        if not (wrapped := as_policy(policy)).has_memory:
-            policy = wrapped
-        elif pipeline_of(policy).stages:
-            raise ValueError(
-                "for several sources the wrappers of a model with memory are not applied; pass "
-                "an object whose predict applies them"
-            )
+        policy = as_policy(policy)
     if not deterministic and hasattr(policy, "with_sampling"):
         policy = policy.with_sampling()
     return policy.for_several_sources() if isinstance(policy, Policy) else policy

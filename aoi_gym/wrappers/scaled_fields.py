@@ -9,10 +9,10 @@ from gymnasium.vector.utils import batch_space
 
 from aoi_gym.policies.features import scale_fields, scaled_fields_space
 from aoi_gym.support.arrays import Array
-from aoi_gym.wrappers.base import VectorPassing
+from aoi_gym.wrappers.base import Passing, VectorPassing
 
 
-class ScaledFields(gym.ObservationWrapper, gym.utils.RecordConstructorArgs):
+class ScaledFields(gym.ObservationWrapper, Passing, gym.utils.RecordConstructorArgs):
     """Three features for each field of a `Model`, by a fixed formula: no statistics to save.
 
     Args:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from aoi_gym.blind.link import BlindLink
 from aoi_gym.custom.draws import Draw
 from aoi_gym.custom.model import Model
 from aoi_gym.envs.registration import register_environments
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.corners import Frontier
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
+    from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
     from aoi_gym.sources.exact import JointEvaluation, JointSolution
     from aoi_gym.sources.relaxation import lower_bound
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
+    "BlindLink",
     "BudgetSpent",
     "ConvergenceError",
     "Draw",
@@ -67,6 +70,7 @@ __all__ = [
     "PreemptionEnv",
     "PreemptionVecEnv",
     "PreemptionVectorEnv",
+    "ScoredSimulation",
     "Simulation",
     "Solution",
     "ThresholdPolicy",
@@ -102,6 +106,7 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
             "JointEvaluation": "sources.exact",
             "JointSimulation": "sources.simulation",
             "JointSolution": "sources.exact",
+            "ScoredSimulation": "simulation.scored",
             "Simulation": "simulation.statistics",
             "Solution": "exact.solution",
             "evaluate": "verbs",

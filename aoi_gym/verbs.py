@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.solution import Solution
     from aoi_gym.link import Link
     from aoi_gym.policies.base import PolicyLike
+    from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
     from aoi_gym.sources.exact import JointEvaluation, JointSolution
     from aoi_gym.sources.link import MultiSourceLink
@@ -186,6 +187,30 @@ def simulate(
     deterministic: bool = ...,
     in_order: bool = ...,
 ) -> ModelSimulation: ...
+@overload
+def simulate(
+    policy: Mapping[str, PolicyLike],
+    link: Problem,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+    scored: Literal[True],
+) -> dict[str, ScoredSimulation]: ...
+@overload
+def simulate(
+    policy: PolicyLike,
+    link: Problem,
+    slots: int = ...,
+    seed: int = ...,
+    confidence: float = ...,
+    *,
+    deterministic: bool = ...,
+    in_order: bool = ...,
+    scored: Literal[True],
+) -> ScoredSimulation: ...
 def simulate(
     policy: PolicyLike | Mapping[str, PolicyLike],
     link: Problem,
@@ -195,6 +220,7 @@ def simulate(
     *,
     deterministic: bool = True,
     in_order: bool = False,
+    scored: bool = False,
 ) -> Any:
     """Run `policy` on the arrivals that `env.reset(seed=seed)` would give.
 
@@ -208,6 +234,9 @@ def simulate(
         in_order: Ask once for each decision, as it falls due, so that a function may keep state
             or draw its own actions. That is far slower. Recurrent and frame-stacked models are
             always played so.
+        scored: Use the optimum's values to give a `score` and a far narrower interval, also for a
+            policy with memory. The slots are shared among many copies, so that a network is asked
+            in batches; with `in_order` there is one. A `BlindLink` is always simulated so.
 
     Returns:
         The run's figures; for a dict, a dict of them.
@@ -217,11 +246,12 @@ def simulate(
         LimitError: There are too many slots.
 
     Warns:
-        AccuracyWarning: There were too few deliveries for the interval to be trusted.
+        AccuracyWarning: There were too few deliveries for the interval to be trusted, or none.
     """
     is_many = isinstance(policy, Mapping)
     named = policy if isinstance(policy, Mapping) else {"the policy": policy}
-    runs = kind_of(link).simulate_each(
+    kind = kind_of(link)
+    runs = (kind.simulate_scored if scored else kind.simulate_each)(
         named,
         slots=slots,
         seed=seed,

@@ -71,13 +71,17 @@ class TablePolicy(_Rule):
 
     @trusted
     def action_probabilities(self, observations: Any) -> Array:
+        return self.chances[self.rows_of(observations)]
+
+    def rows_of(self, observations: Any) -> Array:
+        """For each observation, the row of `states` that stands for it."""
         observed = np.asarray(observations, float)
         if observed.shape[1:] != self._limits.shape or not np.isfinite(observed).all():
             raise ValueError(
                 f"an observation is {self._fields} as finite numbers; got shape {observed.shape}"
             )
         inside = np.clip(observed, -self._limits, self._limits)
-        return self.chances[self._tree.query(inside * self._weights, p=1)[1]]
+        return self._tree.query(inside * self._weights, p=1)[1]
 
     @cached_property
     def _tree(self) -> KDTree:

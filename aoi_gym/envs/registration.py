@@ -45,6 +45,14 @@ def register_environments() -> None:
         disable_env_checker=True,
     )
     gym.register(
+        "AoIBlind-v0",
+        entry_point="aoi_gym.blind.envs:BlindEnv",
+        vector_entry_point="aoi_gym.blind.envs:BlindVectorEnv",
+        max_episode_steps=EPISODE_SLOTS,
+        order_enforce=False,
+        disable_env_checker=True,
+    )
+    gym.register(
         "AoIPath-v0",
         entry_point="aoi_gym.paths.env:PathEnv",
         order_enforce=False,

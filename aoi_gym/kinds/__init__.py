@@ -18,6 +18,7 @@ KINDS = [
     "aoi_gym.kinds.one_source:OneSource",
     "aoi_gym.kinds.several_sources:SeveralSources",
     "aoi_gym.kinds.own_model:OwnModel",
+    "aoi_gym.kinds.blind:Blind",
 ]
 _load = cache(resolve_name)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -10,7 +10,12 @@ from gymnasium.vector import VectorEnv
 
 from aoi_gym.policies.base import HasMemory, Policy, PolicyLike
 from aoi_gym.policies.batch_policy import BatchPolicy
+from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.support.errors import LimitError
+
+if TYPE_CHECKING:
+    from aoi_gym.policies.playing import Playing
+    from aoi_gym.simulation.scored import Losses, ScoredSimulation
 
 SIMULATED_SLOTS = 200_000
 
@@ -127,6 +132,10 @@ class Kind(ABC, Generic[ProblemType]):
 
     # Baselines, the optimum and scores.
 
+    def fixed_rule(self) -> PolicyLike:
+        """A sensible policy that needs no learning, and none of the problem's probabilities."""
+        return self.baseline(self.usual_rules[0])
+
     def has_rule(self, name: str) -> bool:
         return name == "optimal" or name in self.rule_names
 
@@ -151,6 +160,58 @@ class Kind(ABC, Generic[ProblemType]):
 
     def simulate(self, policy: PolicyLike, slots: int = 10**6) -> Any:
         return self.simulate_each({"the policy": policy}, slots=slots)["the policy"]
+
+    def losses(self) -> "Losses":
+        """What each action loses by the optimum's values."""
+        raise TypeError(f"there is no scored simulation for {self.name}; leave out scored=True")
+
+    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> "Playing":
+        """The policy, for the observations of `scored_env`."""
+        raise TypeError(f"there is no scored simulation for {self.name}; leave out scored=True")
+
+    def scored_env(self, count: int) -> Any:
+        """A vector environment whose observations are those that `losses` takes."""
+        return self.vector_env(count, max_episode_steps=-1)
+
+    def simulate_scored(
+        self,
+        policies: Mapping[str, PolicyLike],
+        slots: int,
+        seed: int = 0,
+        confidence: float = 0.95,
+        deterministic: bool = True,
+        in_order: bool = False,
+    ) -> dict[str, "ScoredSimulation"]:
+        """See `aoi_gym.simulate`."""
+        from aoi_gym.simulation import scored
+
+        losses, runs = self.losses(), {}
+        most_copies = scored.copies_for(slots, seed, confidence, losses)
+        for name, policy in policies.items():
+            # A memory that is inside the policy can follow only one copy.
+            is_alone = in_order or _says_it_has_memory(policy)
+            copies = 1 if is_alone else most_copies
+            found = scored.estimate(
+                name=name,
+                play=self.playing(policy, deterministic, is_alone),
+                envs=self.scored_env(copies),
+                losses=losses,
+                slots=slots,
+                seed=int(seed),
+                confidence=confidence,
+            )
+            runs[name] = scored.ScoredSimulation(
+                link=self.problem,
+                average_cost=found.average_cost,
+                interval=found.interval,
+                optimal_cost=losses.optimum,
+                base_cost=self.base_cost(),
+                slots=int(slots),
+                copies=copies,
+                seed=int(seed),
+                confidence=confidence,
+            )
+        return runs
 
     def frontier(self, least_airtime: float | None, points: int) -> Any:
         raise TypeError(f"frontier takes an aoi_gym.Link or a Model, and not {self.name}")
@@ -252,6 +313,12 @@ class Kind(ABC, Generic[ProblemType]):
         if self.is_solvable():
             return plots.gap_and_regret(slots, gaps, regrets, name, new_axes(2, 1, (6.4, 5.2)))
         return plots.cost_beside(slots, costs, self.reference_costs(), name, new_axes())
+
+
+def _says_it_has_memory(policy: PolicyLike) -> bool:
+    """A network's memory is in its wrappers, or in the state that it returns."""
+    own = policy.model if isinstance(policy, ModelPolicy) else policy
+    return bool(getattr(own, "has_memory", False))
 
 
 def average_age_of(result: Any) -> float | None:

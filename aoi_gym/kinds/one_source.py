@@ -17,7 +17,10 @@ from aoi_gym.kinds.base import Kind, Parameter
 from aoi_gym.link import LINK_KEYS, Link, sender_keywords, stored_link
 from aoi_gym.policies.base import Policy, PolicyLike
 from aoi_gym.policies.fixed import BASELINES, RandomSwitch, Timeout
+from aoi_gym.policies.playing import Playing, playing_one_source
+from aoi_gym.policies.switch_asker import warn_if_trained_elsewhere
 from aoi_gym.simulation import simulator
+from aoi_gym.simulation.scored import Losses
 
 FIGURES = (
     "average_age",
@@ -128,6 +131,18 @@ class OneSource(Kind[Link]):
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> dict[str, Any]:
         return simulator.simulate_each(policies, self.problem, **options)
+
+    def losses(self) -> Losses:
+        from aoi_gym.kinds.losses import LinkLosses
+
+        return LinkLosses(self.problem)
+
+    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> Playing:
+        warn_if_trained_elsewhere(policy, self.problem)
+        return playing_one_source(policy, deterministic, in_order)
+
+    def fixed_rule(self) -> PolicyLike:
+        return BASELINES["shortest_remaining"]
 
     def base_cost(self) -> float:
         rules = (BASELINES["always_skip"], BASELINES["always_switch"])

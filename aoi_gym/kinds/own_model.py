@@ -10,6 +10,7 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from aoi_gym.custom import simulation
+from aoi_gym.custom.asking import observation_asker
 from aoi_gym.custom.exact import evaluation, mdp, solving
 from aoi_gym.custom.exact.caps import TOLERANCE
 from aoi_gym.custom.exact.space import StateSpace
@@ -20,12 +21,14 @@ from aoi_gym.custom.stored import require_code, require_same_form, stored_model,
 from aoi_gym.exact.corners import Frontier
 from aoi_gym.kinds.base import Kind, Parameter, Problem
 from aoi_gym.policies.base import Policy, PolicyLike
-from aoi_gym.policies.batch_policy import BatchPolicy
-from aoi_gym.policies.models import as_policy
+from aoi_gym.policies.batch_policy import policy_of_network
+from aoi_gym.policies.playing import Playing, playing_among_many
+from aoi_gym.simulation.scored import Losses
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError, MayBeInfinite
 from aoi_gym.wrappers.scaled_fields import VectorScaledFields
 
 _QUICK_TOLERANCE, _QUICK_STATES = 1e-5, 30_000
+_SUITE_STATES = 100_000
 _MOST_MEANS_LISTED = 4
 
 
@@ -93,10 +96,7 @@ class OwnModel(Kind[Model]):
         return VectorScaledFields(envs)
 
     def policy_of_model(self, model: Any) -> Policy:
-        greedy, sampling = (
-            as_policy(model, deterministic=flag).for_several_sources() for flag in (True, False)
-        )
-        return BatchPolicy(greedy, sampling=sampling, model=model)
+        return policy_of_network(model)
 
     def baseline(self, name: str) -> PolicyLike:
         return self._baselines[name]
@@ -141,6 +141,27 @@ class OwnModel(Kind[Model]):
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> dict[str, Any]:
         return simulation.simulate_each(policies, self.problem, **options)
+
+    def losses(self) -> Losses:
+        from aoi_gym.kinds.losses import ModelLosses
+
+        return ModelLosses(self.solve())
+
+    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> Playing:
+        return playing_among_many(observation_asker(policy, self.problem, deterministic), in_order)
+
+    def cost_in_suite(self, policy: PolicyLike) -> float:
+        self.solve()
+        space = StateSpace(self.problem)  # a poor policy must not fill the one that is kept
+        space.most_states = _SUITE_STATES
+        try:
+            found = evaluation.evaluate(policy, space, self, _QUICK_TOLERANCE)
+        except MayBeInfinite as error:
+            warnings.warn(f"the score is taken as -inf: {error}", AccuracyWarning, stacklevel=3)
+            return math.inf
+        if found.why_infinite:
+            warnings.warn(f"the score is -inf: {found.why_infinite}", stacklevel=3)
+        return found.average_cost
 
     def base_cost(self) -> float:
         return self._base_cost

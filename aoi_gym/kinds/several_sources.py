@@ -8,8 +8,10 @@ from typing import Any
 from aoi_gym.kinds.base import SIMULATED_SLOTS, Kind, Parameter
 from aoi_gym.link import stored_link
 from aoi_gym.policies.base import Policy, PolicyLike
+from aoi_gym.policies.playing import Playing, playing_among_many
+from aoi_gym.simulation.scored import Losses
 from aoi_gym.sources import exact, relaxation, simulation
-from aoi_gym.sources.asking import batch_actor
+from aoi_gym.sources.asking import batch_actor, source_asker
 from aoi_gym.sources.caps import TOLERANCE, is_within_reach
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
@@ -72,6 +74,18 @@ class SeveralSources(Kind[MultiSourceLink]):
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> dict[str, Any]:
         return simulation.simulate_each(policies, self.problem, **options)
+
+    def losses(self) -> Losses:
+        from aoi_gym.kinds.losses import JointLosses
+
+        return JointLosses(self.solve())
+
+    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> Playing:
+        actor = batch_actor(policy, self.problem, deterministic)
+        return playing_among_many(source_asker(actor, self.problem), in_order)
+
+    def fixed_rule(self) -> PolicyLike:
+        return self.baseline("max_age_first")
 
     def base_cost(self) -> float:
         return exact.usual_rule(self.problem, TOLERANCE).average_cost

@@ -77,7 +77,17 @@ def paired_difference(run: Any, other: Any) -> Difference:
             AccuracyWarning,
             stacklevel=3,
         )
-    return Difference(mean, _interval(mean, differences, run.confidence))
+    return Difference(mean, mean_interval(mean, differences, run.confidence))
+
+
+def checked_run(slots: int, seed: int, confidence: float) -> tuple[int, int]:
+    """The slots and the seed, as integers."""
+    slots, seed = whole_number("slots", slots), whole_number("seed", seed, least=0)
+    if slots > MAX_SLOTS:
+        raise LimitError(f"slots may be at most {MAX_SLOTS:,}, got {slots}; use evaluate")
+    if not 0 < real_number("confidence", confidence) < 1:
+        raise ValueError(f"confidence must be between 0 and 1, such as 0.95, got {confidence}")
+    return slots, seed
 
 
 class Batches:
@@ -91,11 +101,7 @@ class Batches:
     """
 
     def __init__(self, slots: int, seed: int, confidence: float, sources: int = 1) -> None:
-        self.slots, self.seed = whole_number("slots", slots), whole_number("seed", seed, least=0)
-        if self.slots > MAX_SLOTS:
-            raise LimitError(f"slots may be at most {MAX_SLOTS:,}, got {self.slots}; use evaluate")
-        if not 0 < real_number("confidence", confidence) < 1:
-            raise ValueError(f"confidence must be between 0 and 1, such as 0.95, got {confidence}")
+        self.slots, self.seed = checked_run(slots, seed, confidence)
         self.confidence = confidence
         self.edges = np.unique(np.arange(_BATCHES + 1) * self.slots // _BATCHES)
         count = len(self.edges) - 1
@@ -107,7 +113,7 @@ class Batches:
         mean, means = float(self.costs.sum()) / self.slots, self.costs / np.diff(self.edges)
         return {
             "average_age": float(self.ages.mean()) / self.slots,
-            "interval": _interval(mean, means, self.confidence),
+            "interval": mean_interval(mean, means, self.confidence),
             "slots": self.slots,
             "seed": self.seed,
             "confidence": self.confidence,
@@ -142,10 +148,10 @@ def look_bell_shaped(sums: Array) -> bool:
     return bool(sums.min() > 1e-9 * sums.max() and sums.max() < 4 * np.median(sums))
 
 
-def _interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:
+def mean_interval(mean: float, batch_means: Array, confidence: float) -> tuple[float, float]:
     count = len(batch_means)
     if count < 2 or not abs(mean) < 1e150:
         return -math.inf, math.inf
     error = float(batch_means.std(ddof=1)) / math.sqrt(count)
     half = float(stdtrit(count - 1, (1 + confidence) / 2)) * error
-    return mean - half, mean + half
+    return float(mean - half), float(mean + half)

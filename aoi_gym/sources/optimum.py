@@ -39,14 +39,18 @@ class JointPolicy:
         deterministic: bool = True,
     ) -> tuple[Array, None]:
         seen, lone = checked_observations(observation, self.link)
-        age, remaining, size, arrival = seen.transpose(2, 0, 1)
+        actions = self.action_values(seen).argmin(axis=1)
+        return actions[0] if lone else actions, None
+
+    def action_values(self, observations: Array) -> Array:
+        """[observation, action]. Starting a source that has no arrival is to carry on."""
+        age, remaining, size, arrival = observations.astype(np.int64).transpose(2, 0, 1)
         offsets = (age - [source.min_size for source in self.link.sources]).T
         ages = np.ravel_multi_index(tuple(offsets), shape_of(self.link, self.caps), mode="clip")
         each = np.arange(len(self.link))
         row = ((self._before[each, size] + remaining) * (remaining > 0)).max(axis=1)
         rows = np.where(arrival > 0, self._before[each, arrival] + arrival, row[:, None])
-        actions = self._values[ages[:, None], np.column_stack((row, rows))].argmin(axis=1)
-        return actions[0] if lone else actions, None
+        return self._values[ages[:, None], np.column_stack((row, rows))]
 
 
 Start = tuple[float, Array]  # an `Optimum`'s `cost` and `idle`, at lower caps

@@ -6,6 +6,7 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
+from aoi_gym.blind.link import BlindLink
 from aoi_gym.custom.model import Model
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.features import FEATURES, is_scaled, scale
@@ -24,7 +25,8 @@ def for_learning(env: Any) -> Any:
 
     Args:
         env: From `gym.make` or `gym.make_vec`. With several sources each slot is a decision, so
-            `DecisionSteps` is left out. So it is for a `Model`, whose inputs are `ScaledFields`.
+            `DecisionSteps` is left out. So it is for a `Model` or a `BlindLink`, whose inputs are
+            `ScaledFields`.
 
     Returns:
         The wrapped environment.
@@ -32,7 +34,7 @@ def for_learning(env: Any) -> Any:
     Raises:
         TypeError: It is another kind of environment.
     """
-    if isinstance(getattr(env.unwrapped, "link", None), Model):
+    if isinstance(getattr(env.unwrapped, "link", None), Model | BlindLink):
         if isinstance(env, VectorEnv):
             return VectorScaledFields(VectorRelativeReward(env))
         return ScaledFields(RelativeReward(env))

@@ -1,0 +1,1 @@
+"""A link that shows only whether it is busy, and what arrives."""

@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -32,6 +33,13 @@ class EnergyHarvesting(Model):
     def __post_init__(self) -> None:
         if self.battery < 1:
             raise ValueError(f"battery must be at least 1, got {self.battery}")
+
+    @property
+    def baselines(self) -> dict[str, Callable[[State], int]]:
+        return {
+            "greedy": lambda state: SEND,
+            "at_harvest_rate": lambda state: SEND if state.age * self.harvest >= 1 else WAIT,
+        }
 
     def step(self, state: State, action: int, draw: Draw) -> State:
         sends = action == SEND and state.energy > 0

@@ -1,7 +1,9 @@
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aoi_gym import Draw, Model
+from aoi_gym.models.at_random import best_sending_chance
 
 WAIT, SEND = range(2)
 
@@ -38,6 +40,19 @@ class GilbertElliott(Model):
                 f"got {self.stay_good} and {self.stay_bad}"
             )
 
+    @property
+    def baselines(self) -> dict[str, Callable[[State], Any]]:
+        chance = best_sending_chance(self.good_share, self.usage_price)
+        return {
+            "always_send": lambda state: SEND,
+            "at_random": lambda state: {SEND: chance, WAIT: 1 - chance},
+        }
+
+    @property
+    def good_share(self) -> float:
+        """Of all slots, in the long run."""
+        return (1 - self.stay_bad) / (2 - self.stay_good - self.stay_bad)
+
     def step(self, state: State, action: int, draw: Draw) -> State:
         if action == WAIT and not self.sensing:
             return State(state.age + 1, state.was_good, state.since + 1)
@@ -46,9 +61,8 @@ class GilbertElliott(Model):
         return State(1 if delivered else state.age + 1, int(is_good), 1)
 
     def chance_of_good(self, state: State) -> float:
-        in_the_long_run = (1 - self.stay_bad) / (2 - self.stay_good - self.stay_bad)
         memory = (self.stay_good + self.stay_bad - 1) ** state.since
-        return in_the_long_run + (state.was_good - in_the_long_run) * memory
+        return self.good_share + (state.was_good - self.good_share) * memory
 
     def cost(self, state: State, action: int) -> float:
         return state.age

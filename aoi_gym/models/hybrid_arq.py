@@ -1,8 +1,9 @@
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from aoi_gym import Draw, Model
+from aoi_gym.models.at_random import best_sending_chance
 
 WAIT, SEND_NEW, RESEND = range(3)
 
@@ -33,6 +34,15 @@ class HybridARQ(Model):
     def __post_init__(self) -> None:
         if not hasattr(self.errors, "__len__") or len(self.errors) == 0:
             raise ValueError(f"errors must list a chance for each try, got {self.errors}")
+
+    @property
+    def baselines(self) -> dict[str, Callable[[State], Any]]:
+        chance = best_sending_chance(1 - self.errors[0], self.usage_price)
+        return {
+            "always_send_new": lambda state: SEND_NEW,
+            "always_resend": lambda state: RESEND,
+            "at_random": lambda state: {SEND_NEW: chance, WAIT: 1 - chance},
+        }
 
     def step(self, state: State, action: int, draw: Draw) -> State:
         if action == WAIT:

@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +34,13 @@ class MultiPacket(Model):
     def __post_init__(self) -> None:
         if self.packets < 1 or self.packets % 1:
             raise ValueError(f"packets must be a whole number of at least 1, got {self.packets}")
+
+    @property
+    def baselines(self) -> dict[str, Callable[[State], int]]:
+        return {
+            "never_restart": lambda state: CARRY_ON,
+            "restart_if_none_arrived": lambda state: CARRY_ON if state.received else RESTART,
+        }
 
     def step(self, state: State, action: int, draw: Draw) -> State:
         elapsed, received = (0, 0) if action == RESTART else (state.elapsed, state.received)

@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -35,6 +35,10 @@ class UpdateOrWait(Model):
     def __post_init__(self) -> None:
         self.delays = distribution("delays", self.delays, least=1)
         self.ack_delays = distribution("ack_delays", self.ack_delays, least=0)
+
+    @property
+    def baselines(self) -> dict[str, Callable[[State], int]]:
+        return {"zero_wait": lambda state: UPDATE}
 
     def step(self, state: State, action: int, draw: Draw) -> State:
         if state.until_ack > 0:

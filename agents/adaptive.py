@@ -42,12 +42,15 @@ class AdaptiveLearner:
                 sender.begin_round(now)
             pause()
             arrival, until = self._arrival, min(sender.next_round, now + _LONGEST_STRETCH, end)
+            cost = 0.0
             for slot in range(now, until):
-                seen, _, _, _, info = step(arrival and sender.on_arrival(slot, int(arrival)))
+                seen, reward, _, _, info = step(arrival and sender.on_arrival(slot, int(arrival)))
+                cost -= reward
                 _, remaining, _, arrival = seen.tolist()
                 if not remaining and sender.busy:
                     sender.on_finish(slot + 1, info["delivered"])
-            self._arrival, self.meter.used = arrival, until
+            self._arrival = arrival
+            self.meter.add(until - now, cost)
 
     def reseed(self, seed: int) -> None:
         """It has no draws of its own."""

@@ -12,12 +12,20 @@ from aoi_gym.kinds import Kind
 from aoi_gym.support.checks import one_of, probability, real_number, whole_number
 
 DEEP = ("ppo", "dqn", "a2c")
-ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive")
+ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive", "counting")
 RECIPES = tomllib.loads(files(__package__).joinpath("recipes.toml").read_text())
 
+# PPO's switches, 0 or 1. They are in no recipe, or stored cells would differ from their configs.
+_GUARDS = {"log_barrier": 0, "clamp_inputs": 0}
 _FRACTIONS = {"gamma", "gae_lambda", "exploration", "exploration_fraction", "exploration_final_eps"}
-_MAY_BE_ZERO = {"ent_coef", "learning_starts", "memory"}
-_LARGEST = {"n_envs": 2**16, "batch_size": 2**20, "buffer_size": 2**24, "net_arch": 2048}
+_MAY_BE_ZERO = {"ent_coef", "learning_starts", "memory", *_GUARDS}
+_LARGEST = {
+    "n_envs": 2**16,
+    "batch_size": 2**20,
+    "buffer_size": 2**24,
+    "net_arch": 2048,
+    **dict.fromkeys(_GUARDS, 1),
+}
 _LARGEST_ROLLOUT = 2**24
 _MOST_LAYERS = 8
 _SHRINKING = ("n_envs", "batch_size", "learning_starts", "target_update_interval")
@@ -73,8 +81,9 @@ def make_config(
         steps = slots = whole_number("slots", slots)
 
     chosen = {} if plain else recipe | _shrunk(recipe, min((slots or math.inf) / full_size, 1))
+    known = recipe | (_GUARDS if algo == "ppo" and not _has_sources(kind) else {})
     for name, value in (hyperparameters or {}).items():
-        chosen[name] = _checked(name, value, recipe[one_of(f"{algo} hyperparameter", name, recipe)])
+        chosen[name] = _checked(name, value, known[one_of(f"{algo} hyperparameter", name, known)])
     config = RunConfig(
         algo=algo, seed=seed, steps=steps, plain=bool(plain), hyperparameters=chosen, slots=slots
     )
@@ -83,6 +92,17 @@ def make_config(
             f"n_envs * n_steps may be at most {_LARGEST_ROLLOUT:,}, got {config.rollout:,}"
         )
     return config
+
+
+def suite_hyperparameters(version: int, algo: str, slots: int) -> dict[str, Any]:
+    """What a version of the benchmark puts in place of the usual recipes' values, if anything."""
+    recipe = dict(RECIPES.get(f"suite_{version}", {}).get(algo, {}))
+    share = slots / recipe.pop("full_size", slots)
+    return recipe | _shrunk(recipe, min(share, 1))
+
+
+def _has_sources(kind: Kind[Any] | None) -> bool:
+    return kind is not None and kind.recipes == "sources"
 
 
 def algorithms_for(kind: Kind[Any]) -> tuple[str, ...]:

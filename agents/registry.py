@@ -12,6 +12,7 @@ from aoi_gym.kinds import Problem
 _HOMES = dict.fromkeys(DEEP, ("deep.learner", "DeepLearner")) | {
     "tabular": ("tabular", "TabularLearner"),
     "afterstate": ("afterstate.learner", "AfterstateLearner"),
+    "counting": ("counting.learner", "CountingLearner"),
     "adaptive": ("adaptive", "AdaptiveLearner"),
 }
 

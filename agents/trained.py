@@ -36,6 +36,7 @@ class TrainedAgent(Policy):
         link: The link that it was trained on.
         config: The algorithm, seed, budget and hyperparameters.
         steps, slots: Those taken and played. `slots` is None for a run from before it was stored.
+        learning_cost: The mean cost of those slots. None for a run that was loaded or resumed.
         finished: False for a checkpoint of a run that has not used its budget.
         curve: (steps, average_age, gap, score) along the run. Each point also has `average_cost`,
             `slots` and `regret`.
@@ -51,6 +52,7 @@ class TrainedAgent(Policy):
         self.config, self.steps, self.slots = run.config, run.steps, run.slots
         self.curve, self.finished = run.curve, run.finished
         self.model: Any = getattr(self._policy, "model", None)
+        self.learning_cost: float | None = None
         self.query_cost = self._policy.query_cost
 
     @trusted

@@ -56,8 +56,8 @@ def train(
 
     Args:
         link: The problem to learn. With several sources, `algo` is "ppo" or "afterstate", and for
-            a `Model` it is "ppo" or "dqn".
-        algo: "ppo", "dqn", "a2c", "tabular", "afterstate" or "adaptive".
+            a `Model` or a `BlindLink` it is "ppo", "dqn" or "counting".
+        algo: "ppo", "dqn", "a2c", "tabular", "afterstate", "adaptive" or "counting".
         seed: Fixes the result.
         steps: The budget in the learner's steps, rounded up to whole rollouts. For the first four
             on one source those are decisions, unless `plain`; else they are slots.
@@ -209,6 +209,7 @@ class _Training:
                 write_run(self._folder, run)
         self._report()
         agent = TrainedAgent(run)
+        agent.learning_cost = self._learner.meter.average_cost
         if self._folder is not None:
             draw_pictures(agent, self._folder)
         return agent

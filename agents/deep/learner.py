@@ -16,6 +16,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
 from agents.config import RunConfig
+from agents.deep.guards import ClampedInputs, LogBarrierPolicy
 from agents.deep.shared_network import SharedPolicy
 from agents.learner import Exploring, Tensors, derived_seed, meter_for
 from aoi_gym import MultiSourceLink, Policy, PreemptionVecEnv
@@ -59,9 +60,12 @@ class DeepLearner:
             network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
             settings |= _FIXED_SETTINGS[config.algo]
+        if settings.pop("clamp_inputs", False):
+            network["features_extractor_class"] = ClampedInputs
+        usual_policy = LogBarrierPolicy if settings.pop("log_barrier", False) else "MlpPolicy"
         with _isolated():
             self.model = MODELS[config.algo](
-                SharedPolicy if self._sources else "MlpPolicy",
+                SharedPolicy if self._sources else usual_policy,
                 PreemptionVecEnv(env, infos=False),
                 policy_kwargs=network,
                 seed=derived_seed(config.seed),

@@ -16,6 +16,17 @@ from aoi_gym.wrappers.base import Passing, VectorPassing
 class Meter:
     def __init__(self, budget: float = math.inf) -> None:
         self.budget, self.used, self._process = budget, 0, os.getpid()
+        self._cost, self._costed_slots = 0.0, 0
+
+    def add(self, slots: int, cost: float) -> None:
+        self.used += slots
+        self._costed_slots += slots
+        self._cost += cost
+
+    @property
+    def average_cost(self) -> float | None:
+        """What a slot has cost; None if none was played, or some were before a checkpoint."""
+        return self._cost / self.used if 0 < self.used == self._costed_slots else None
 
     @property
     def left(self) -> float:
@@ -68,7 +79,7 @@ class Metered(Passing):
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._meter.require(1)
         step = self.env.step(action)
-        self._meter.used += 1
+        self._meter.add(1, -float(step[1]))
         return step
 
 
@@ -86,7 +97,7 @@ class VectorMetered(VectorPassing):
     def step(self, actions: Any) -> Step:
         self._meter.require(self.num_envs)
         step = self.env.step(actions)
-        self._meter.used += self.num_envs
+        self._meter.add(self.num_envs, -float(step[1].sum()))
         return step
 
     def step_to_decisions(self, actions: Any, patience: int) -> Step:
@@ -94,7 +105,8 @@ class VectorMetered(VectorPassing):
         self._meter.require(self.num_envs)
         most = int(min(self._meter.left / self.num_envs, patience))
         *_, info = step = self._native.step_to_decisions(actions, most)
-        self._meter.used += int(info["slots"].sum())
+        slots = info["slots"].sum()
         if "final_info" in info:
-            self._meter.used += int(info["final_info"]["slots"].sum())
+            slots += info["final_info"]["slots"].sum()
+        self._meter.add(int(slots), -float(step[1].sum()))
         return step

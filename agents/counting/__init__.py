@@ -1,0 +1,1 @@
+"""A general model-based learner: it counts what it sees, and solves that."""

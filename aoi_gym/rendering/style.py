@@ -1,4 +1,4 @@
-"""The shared look, from Okabe and Ito's palette with two of Paul Tol's colours, and saving."""
+"""The shared look, mostly from Okabe and Ito's and Paul Tol's palettes, and saving."""
 
 import io
 from collections.abc import Iterable
@@ -36,12 +36,23 @@ _FIXED = {
     "window": (GREEN, "-.", "D"),
     "auto": (BLACK, "-", "o"),
     "bound": (PINK, ":", "*"),
+    "ppo": (BLUE, "-", "v"),
+    "dqn": (WINE, "-", "P"),
+    "a2c": (PINK, "-", "X"),
+    "tabular": (OLIVE, "-", "p"),
+    "afterstate": ("#8C510A", "-", "h"),
+    "adaptive": ("#44AA99", "-", "<"),
+    "counting": ("#117733", "-", ">"),
+    "recurrent_ppo": ("#332288", "-", "d"),
+    "fixed_rule": (GREY, ":", "."),
 }
-_OTHER_COLOURS, _OTHER_MARKERS = (BLUE, RED, PINK, GREY, WINE, OLIVE), "vPXph<>"
+# No built-in learner or rule has these.
+_OTHER_COLOURS = ("#EE3311", "#AA44FF", "#223344", "#EE3377", "#BBAA00", "#00BBCC")
+_OTHER_MARKERS = "os^D*x+"
 
 
 def line_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Built-in policies look the same in every picture; others differ in colour and marker."""
+    """Built-in policies and learners look the same in every picture. Others get other colours."""
     styles, others = {}, 0
     for name in names:
         other = (
@@ -61,7 +72,7 @@ def cost_label(link: Any) -> str:
 
 def label(name: str) -> str:
     """A name as plain text: matplotlib would read dollars as mathematics and hide a leading _."""
-    text = name.replace("_", " ") if name in _FIXED else name.replace("$", r"\$")
+    text = name.replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 

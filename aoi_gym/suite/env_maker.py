@@ -25,7 +25,8 @@ class EnvMaker:
 
     Attributes:
         sources: How many there are; None for a single link, whose observation has no rows.
-        kind: What a learner may know of a single link: `buffer`, `hidden`, `penalty` and `price`.
+        kind: What a learner may know of a single link: `buffer`, `hidden`, `penalty` and `price`,
+            and `blind` if it is. Of a model it tells nothing.
 
     Raises:
         ValueError: `slots` or `seed` is not a whole number in range.
@@ -41,6 +42,11 @@ class EnvMaker:
     def slots_used(self) -> int:
         """Those played so far, in all of its environments."""
         return self._meter.used
+
+    @property
+    def learning_cost(self) -> float | None:
+        """The mean cost of those slots; None before the first."""
+        return self._meter.average_cost
 
     @property
     def slots_left(self) -> int:

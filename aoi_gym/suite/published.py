@@ -1,37 +1,29 @@
-"""Our learners' scores. `make bench-suite` writes their file."""
+"""Our learners' scores. `make bench-suite` writes their files."""
 
 import csv
 from importlib.resources import files
-from typing import NamedTuple
+
+from aoi_gym.suite.results import Score
+from aoi_gym.suite.versions import suite_numbered
+
+_KINDS = (int, str, str, int, int, float, float, int, float)
 
 
-class Score(NamedTuple):
-    """One run of a learner on a task of one version of the suite.
-
-    Attributes:
-        slots, seed: The budget and the seed that it was given.
-        score, average_cost, slots_used: As in `TaskResult`.
-        seconds: What learning and scoring took, on one core.
-    """
-
-    suite: int
-    learner: str
-    task: str
-    slots: int
-    seed: int
-    score: float
-    average_cost: float
-    slots_used: int
-    seconds: float
-
-
-def published_scores() -> list[Score]:
+def published_scores(suite: int = 1) -> list[Score]:
     """Every seed of each of our learners, on each task that it takes and at each budget.
+
+    Args:
+        suite: The version.
 
     Returns:
         One `Score` a run. `score` may be minus infinity.
     """
-    kinds = Score.__annotations__
-    with files(__package__).joinpath("scores.csv").open(encoding="utf-8") as file:
-        rows = csv.DictReader(file)
-        return [Score(*(kind(row[name]) for name, kind in kinds.items())) for row in rows]
+    name = "scores.csv" if suite_numbered(suite).version == 1 else f"scores_{suite}.csv"
+    with files(__package__).joinpath(name).open(encoding="utf-8") as file:
+        return [_score(row) for row in csv.DictReader(file)]
+
+
+def _score(row: dict[str, str]) -> Score:
+    score = Score(*(kind(row[name]) for name, kind in zip(Score._fields, _KINDS, strict=True)))
+    cost, low, high = (float(row[name]) if row.get(name) else None for name in Score.EXTRA_COLUMNS)
+    return score.with_extras(cost, None if low is None or high is None else (low, high))

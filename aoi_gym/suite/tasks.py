@@ -1,27 +1,19 @@
-"""The tasks. Changing a link, a budget or how a policy is scored needs a new `VERSION`."""
+"""A task: a problem to learn, and the scale on which its policies are scored."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
-from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.kinds import Kind, Problem, kind_of
 from aoi_gym.link import Link
-from aoi_gym.policies.base import PolicyLike
-from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.policies.base import HasMemory, NotRepeatable, PolicyLike
 from aoi_gym.suite.env_maker import EnvMaker
+from aoi_gym.suite.results import TaskResult
+from aoi_gym.support.errors import LimitError
 
-VERSION = 1
-BUDGETS = (100_000, 1_000_000, 10_000_000)
-
-
-class TaskResult(NamedTuple):
-    """A policy's exact `score` and `average_cost`, and the `slots_used` by its learner."""
-
-    score: float
-    average_cost: float
-    slots_used: int
+_FIRST_SLOTS, _MOST_LONGER = 250_000, 8
+_WANTED_PRECISION = 0.02  # of a score, either way
 
 
 @dataclass(frozen=True)
@@ -33,18 +25,31 @@ class Task:
 
     @property
     def is_single_source(self) -> bool:
-        """Some learners take only such tasks."""
+        """Whether it is a plain `Link`. Some learners take only those."""
         return isinstance(self.link, Link)
 
     @cached_property
     def optimum(self) -> float:
         """The least average cost."""
-        return kind_of(self.link).solve().average_cost
+        return self._kind.solve().average_cost
 
     @cached_property
     def base(self) -> float:
-        """The cost of the better of always skip and always switch, or of `MaxAgeFirst`."""
-        return kind_of(self.link).base_cost()
+        """The cost of the best simple rule, such as always skip or `MaxAgeFirst`."""
+        return self._kind.base_cost()
+
+    @cached_property
+    def fixed_rule_result(self) -> TaskResult:
+        """That of a simple rule that does not learn, and so pays its own cost from the start."""
+        result = self.result(self._kind.fixed_rule())
+        return result.with_extras(result.average_cost, result.score_interval)
+
+    @cached_property
+    def _kind(self) -> Kind[Any]:
+        return kind_of(self.link)  # it may remember the optimum
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"name": self.name, "link": self.link}
 
     def run(self, learn: Callable[[EnvMaker, int, int], Any], slots: int, seed: int) -> TaskResult:
         """Let a learner play, and score what it returns.
@@ -64,41 +69,43 @@ class Task:
         make_env = EnvMaker(self.link, slots, seed)
         if (policy := learn(make_env, make_env.slots_left, seed)) is None:
             raise TypeError("the learner returned None; return the policy that it learned")
-        return self.result(policy, make_env.slots_used)
+        return self.result(policy, make_env.slots_used, make_env.learning_cost)
 
-    def result(self, policy: PolicyLike, slots_used: int = 0) -> TaskResult:
-        """Score a policy exactly; on several sources, to a relative 1e-6 of its cost.
+    def result(
+        self, policy: PolicyLike, slots_used: int = 0, learning_cost: float | None = None
+    ) -> TaskResult:
+        """Score a policy exactly, or with an interval if it has memory or is past a limit.
+
+        Exact is to a relative 1e-6 of the cost on several sources, and 1e-5 on a model.
 
         Args:
-            policy: As for `aoi_gym.evaluate`.
-            slots_used: Passed on.
+            policy: As for `aoi_gym.simulate`.
+            slots_used, learning_cost: Passed on.
 
         Returns:
             The score, which is minus infinity for a policy that can stop serving a source. A
             warning then says why.
-
-        Raises:
-            ValueError: The policy has memory or draws its own actions, or is past a limit.
         """
-        cost = kind_of(self.link).cost_in_suite(policy)
+        try:
+            cost, interval = self._kind.cost_in_suite(policy), None
+        except (HasMemory, NotRepeatable, LimitError) as obstacle:
+            cost, interval = self._simulated(policy, in_order=isinstance(obstacle, NotRepeatable))
+        return TaskResult(self._score(cost), cost, slots_used).with_extras(learning_cost, interval)
+
+    def _simulated(self, policy: PolicyLike, in_order: bool) -> tuple[float, tuple[float, float]]:
+        """The cost, and the score's interval. If that is wide, a second and longer run counts."""
+
+        def run_for(slots: int, seed: int) -> tuple[float, tuple[float, float]]:
+            policies = {"the policy": policy}
+            (run,) = self._kind.simulate_scored(policies, slots, seed, in_order=in_order).values()
+            return run.average_cost, (self._score(run.interval[1]), self._score(run.interval[0]))
+
+        cost, (low, high) = run_for(_FIRST_SLOTS, seed=0)
+        times_too_wide = (high - low) / 2 / _WANTED_PRECISION
+        if in_order or high <= 0 or times_too_wide <= 1:  # below 0, the headline counts it as 0
+            return cost, (low, high)
+        return run_for(round(min(1.3 * times_too_wide**2, _MOST_LONGER) * _FIRST_SLOTS), seed=1)
+
+    def _score(self, cost: float) -> float:
         score = (self.base - cost) / (self.base - self.optimum)
-        return TaskResult(min(round(score, 10) + 0.0, 1.0), cost, slots_used)  # past that is noise
-
-
-_LINKS: dict[str, Problem] = {
-    "paper": Link(0.07, 10),
-    "mixed": Link(0.14, [5, 8]),
-    "spread": Link(0.3, [2, 12]),
-    "bursty": Link(gaps={1: 0.75, 20: 0.25}, sizes=[3, 6], loss=0.1),
-    "buffered": Link(0.14, [5, 8], buffer=True),
-    "hidden": Link(0.3, {4: 0.8, 16: 0.2}, buffer=True, hidden=True),
-    "heavy-tail": Link(0.3, {4: 0.9, 40: 0.1}, hidden=True),
-    "at-will": Link(1, {3: 0.6, 6: 0.3, 30: 0.1}, hidden=True),
-    "deadline": Link(0.3, [2, 12], penalty="deadline:30"),
-    "priced": Link(0.14, [5, 8], price=20),
-    "two-sources": MultiSourceLink([Link(0.3, [2, 5]), Link(0.4, 3)], [1, 2]),
-    "three-sources": MultiSourceLink(
-        [Link(0.7, 1), Link(0.6, 2), Link(0.9, [1, 3], loss=0.1)], [1, 2, 1]
-    ),
-}
-TASKS: Mapping[str, Task] = MappingProxyType({n: Task(n, link) for n, link in _LINKS.items()})
+        return min(round(score, 10) + 0.0, 1.0)  # past that is noise

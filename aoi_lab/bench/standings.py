@@ -14,15 +14,44 @@ from aoi_gym.suite import Score, Task
 from aoi_gym.support.arrays import Array
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 
+Interval = tuple[float, float] | tuple[None, None]  # at 95%; one seed gives none
+
 
 @dataclass(frozen=True)
 class Standing:
-    """One learner at one budget."""
+    """One learner at one budget.
+
+    Attributes:
+        scores: [task, seed].
+        warned: How many of those came with a warning.
+        paid: The median over its runs of the cost while learning, as a multiple of the optimum.
+    """
 
     learner: str
     slots: int
-    scores: Array = field(repr=False)  # [task, seed]
-    warned: int = 0  # how many of those came with a warning
+    scores: Array = field(repr=False)
+    warned: int = 0
+    tasks: Sequence[str] = ()
+    paid: float | None = None
+
+    @property
+    def mean(self) -> float:
+        """The headline: the mean of all its scores, each floored at 0."""
+        return float(np.maximum(self.scores, 0).mean())
+
+    @property
+    def mean_interval(self) -> Interval:
+        if self.scores.shape[1] < 2:
+            return None, None
+        means = np.maximum(self._resamples(), 0).mean(axis=1)
+        low, high = seed_interval(self.mean, means, self.scores.shape[1])
+        return max(low, 0.0), min(high, 1.0)
+
+    @property
+    def worst_task(self) -> tuple[str, float]:
+        """The task with the lowest median score, and that median."""
+        medians = np.median(self.scores, axis=1)
+        return self.tasks[int(medians.argmin())], float(medians.min())
 
     @property
     def iqm(self) -> float:
@@ -30,45 +59,66 @@ class Standing:
         return float(trim_mean(self.scores.ravel(), 0.25))
 
     @property
-    def interval(self) -> tuple[float, float] | tuple[None, None]:
-        """At 95%. One seed gives none."""
+    def interval(self) -> Interval:
+        """Of `iqm`."""
         if self.scores.shape[1] < 2:
             return None, None
-        tasks, seeds = self.scores.shape
-        picks = np.random.default_rng(0).integers(seeds, size=(RESAMPLES, tasks, seeds))
-        resamples = self.scores[np.arange(tasks)[:, None], picks].reshape(RESAMPLES, -1)
-        low, high = seed_interval(self.iqm, trim_mean(resamples, 0.25, axis=1), seeds)
+        means = trim_mean(self._resamples(), 0.25, axis=1)
+        low, high = seed_interval(self.iqm, means, self.scores.shape[1])
         return low, min(high, max(self.iqm, 1.0))
 
     def profile(self, levels: Array) -> Array:
         """The share of runs that reach each level."""
         return (self.scores.reshape(-1, 1) >= levels).mean(axis=0)
 
+    def _resamples(self) -> Array:
+        tasks, seeds = self.scores.shape
+        picks = np.random.default_rng(0).integers(seeds, size=(RESAMPLES, tasks, seeds))
+        return self.scores[np.arange(tasks)[:, None], picks].reshape(RESAMPLES, -1)
 
-def task_sets(tasks: Sequence[Task]) -> dict[str, list[str]]:
+
+def task_sets(tasks: Sequence[Task]) -> dict[str, list[Task]]:
     """All of them, and the single-source ones, since some learners take only those."""
-    single = [task.name for task in tasks if task.is_single_source]
-    title = "1 task" if len(tasks) == 1 else f"{len(tasks)} tasks"
-    sets = {title: [task.name for task in tasks]}
+    single = [task for task in tasks if task.is_single_source]
+    sets = {"1 task" if len(tasks) == 1 else f"{len(tasks)} tasks": list(tasks)}
     if 0 < len(single) < len(tasks):
         sets[f"{len(single)} single-source tasks"] = single
     return sets
 
 
 def standings(
-    scores: Sequence[Score], tasks: Sequence[str], warned: Collection[Score] = ()
+    scores: Sequence[Score], tasks: Sequence[Task], warned: Collection[Score] = ()
 ) -> list[Standing]:
     """Of each learner and budget that has the same seeds on all of `tasks`; the best first."""
-    runs: dict[tuple[str, int], dict[str, dict[int, float]]] = defaultdict(
+    names = [task.name for task in tasks]
+    runs: dict[tuple[str, int], dict[str, dict[int, Score]]] = defaultdict(
         lambda: defaultdict(dict)
     )
     for score in scores:
-        runs[score.learner, score.slots][score.task][score.seed] = score.score
-    warnings = Counter((score.learner, score.slots) for score in warned if score.task in tasks)
-    found = [
-        Standing(*key, np.array([list(by_task[task].values()) for task in tasks]), warnings[key])
-        for key, by_task in runs.items()
-        if by_task[tasks[0]]
-        and all(by_task[task].keys() == by_task[tasks[0]].keys() for task in tasks)
-    ]
-    return sorted(found, key=lambda standing: (standing.slots, -standing.iqm))
+        runs[score.learner, score.slots][score.task][score.seed] = score
+    warnings = Counter((score.learner, score.slots) for score in warned if score.task in names)
+    found = []
+    for (learner, slots), by_task in runs.items():
+        seeds = by_task[names[0]].keys()
+        if seeds and all(by_task[name].keys() == seeds for name in names):
+            rows = [list(by_task[name].values()) for name in names]
+            standing = Standing(
+                learner=learner,
+                slots=slots,
+                scores=np.array([[run.score for run in row] for row in rows]),
+                warned=warnings[learner, slots],
+                tasks=names,
+                paid=_paid(rows, tasks),
+            )
+            found.append(standing)
+    return sorted(found, key=lambda standing: (standing.slots, -standing.mean, -standing.iqm))
+
+
+def _paid(rows: list[list[Score]], tasks: Sequence[Task]) -> float | None:
+    multiples = []
+    for row, task in zip(rows, tasks, strict=True):
+        for run in row:
+            if run.learning_cost is None:
+                return None
+            multiples.append(run.learning_cost / task.optimum)
+    return float(np.median(multiples))

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.suite import BUDGETS, VERSION, Score, Task, published_scores
+from aoi_gym.suite import Score, Suite, Task, published_scores
+from aoi_gym.suite.versions import suite_numbered
 from aoi_gym.support.checks import whole_number
 from aoi_gym.support.files import locked, to_csv, write_atomically
 from aoi_lab.bench.definition import bench_study, chosen_tasks, named_learners, scores_of
@@ -20,13 +21,18 @@ from aoi_lab.studies.store import REPORT, SCORES, SUMMARY
 from aoi_lab.studies.sweep import Computed, compute_missing
 
 _SEEDS = (0, 1, 2, 3, 4)
-_PUBLISHED = ", ".join(f"{slots:,}" for slots in BUDGETS)
-_COLUMNS = ("tasks", "learner", "slots", "seeds", "iqm", "iqm_low", "iqm_high", "warned")
+_COLUMNS = (
+    *("tasks", "learner", "slots", "seeds", "iqm", "iqm_low", "iqm_high", "warned"),
+    *("mean", "mean_low", "mean_high", "worst_task", "worst_score", "paid"),
+)
+_KEY = """\
+mean: of all scores, each floored at 0, with its 95% interval. worst task: by its median score.
+IQM: the mean of the middle half of the scores. paid: the cost while learning, over the optimum."""
 
 
 @dataclass(kw_only=True)
 class Options(WorkerOptions):
-    """Score a learner exactly on twelve tasks, beside ours. Run it again to do what is missing.
+    """Score a learner on twelve tasks, beside ours. Run it again to do what is missing.
 
     With no learner it lists the tasks and our published scores.
     """
@@ -34,8 +40,11 @@ class Options(WorkerOptions):
     learner: Sequence[str] = repeated(
         "FILE.py:NAME", "a function of (make_env, slots, seed), or one of ours, such as adaptive"
     )
+    suite: int = option("N", "1 (default) tests that a learner works; 2 is harder", count, 1)
     tasks: Sequence[str] = several("NAME", "some of the tasks, or single-source (default: all)")
-    slots: Sequence[int] = several("N", "budgets (default 1e5 1e6 1e7)", count)
+    slots: Sequence[int] = several(
+        "N", "budgets (default 1e5 1e6 1e7; in suite 2, 1e3 to 1e6)", count
+    )
     seeds: Sequence[int] = several("N", "seeds (default 0 1 2 3 4)", count)
     out: Path | None = option(
         "FOLDER", "the study's folder (default: one under results/, named for the learner)", Path
@@ -43,33 +52,40 @@ class Options(WorkerOptions):
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
-    workers, tasks = options.where(), chosen_tasks(options.tasks)
-    budgets = sorted({whole_number("--slots", slots) for slots in options.slots or BUDGETS})
-    learners = named_learners(options.learner)
-    ours = [s for s in published_scores() if s.slots in budgets and s.learner not in learners]
+    suite, workers = suite_numbered(options.suite), options.where()
+    tasks, learners = chosen_tasks(suite, options.tasks), named_learners(options.learner)
+    budgets = sorted({whole_number("--slots", slots) for slots in options.slots or suite.budgets})
+    published = ", ".join(f"{slots:,}" for slots in suite.budgets)
+    ours = [
+        score
+        for score in published_scores(suite.version)
+        if score.slots in budgets and score.learner not in learners
+    ]
     if not learners:
         if options.out or options.seeds:
             raise ValueError(
                 "--out and --seeds need a --learner to run; give one, or leave them out"
             )
-        if unpublished := set(budgets) - set(BUDGETS):
+        if unpublished := set(budgets) - set(suite.budgets):
             raise ValueError(
-                f"our scores are for {_PUBLISHED} slots, not {min(unpublished):,}; give one of "
+                f"our scores are for {published} slots, not {min(unpublished):,}; give one of "
                 "those, or run a learner, such as --learner adaptive"
             )
-        listing = _list_tasks(tasks, output)
+        listing = _list_tasks(suite, tasks, output)
         return {
-            "suite": VERSION,
+            "suite": suite.version,
             "tasks": listing,
             "standings": _show(_ranked(ours, tasks), output),
         }
 
-    study = bench_study(learners, tasks, budgets, list(options.seeds or _SEEDS))
-    folder = options.out or _folder_for(learners)
+    study = bench_study(suite, learners, tasks, budgets, list(options.seeds or _SEEDS))
+    folder = options.out or _folder_for(suite, learners)
 
     def write_scores(state: Computed) -> None:
-        rows = ((*score, warning) for score, warning in scores_of(state).items())
-        write_atomically(folder / SCORES, to_csv((*Score._fields, "warning"), rows))
+        scores = scores_of(suite, state)
+        rows = ((*score, warning, *score.extra_cells()) for score, warning in scores.items())
+        columns = (*Score._fields, "warning", *Score.EXTRA_COLUMNS)
+        write_atomically(folder / SCORES, to_csv(columns, rows))
 
     with locked(folder):
         with resumable("bench") as update:
@@ -77,25 +93,26 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
         from aoi_lab.bench.report import render_report
 
-        scores = scores_of(state)
+        scores = scores_of(suite, state)
         warned = [score for score, warning in scores.items() if warning]
         ranked = _ranked([*scores, *ours], tasks, set(learners), len(study.seeds), warned)
         rows = _show(ranked, output)
         write_atomically(folder / SUMMARY, to_csv(_COLUMNS, [list(row.values()) for row in rows]))
-        page = render_report(state, tasks, ranked, [*scores, *ours], list(learners), warned)
+        page = render_report(suite, state, tasks, ranked, [*scores, *ours], list(learners), warned)
         write_atomically(folder / REPORT, page)
-    if set(budgets) - set(BUDGETS):
-        output.say(f"Our learners' scores stand beside yours only at {_PUBLISHED} slots.")
+    if set(budgets) - set(suite.budgets):
+        output.say(f"Our learners' scores stand beside yours only at {published} slots.")
     output.say(f"Computed {state.count} of {len(state.cells)} cells now.")
     output.say(f"See {folder / REPORT}, {SCORES} and {SUMMARY}.")
-    return {"suite": VERSION, "standings": rows} | tell_problems(state, folder)
+    return {"suite": suite.version, "standings": rows} | tell_problems(state, folder)
 
 
-def _folder_for(learners: dict[str, Any]) -> Path:
+def _folder_for(suite: Suite, learners: dict[str, Any]) -> Path:
     """The same learners continue their study, and an edited one begins another."""
     digest = hashlib.sha256(json.dumps(learners, sort_keys=True).encode()).hexdigest()[:8]
     name = re.sub(r"\W+", "-", next(iter(learners)))[:40]
-    return Path("results") / f"bench-{name}-{digest}"
+    version = "" if suite.version == 1 else suite.version
+    return Path("results") / f"bench{version}-{name}-{digest}"
 
 
 def _ranked(
@@ -109,17 +126,20 @@ def _ranked(
     return {
         title: [
             found
-            for found in standings(scores, names, warned)
+            for found in standings(scores, some_tasks, warned)
             if found.learner not in (run_now or ()) or found.scores.shape[1] == seeds
         ]
-        for title, names in task_sets(tasks).items()
+        for title, some_tasks in task_sets(tasks).items()
     }
 
 
-def _list_tasks(tasks: list[Task], output: Output) -> list[dict[str, Any]]:
-    output.say(f"Suite version {VERSION}. A score is 1 at the optimum and 0 at the base.")
+def _list_tasks(suite: Suite, tasks: list[Task], output: Output) -> list[dict[str, Any]]:
+    output.say(
+        f"Suite {suite.version}. A score is 1 at the optimum, and 0 at the base, which is the cost "
+        "of the best simple rule."
+    )
     rows = ((t.name, t.link, number(t.optimum, "#.7g"), number(t.base, "#.7g")) for t in tasks)
-    output.table(("task", "link", "optimum", "base"), rows, text_columns=2)
+    output.table(("task", "problem", "optimum", "base"), rows, text_columns=2)
     return [
         {"name": t.name, "link": t.link.to_dict(), "optimum": t.optimum, "base": t.base}
         for t in tasks
@@ -127,39 +147,42 @@ def _list_tasks(tasks: list[Task], output: Output) -> list[dict[str, Any]]:
 
 
 def _show(ranked: dict[str, list[Standing]], output: Output) -> list[dict[str, Any]]:
-    rows = []
     for title, found in ranked.items():
-        cells: dict[str, dict[int, str]] = {}
-        for entry in sorted(found, key=lambda standing: -standing.slots):
-            low, high = entry.interval
-            values = (
-                title,
-                entry.learner,
-                entry.slots,
-                entry.scores.shape[1],
-                entry.iqm,
-                low,
-                high,
-                entry.warned,
-            )
-            rows.append(dict(zip(_COLUMNS, values, strict=True)))
-            ends = "" if low is None else f" [{number(low, '.3f')}, {number(high, '.3f')}]"
-            mark = "*" if entry.warned else ""
-            cells.setdefault(entry.learner, {})[entry.slots] = (
-                number(entry.iqm, ".4f") + mark + ends
-            )
         if not found:
             output.say(f"No learner has all of its scores on {title}.")
             continue
-        budgets = sorted({entry.slots for entry in found})
-        output.say(f"Interquartile mean score on {title}, with 95% intervals")
+        output.say(f"On {title}:")
         output.table(
-            ("learner", *(f"{slots:,} slots" for slots in budgets)),
-            (
-                (name, *(texts.get(slots, "-") for slots in budgets))
-                for name, texts in cells.items()
-            ),
+            ("slots", "learner", "mean", "interval", "worst task", "IQM", "paid"),
+            map(_in_words, found),
+            text_columns=2,
         )
-        if any(entry.warned for entry in found):
-            output.say(f"* Some of its scores came with a warning, which {SCORES} gives.")
-    return rows
+    entries = [
+        (title, entry)
+        for title, found in ranked.items()
+        for entry in sorted(found, key=lambda standing: -standing.slots)
+    ]
+    if entries:
+        output.say(_KEY)
+    if any(entry.warned for _, entry in entries):
+        output.say(f"* Some of its scores came with a warning, which {SCORES} gives.")
+    return [_as_data(title, entry) for title, entry in entries]
+
+
+def _in_words(entry: Standing) -> tuple[str, ...]:
+    (low, high), (worst, worst_score) = entry.mean_interval, entry.worst_task
+    return (
+        f"{entry.slots:,}",
+        entry.learner,
+        number(entry.mean, ".4f") + "*" * bool(entry.warned),
+        "" if low is None else f"{number(low, '.3f')} to {number(high, '.3f')}",
+        f"{worst} {number(worst_score, '.3f')}",
+        number(entry.iqm, ".4f"),
+        number(entry.paid, ".2f"),
+    )
+
+
+def _as_data(title: str, entry: Standing) -> dict[str, Any]:
+    first = (title, entry.learner, entry.slots, entry.scores.shape[1], entry.iqm, *entry.interval)
+    later = (entry.warned, entry.mean, *entry.mean_interval, *entry.worst_task, entry.paid)
+    return dict(zip(_COLUMNS, (*first, *later), strict=True))

@@ -39,8 +39,7 @@ def render(template: str, store: Store, problems: list[str], **values: Any) -> s
     templates.filters["number"] = number
     templates.filters["breakable"] = lambda name: escape(name).replace("_", Markup("_<wbr>"))
     return templates.get_template(template).render(
-        name=store.folder.resolve().name,
         problems=problems,
         versions=store.definition.get("versions", {}),
-        **values,
+        **{"name": store.folder.resolve().name} | values,
     )

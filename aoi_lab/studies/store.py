@@ -25,6 +25,7 @@ CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 3
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
 SCORES = "scores.csv"  # of the benchmark suite
 _DEFINITION = "study.json"
+_MAY_BE_MISSING = ("slots", "regret", "learning_cost", "score_low", "score_high")
 _CLOCK_SLACK = 2.0  # seconds
 
 
@@ -178,7 +179,7 @@ def _checked_result(stored: Any) -> dict[str, Any]:
         required = ("average_age", "gap", "optimal_age", *ages)
         optional = (*FIGURES, *COST_FIGURES)
     result = {key: _revive(stored[key]) for key in (*required, *optional, "seconds")}
-    result |= {key: _revive(stored.get(key)) for key in ("slots", "regret")}
+    result |= {key: _revive(stored.get(key)) for key in _MAY_BE_MISSING}
     for key, value in result.items():
         if value is not None or key in required:
             real_number(key, value)

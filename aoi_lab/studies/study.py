@@ -12,6 +12,7 @@ from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.user_policies import split_spec
 from aoi_lab.studies.grid import check_keys, expand, listed, require_few
 
+FIXED_RULE = "fixed_rule"  # stands among a benchmark's learners, and learns nothing
 _LEARNERS: dict[str, dict[str, Any]] = {algo: {"algo": algo} for algo in ALGORITHMS} | {
     f"{algo}_plain": {"algo": algo, "plain": True} for algo in DEEP
 }
@@ -77,7 +78,7 @@ def _suits(policy: dict[str, Any], link: Problem) -> bool:
     if "exact" in policy:  # each model has its own baselines
         return kind_of(link).has_rule(policy["exact"])
     algo = policy.get("learner", {}).get("algo")
-    return algo is None or algo in algorithms_for(kind_of(link))
+    return algo in (None, FIXED_RULE) or algo in algorithms_for(kind_of(link))
 
 
 def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:

@@ -13,9 +13,8 @@ from typing import Any
 import agents
 import aoi_gym
 from aoi_gym.kinds import Kind, kind_of
-from aoi_gym.suite import TASKS
 from aoi_lab.inputs.user_policies import load_python
-from aoi_lab.studies.study import Cell
+from aoi_lab.studies.study import FIXED_RULE, Cell
 from aoi_lab.studies.user_modules import loaded_digests
 
 Progress = Callable[..., None]
@@ -78,14 +77,23 @@ def _figures(policy: aoi_gym.PolicyLike, kind: Kind[Any], known: Any = None) -> 
 
 
 def _run_task(cell: Cell, progress: Progress | None) -> dict[str, Any]:
-    task = next(task for task in TASKS.values() if task.link == cell.link)
+    from aoi_gym.suite import SUITES
+
+    tasks = (task for suite in SUITES.values() for task in suite.tasks.values())
+    task = next(task for task in tasks if task.link == cell.link)
     learner, slots, seed = cell.policy["learner"], cell.policy["slots"], cell.seed or 0
     if "source" in learner:
-        return task.run(_users_object(learner), slots, seed)._asdict()
-    agent = agents.train(
-        task.link, learner["algo"], seed, slots=slots, progress=progress, scored=False
-    )
-    return task.result(agent, agent.slots or 0)._asdict()
+        result = task.run(_users_object(learner), slots, seed)
+    elif learner["algo"] == FIXED_RULE:
+        result = task.fixed_rule_result
+    else:
+        agent = agents.train(
+            task.link, seed=seed, slots=slots, progress=progress, scored=False, **learner
+        )
+        result = task.result(agent, agent.slots or 0, agent.learning_cost)
+    low, high = result.score_interval or (None, None)
+    extras = {"learning_cost": result.learning_cost, "score_low": low, "score_high": high}
+    return result._asdict() | extras
 
 
 def _users_object(code: dict[str, str]) -> Any:

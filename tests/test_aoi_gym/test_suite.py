@@ -13,7 +13,6 @@ import pytest
 from stable_baselines3 import A2C
 
 import agents
-from agents.config import ALGORITHMS
 from aoi_gym import AccuracyWarning, BudgetSpent, Link, PreemptionVecEnv, suite, wrappers
 from aoi_gym.suite import TASKS, EnvMaker
 
@@ -109,7 +108,9 @@ def test_the_published_scores_are_whole_and_can_be_made_again():
     assert set(runs.values()) == {5}
     assert {score.suite for score in scores} == {suite.VERSION}
     tasks = Counter(learner for learner, *_ in runs)
-    assert tasks == {name: 36 if name in ("ppo", "afterstate") else 30 for name in ALGORITHMS}
+    assert tasks == dict.fromkeys(("ppo", "afterstate", "fixed_rule"), 36) | dict.fromkeys(
+        ("adaptive", "tabular", "dqn", "a2c"), 30
+    )
     for score in scores:
         assert score.slots_used <= score.slots
         if (score.learner, score.slots, score.seed) == ("adaptive", 10**5, 3):

@@ -1,0 +1,57 @@
+"""What a run on a task gives. Both are tuples of fixed length, with later figures as attributes."""
+
+from typing import NamedTuple, Self
+
+
+class _Extras:
+    learning_cost: float | None = None
+    score_interval: tuple[float, float] | None = None
+
+    def with_extras(
+        self, learning_cost: float | None, score_interval: tuple[float, float] | None
+    ) -> Self:
+        self.learning_cost, self.score_interval = learning_cost, score_interval
+        return self
+
+
+class _TaskResult(NamedTuple):
+    score: float
+    average_cost: float
+    slots_used: int
+
+
+class TaskResult(_TaskResult, _Extras):
+    """A policy's `score` and `average_cost`, and the `slots_used` by its learner.
+
+    Attributes:
+        learning_cost: The mean cost of those slots, from the meter; None if there were none.
+        score_interval: At 95%, if the policy had to be simulated; None if the score is exact.
+    """
+
+
+class _Score(NamedTuple):
+    suite: int
+    learner: str
+    task: str
+    slots: int
+    seed: int
+    score: float
+    average_cost: float
+    slots_used: int
+    seconds: float
+
+
+class Score(_Score, _Extras):
+    """One run of a `learner` on a `task` of one version of the `suite`.
+
+    Attributes:
+        slots, seed: The budget and the seed that it was given.
+        score, average_cost, slots_used, learning_cost, score_interval: As in `TaskResult`.
+        seconds: What learning and scoring took, on one core.
+    """
+
+    EXTRA_COLUMNS = ("learning_cost", "score_low", "score_high")
+
+    def extra_cells(self) -> tuple[float | None, ...]:
+        """Those of `EXTRA_COLUMNS`."""
+        return self.learning_cost, *(self.score_interval or (None, None))

@@ -82,12 +82,13 @@ class TrainedAgent(Policy):
     def for_several_sources(self) -> Any:
         return self._policy.for_several_sources()
 
-    def save(self, folder: PathLike, overwrite: bool = False) -> Path:
+    def save(self, folder: PathLike, overwrite: bool = False, *, pictures: bool = True) -> Path:
         """Write the run as it was trained, with its pictures.
 
         Args:
             folder: Where to; it is made if need be.
             overwrite: Replace a run that is there.
+            pictures: False leaves them out.
 
         Returns:
             The folder.
@@ -97,7 +98,8 @@ class TrainedAgent(Policy):
         """
         with claimed(Path(folder), overwrite):
             write_run(Path(folder), self._run)
-            draw_pictures(self, Path(folder))
+            if pictures:
+                draw_pictures(self, Path(folder))
         return Path(folder)
 
     def __repr__(self) -> str:

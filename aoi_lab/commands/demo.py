@@ -5,13 +5,34 @@ from pathlib import Path
 from typing import Any
 
 import agents
-from aoi_gym import Link
-from aoi_lab.commands import solve, train
+from agents.config import make_config
+from agents.curve import CurvePoint
+from agents.run_folder import claimed
+from aoi_gym import Evaluation, Link, evaluate, solve
+from aoi_gym.policies.fixed import BASELINES
+from aoi_lab.commands.train import unused_folder
 from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.options import CommonOptions
-from aoi_lab.presentation.output import Output
+from aoi_lab.presentation.comparison import figures
+from aoi_lab.presentation.output import Output, number, progress_bar
 
-_P, _SIZES = 0.14, "5,8"
+_LINK = Link(0.14, [5, 8])
+_PICTURE = "demo.png"
+_PROBLEM = """\
+A sensor sends updates over a slow link. Time runs in steps called slots. In each slot a new
+update arrives with the chance 0.14, and sending one takes 5 or 8 slots. If the link is busy
+when one arrives, should the sender skip it, or drop the old one and switch?
+
+The cost is the age: how many slots old the receiver's newest update is, on average.
+aoi-gym computes the least possible age exactly. Two agents now learn the link by trial."""
+_HOW = {
+    "optimal": "computed from the link's true numbers",
+    "adaptive": "estimates the link as it sends; {slots:,} slots",
+    "ppo": "deep RL, from rewards alone; {slots:,} slots",
+    "shortest_remaining": "switches if the new update would be done no later",
+    "always_skip": "never switches",
+    "always_switch": "always switches",
+}
 
 
 @dataclass(kw_only=True)
@@ -19,22 +40,68 @@ class Options(CommonOptions):
     """Solve the paper's mixed link, let two agents learn it, and compare."""
 
     out: Path | None = option("FOLDER", "PPO's run folder (default: a new one under runs/)", Path)
-    steps: float = option("N", "PPO's budget in decisions (default 8M)", count, 8_000_000)
+    steps: int = option("N", "PPO's budget in decisions (default 5M)", count, 5_000_000)
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
-    output.say("1. The exact optimum.\n")
-    solve.run(solve.Options(p=_P, sizes=_SIZES), output)
-    output.say(
-        "2. The adaptive agent estimates the link while it sends, and solves its estimate.\n"
+    make_config(steps=options.steps)  # a bad budget must leave no folder
+    folder = options.out or unused_folder(Path("runs/demo"))
+    with claimed(folder, overwrite=False):  # refuse a folder that is in use before the work
+        output.say(_PROBLEM)
+        output.flush()
+        best = solve(_LINK).policy
+        learned = {"adaptive": agents.train(_LINK, "adaptive"), "ppo": _trained_ppo(options.steps)}
+    ppo = learned["ppo"]
+    ppo.save(folder, pictures=False)
+    policies = {"optimal": best, **learned, **BASELINES}
+    results = {name: evaluate(policy, _LINK) for name, policy in policies.items()}
+    _show_ranking(results, {name: agent.slots for name, agent in learned.items()}, output)
+
+    from aoi_gym.plots.story import draw_story
+
+    draw_story(
+        best, _LINK, {name: agent.curve for name, agent in learned.items()}, folder / _PICTURE
     )
-    adaptive = agents.train(Link(_P, _SIZES), "adaptive")
-    last = adaptive.curve[-1]
     output.say(
-        f"After {last.slots:,} slots its exact age is {last.average_age:.6f}: "
-        f"a score of {last.score:.4f}.\n"
+        "A score is 1 at the optimum, and 0 at the better of always_skip and always_switch.\n"
+        "Every figure is exact, and none is from a simulation.\n\n"
+        f"{folder / _PICTURE} shows the age over time, and how the two agents learned.\n"
+        "To do this yourself, follow docs/tutorial.md."
     )
-    output.say("3. PPO learns the same link from rewards alone, with no model.\n")
-    output.flush()
-    folder = options.out or train.unused_folder(Path("runs/demo"))
-    return train.run(train.Options(p=_P, sizes=_SIZES, steps=options.steps, out=folder), output)
+    in_json = {"ppo": folder.resolve().name}  # as `train` names a run
+    return {
+        "link": _LINK.to_dict(),
+        "policies": [
+            {"name": in_json.get(name, name), **figures(results[name])}
+            for name in ("optimal", "ppo", *BASELINES, "adaptive")
+        ],
+        "config": ppo.config.to_dict(),
+        "out": str(folder),
+        "slots": ppo.slots,
+        "regret": ppo.curve[-1].regret,
+        "picture": str(folder / _PICTURE),
+    }
+
+
+def _trained_ppo(steps: int) -> "agents.TrainedAgent":
+    with progress_bar("PPO is learning") as update:
+
+        def progress(done: int, total: int, point: CurvePoint) -> None:
+            update(done, total, f"age {number(point.average_age, '.3f')}")
+
+        return agents.train(_LINK, "ppo", steps=steps, progress=progress)
+
+
+def _show_ranking(
+    results: dict[str, Evaluation], slots: dict[str, int | None], output: Output
+) -> None:
+    rows = [
+        (
+            name,
+            _HOW[name].format(slots=slots.get(name)),
+            number(result.average_age, ".6f"),
+            number(result.score, ".3f"),
+        )
+        for name, result in sorted(results.items(), key=lambda item: round(item[1].average_age, 6))
+    ]
+    output.table(("sender", "how it decides", "age", "score"), rows, text_columns=2)

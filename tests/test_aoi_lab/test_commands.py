@@ -154,9 +154,13 @@ def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
 
 
 def test_demo_runs_twice(cli):
-    assert "13.612735" in cli("demo --steps 1").out
+    story = cli("demo --steps 1").out
+    assert "13.612735" in story
+    assert all(words in story for words in ("called slots", "A score is 1", "\nppo "))
+    assert len(story.splitlines()) <= 23
     assert cli.json("demo --steps 1")["out"] == "runs/demo-2"
-    assert Path("runs/demo/policy.png").stat().st_size > 10_000
+    assert [file.name for file in Path("runs/demo").glob("*.png")] == ["demo.png"]
+    assert "always_skip" in cli("evaluate runs/demo").out
 
 
 def test_paper(cli):

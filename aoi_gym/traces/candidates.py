@@ -31,9 +31,7 @@ _SETTINGS = 24  # tried for each of the timeout and the throttle
 
 def in_text(name: str) -> str:
     """A fitted rule is optimal only for the fitted link, so people are not told that it is."""
-    return {"optimal": "fitted rule", "buffered_optimal": "fitted rule with a buffer"}.get(
-        name, name
-    )
+    return {"optimal": "fitted_rule", "buffered_optimal": "buffered_fitted_rule"}.get(name, name)
 
 
 def simple_senders(training: Trace, goal: Link) -> dict[str, Sender]:

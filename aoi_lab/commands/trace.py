@@ -20,7 +20,7 @@ from aoi_gym.traces.exporting import export_sender
 from aoi_gym.traces.replaying import sender_of
 from aoi_gym.traces.verdict import LEAST_GAIN
 from aoi_lab.inputs.captures import CaptureOptions, RateOptions
-from aoi_lab.inputs.flags import count, number, option, positional, repeated
+from aoi_lab.inputs.flags import count, number, option, positional, repeated, switch
 from aoi_lab.inputs.options import GoalOptions, check_exports, exports, policy_files, trust_switch
 from aoi_lab.inputs.senders import SenderOptions
 from aoi_lab.inputs.user_policies import load_policies, own_problem
@@ -58,6 +58,7 @@ class Options(SenderOptions, GoalOptions, CaptureOptions, RateOptions):
     overhead: str | None = option(
         "SIZE", "framing to add to each row, such as 47bit; with --delay, to each packet (60B)"
     )
+    details: bool = switch("show every sender, and the link that was fitted")
     policy: Sequence[str] = policy_files()
     trust_pickle: bool = trust_switch()
     export: Sequence[Path] = exports()
@@ -68,18 +69,24 @@ class Options(SenderOptions, GoalOptions, CaptureOptions, RateOptions):
 def run(options: Options, output: Output) -> dict[str, Any]:
     _check(options)
     deadline = None if options.deadline is None else parse_duration("--deadline", options.deadline)
-    if options.delay is None:
-        return _on_a_link(options, deadline, output)
-    return _on_a_path(options, options.delay, None if deadline is None else float(deadline), output)
+    # How the file was read stands below the verdict, and is shown after an error too.
+    below = Output(quiet=options.json)
+    try:
+        if options.delay is None:
+            return _on_a_link(options, deadline, output, below)
+        return _on_a_path(options, None if deadline is None else float(deadline), output, below)
+    finally:
+        output.flush()
+        below.flush()
 
 
 def _on_a_path(
-    options: Options, delay: str, deadline: float | None, output: Output
+    options: Options, deadline: float | None, output: Output, below: Output
 ) -> dict[str, Any]:
     rate = options.read_rate()
     path = paths.NetworkPath(
         rate,
-        parse_duration("--delay", delay, may_be_zero=True),
+        parse_duration("--delay", options.delay or "", may_be_zero=True),
         queue=options.queue,
         packet_loss=options.packet_loss or 0.0,
         overhead=options.overhead or "60B",
@@ -88,6 +95,7 @@ def _on_a_path(
     capture = options.read_capture()
     if options.by is None:
         trace_report.warn_of_bursts(capture, options.merge)
+    read = _show_input(capture, rate, below)
     analysis = paths.analyse(
         capture,
         path,
@@ -100,11 +108,10 @@ def _on_a_path(
     verdict = path_report.show_verdict(analysis, output)
     path_report.show_senders(analysis, deadline, output)
     output.say()
-    read = _show_input(capture, rate, output)
     if options.out is not None:
         from aoi_gym.plots.trace_report import draw_on_path
 
-        output.say(f"Wrote {draw_on_path(analysis, options.out, deadline)}")
+        below.say(f"Wrote {draw_on_path(analysis, options.out, deadline)}")
     return read | path_report.as_data(analysis, path, deadline) | {"verdict": verdict}
 
 
@@ -123,7 +130,9 @@ def _show_input(
     }
 
 
-def _on_a_link(options: Options, deadline: Fraction | None, output: Output) -> dict[str, Any]:
+def _on_a_link(
+    options: Options, deadline: Fraction | None, output: Output, below: Output
+) -> dict[str, Any]:
     given = {"penalty": options.penalty, "price": options.price}
     goal: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     sender_of(goal)
@@ -133,13 +142,13 @@ def _on_a_link(options: Options, deadline: Fraction | None, output: Output) -> d
     policies = load_policies(options.runs, options.policy, options.trust_pickle, BUILT_IN)
     capture = options.read_capture(options.overhead)
     trace_report.warn_of_bursts(capture, options.merge)
-    read = _show_input(capture, rate, output)
+    read = _show_input(capture, rate, below)
     if slot is None:
         slot = traces.suggest_slot(capture, rate)
         trace = capture.to_trace(slot, rate, true_time=True)
     else:
         trace = _in_slots(capture, slot, rate)
-    trace_report.show_slots(trace, output)
+    trace_report.show_slots(trace, below)
     analysis = traces.analyse(
         trace,
         policies,
@@ -154,9 +163,15 @@ def _on_a_link(options: Options, deadline: Fraction | None, output: Output) -> d
             )
 
     late_after = None if deadline is None else float(deadline / slot)
-    trace_report.show_analysis(analysis, late_after, output)
-    exported = _write_files(options, analysis, float(slot), output)
     verdict = show_verdict(analysis, late_after, output)
+    few = trace_report.senders_that_matter(analysis, policies)
+    trace_report.show_senders(
+        analysis, analysis.replays if options.details else few, late_after, output
+    )
+    output.say()
+    if options.details:
+        trace_report.show_fit(analysis, below)
+    exported = _write_files(options, analysis, float(slot), below)
     if not options.json:
         return {}
     return {
@@ -221,8 +236,8 @@ def _write_files(
         ours, theirs = (holdout[name].average_cost for name in ("optimal", verdict.sender))
         change = ours / theirs - 1 if theirs else 0.0
         warnings.warn(
-            f"--export writes the fitted rule with no buffer, but the verdict is "
-            f"{in_text(verdict.sender)!r}; held out, the rule costs {abs(change):.2%} "
+            f"--export writes fitted_rule, but the verdict is "
+            f"{in_text(verdict.sender)}; on the second half the rule costs {abs(change):.2%} "
             f"{'more' if change >= 0 else 'less'}. --export-verdict FILE writes the verdict",
             stacklevel=1,
         )

@@ -1,6 +1,7 @@
 """What `aoi-gym trace` tells of the capture and the senders."""
 
 import warnings
+from collections.abc import Collection, Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -112,9 +113,7 @@ def show_traffic(capture: Capture, rate: float, output: Output) -> dict[str, flo
 def show_slots(trace: Trace, output: Output) -> None:
     slot = format_duration(trace.slot_seconds or 1)
     if trace.in_true_time:
-        output.say(
-            f"The replays are in true time. Rules and goals count in the suggested --slot {slot}."
-        )
+        output.say(f"Times are exact. Exported rules and goals count in slots of {slot}.")
         return
     output.say(
         f"{len(trace):,} updates in {trace.slots:,} slots of {slot}; "
@@ -128,48 +127,62 @@ def show_slots(trace: Trace, output: Output) -> None:
         )
 
 
-def show_analysis(analysis: Analysis, deadline: float | None, output: Output) -> None:
+def show_senders(
+    analysis: Analysis, names: Collection[str], deadline: float | None, output: Output
+) -> None:
     """`deadline` is in slots."""
-    if analysis.fit is not None:
-        _show_fit(analysis, output)
     trace, holdout = analysis.trace, analysis.holdout
     columns: dict[str, Any] = {}
     if not analysis.goal.costs_age:
         columns["cost"] = lambda name, run: number(run.average_cost, "#.6g")
         columns["airtime"] = lambda name, run: number(run.airtime, ".1%")
-    columns["mean (slots)"] = lambda name, run: number(run.average_age, ".4f")
+    shows_all = len(names) == len(analysis.replays)
+    if shows_all:
+        columns["mean (slots)"] = lambda name, run: number(run.average_age, ".4f")
     columns["mean (ms)"] = lambda name, run: milliseconds(run.average_age, trace)
     columns["95% (ms)"] = lambda name, run: milliseconds(run.quantile(0.95), trace)
     if deadline is not None:
         columns["late"] = lambda name, run: f"{run.exceeds(deadline):.2%}"
     if holdout and not analysis.goal.costs_age:
-        columns["held out (cost)"] = lambda name, run: number(holdout[name].average_cost, "#.6g")
+        columns["second half (cost)"] = lambda name, run: number(holdout[name].average_cost, "#.6g")
     elif holdout:
-        columns["held out (ms)"] = lambda name, run: milliseconds(holdout[name].average_age, trace)
+        columns["second half (ms)"] = lambda name, run: milliseconds(
+            holdout[name].average_age, trace
+        )
     if analysis.without_pauses:
         columns["no pauses (ms)"] = lambda name, run: milliseconds(
             analysis.without_pauses[name], trace
         )
-    output.say("\nThe age on the whole trace. Held out: on its second half, tuned on the first.")
-    ranked = sorted(analysis.replays.items(), key=lambda item: -item[1].average_cost)
+    runs = {name: analysis.replays[name] for name in names}
+    ranked = sorted(runs.items(), key=lambda item: -item[1].average_cost)
     output.table(
         ("sender", *columns),
         ((in_text(name), *(cell(name, run) for cell in columns.values())) for name, run in ranked),
     )
-    for name in analysis.senders:
-        if name.startswith("best_"):
-            output.say(f"{in_text(name)}: {setting_in_words(analysis, name)}.")
-    if "adaptive" in analysis.replays:
+    for name in names if shows_all else ():
+        if name in analysis.senders and name.startswith("best_"):
+            output.say(f"{name}: {setting_in_words(analysis, name)}.")
+    if "adaptive" in names:
         output.say(
             "adaptive: has a buffer, starts knowing nothing and learns as it goes. It needs the "
             "solver at the sender, so it is never the verdict."
         )
-    output.say("Hindsight knows the future: it is a bound, and not a sender.")
+    others = "" if shows_all else f" --details shows {len(analysis.replays) - len(names)} more."
+    output.say(f"hindsight knows the future, so it is a bound and not a sender.{others}")
 
 
-def _show_fit(analysis: Analysis, output: Output) -> None:
-    fit = analysis.fit
-    assert fit is not None
+def senders_that_matter(analysis: Analysis, own: Iterable[str]) -> list[str]:
+    """The usual two, the verdict, the lowest, the user's own, and the bound."""
+    verdict = analysis.verdict
+    if verdict is None:
+        return list(analysis.replays)
+    names = ["fifo", "keep_latest", verdict.sender, verdict.lowest, *own, "buffered_hindsight"]
+    return list(dict.fromkeys(names))
+
+
+def show_fit(analysis: Analysis, output: Output) -> None:
+    if (fit := analysis.fit) is None:
+        return
     gaps, sizes, both = (
         number(value, ".2f")
         for value in (fit.gap_correlation, fit.size_correlation, fit.size_gap_correlation)
@@ -188,15 +201,15 @@ def _show_fit(analysis: Analysis, output: Output) -> None:
     for name, rule in analysis.rules.items():
         if rule.step is not None:
             grain = _grain(len(rule.solution.link.sizes), rule.step)
-            output.say(f"  the {in_text(name)} is solved for {grain}")
+            output.say(f"  {in_text(name)} is solved for {grain}")
     predicted, replayed = _predicted_age(analysis), analysis.replays["optimal"].average_age
     trust = ": trust the replay" if abs(predicted / replayed - 1) > _NOTABLE_MISS else ""
     output.say(
-        f"  the fitted rule's age: predicted {predicted:.3f} slots, replayed {replayed:.3f}{trust}"
+        f"  fitted_rule's age: predicted {predicted:.3f} slots, replayed {replayed:.3f}{trust}"
     )
     if analysis.holdout and (unseen := analysis.holdout["optimal"].unseen_states):
         output.say(
-            f"  held-out states that the fit never saw, left to shortest remaining: {unseen:,}"
+            f"  second-half states that the fit never saw, left to shortest_remaining: {unseen:,}"
         )
 
 

@@ -9,17 +9,17 @@ from aoi_gym.traces.senders import Queue
 from aoi_lab.presentation.output import Output
 
 _ADVICE = {
-    "fifo": "Keep a plain FIFO queue; nothing else clearly gains here",
+    "fifo": "Keep a plain first-in, first-out queue; nothing else clearly gains here",
     "keep_latest": "Keep the latest; preempting gains nothing clear here",
     "always_skip": "Drop what arrives while the link is busy; preempting gains nothing clear here",
     "best_throttle": "Throttle the source: {}",
     "always_switch": "Always drop the update in service for a new one",
     "best_timeout": "Use a timeout: {}",
     "shortest_remaining": "Switch to an arrival that would be done no later, and drop the others",
-    "buffered_shortest_remaining": "Keep the latest, but switch if that is done no later",
+    "buffered_shortest_remaining": "Keep the latest, and switch if it would be done no later",
     "best_byte_rule": "Keep the latest, but {}",
-    "optimal": "Use the fitted rule, with no buffer",
-    "buffered_optimal": "Keep the latest, and preempt by the fitted rule",
+    "optimal": "Use the rule that was fitted to this trace, with no buffer",
+    "buffered_optimal": "Keep the latest update, and switch by the rule fitted to this trace",
 }
 
 
@@ -54,22 +54,21 @@ def show_verdict(
     """`deadline` is in slots."""
     verdict, trace = analysis.verdict, analysis.trace
     if verdict is None:
-        output.say("\nNo verdict: the trace is too short to hold a half out.")
+        output.say("No verdict: the trace is too short to hold a half out.")
         return None
     name, run, slot = verdict.sender, analysis.holdout[verdict.sender], trace.slot_seconds or 1
     late = None if deadline is None else run.exceeds(deadline)
     advice = _ADVICE[name].format(
         setting_in_words(analysis, name) if name.startswith("best_") else ""
     )
-    lines = [
-        f"{advice} ({name})." if name == in_text(name) else f"{advice}.",
-        f"Held out, its mean age is {milliseconds(run.average_age, trace)} ms, and 95% of the time "
-        f"it is within {milliseconds(run.quantile(0.95), trace)} ms.",
-    ]
     whole = analysis.replays[name]
-    lines.append(f"On the whole trace its mean age is {milliseconds(whole.average_age, trace)} ms.")
+    lines = [
+        f"{advice} ({in_text(name)}).",
+        f"Its mean age is {milliseconds(whole.average_age, trace)} ms. On the second half, which "
+        f"played no part in tuning, it is {milliseconds(run.average_age, trace)} ms.",
+    ]
     if late is not None:
-        lines.append(f"It is past the deadline {late:.2%} of the time.")
+        lines.append(f"There it is past the deadline {late:.2%} of the time.")
 
     def amount(cost: float) -> str:
         return f"{milliseconds(cost, trace)} ms" if analysis.goal.costs_age else f"{cost:z.4g}"
@@ -77,25 +76,23 @@ def show_verdict(
     for rival, saving in verdict.savings.items():
         if rival != name and name != "fifo":
             low, high = map(amount, saving.interval)
-            words = "FIFO" if rival == "fifo" else "keep latest"
-            overall = analysis.replays[rival].average_cost - whole.average_cost
             lines.append(
-                f"It saves {amount(saving.mean)} over {words} held out (95% interval: {low} to "
-                f"{high}), and {amount(overall)} on the whole trace."
+                f"There it saves {amount(saving.mean)} over {rival} (95% interval: {low} to "
+                f"{high})."
             )
     lead = run.average_cost - analysis.holdout[verdict.lowest].average_cost
     if lead > 1e-4 * run.average_cost:
         why = "that could be chance, or does not hold on the first half"
         if lead < verdict.least_gain * run.average_cost:
             why = f"a gain below {100 * verdict.least_gain:g}% does not count (see --least-gain)"
-        lines.append(f"Held out, {in_text(verdict.lowest)} was {amount(lead)} lower, but {why}.")
+        lines.append(f"{in_text(verdict.lowest)} was {amount(lead)} lower, but {why}.")
     if not verdict.reliable:
         lines.append("So few updates say little: take a longer capture before you rely on this.")
     lines.append(
-        "This assumes a link on which the sender can drop any byte until it is delivered; over a "
-        "network, add --delay, such as --delay 20ms."
+        "This assumes that any byte can be recalled until it is delivered; on a network, add "
+        "--delay 20ms or such."
     )
-    output.say("\nVerdict: " + "\n  ".join(lines))
+    output.say("Verdict: " + "\n  ".join(lines))
     in_ms = 1000 * slot
     return {
         "sender": name,

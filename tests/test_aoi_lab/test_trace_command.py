@@ -27,7 +27,7 @@ def test_trace(cli):
     assert result["policies"][0]["average_age_seconds"] == found["optimal"] * 0.005
     assert load_rule("rule.json").link.to_dict() == result["fit"]["link"]
     assert {file.name for file in Path("pictures").iterdir()} == {"ages.png", "distributions.png"}
-    assert "suggested --slot 5ms" in cli(line).out
+    assert "in slots of 5ms" in cli(line).out
 
 
 def test_a_slot_that_is_too_fine_gets_one_that_works(cli):
@@ -42,12 +42,20 @@ def test_an_export_never_overwrites_the_trace(cli):
     assert "overwrite the input" in cli.error("trace a.csv --rate 1Mbps --export a.csv")
 
 
-def test_the_verdict_ends_the_text_and_is_in_the_json(cli):
+def test_a_few_senders_are_shown_and_the_rest_on_request(cli):
+    short, long = (cli(f"trace example --rate 500kbit/s {more}").out for more in ("", "--details"))
+    assert len(short.splitlines()) <= 24
+    assert "best_throttle" not in short
+    assert all(name in long for name in ("best_throttle", "\nfitted_rule ", "Fitted link"))
+    assert not {"optimal", "FIFO", "buffered_optimal"} & set(long.split())
+
+
+def test_the_verdict_begins_the_text_and_is_in_the_json(cli):
     line = "trace example --rate 500kbit/s --slot 5ms --deadline 80ms --export rule.csv"
     shown, result = cli(line), cli.json(line + " --export-verdict sender.h")
     verdict = result["verdict"]
     held_out = {entry["name"]: entry for entry in result["holdout"]}
-    assert verdict["text"] == " ".join(shown.out.split("Verdict: ")[1].split())
+    assert verdict["text"] == " ".join(shown.out.split("\n\n")[0].removeprefix("Verdict: ").split())
     assert "optimal" not in shown.out
     assert "--export-verdict FILE writes" in shown.err
     assert verdict["mean_ms"] == pytest.approx(5 * held_out[verdict["sender"]]["average_age"])

@@ -26,6 +26,7 @@ _LARGEST = {
     "net_arch": 2048,
     **dict.fromkeys(_GUARDS, 1),
 }
+MOST_STEPS = 10**12  # weeks, even for the quickest learner
 _LARGEST_ROLLOUT = 2**24
 _MOST_LAYERS = 8
 _SHRINKING = ("n_envs", "batch_size", "learning_starts", "target_update_interval")
@@ -79,6 +80,11 @@ def make_config(
         steps = whole_number("steps", usual_steps if steps is None else steps)
     else:
         steps = slots = whole_number("slots", slots)
+
+    if steps > MOST_STEPS:
+        raise LimitError(
+            f"a budget may be at most {MOST_STEPS:,}, got {steps:.3g}; give less, such as 1e6"
+        )
 
     chosen = {} if plain else recipe | _shrunk(recipe, min((slots or math.inf) / full_size, 1))
     known = recipe | (_GUARDS if algo == "ppo" and not _has_sources(kind) else {})

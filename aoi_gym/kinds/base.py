@@ -239,7 +239,7 @@ class Kind(ABC, Generic[ProblemType]):
         """Raise now what would otherwise be raised after a training."""
         self.solve()
 
-    def evaluate_quickly(self, policy: Policy) -> Any:
+    def evaluate_quickly(self, policy: Any) -> Any:
         """It may raise LimitError early, so that a half-trained policy cannot hold up a run."""
         return self.evaluate(policy)
 

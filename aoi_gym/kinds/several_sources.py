@@ -15,6 +15,7 @@ from aoi_gym.sources.asking import batch_actor, source_asker
 from aoi_gym.sources.caps import TOLERANCE, is_within_reach
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
+from aoi_gym.sources.rule_slice import slice_in_words
 from aoi_gym.sources.starvation import Starved
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 
@@ -143,6 +144,9 @@ class SeveralSources(Kind[MultiSourceLink]):
         if len(ages) > _MOST_AGES_LISTED:
             listed = f"{texts[ages.index(min(ages))]} to {texts[ages.index(max(ages))]}"
         return {"sources' average ages": listed}
+
+    def rule_of(self, solution: exact.JointSolution) -> tuple[list[str], dict[str, Any]]:
+        return slice_in_words(solution), {}
 
     def policy_picture(self, policy: PolicyLike, name: str) -> Any:
         from aoi_gym.plots.schedules import schedule, schedule_axes

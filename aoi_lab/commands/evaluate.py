@@ -152,6 +152,8 @@ def _departures(name: str, result: Evaluation, top: int, output: Output) -> list
         warnings.warn(f"where {name} loses is left out: {error}", stacklevel=1)
         return []
     if not found:
+        if result.gap == 0:
+            output.say(f"{name} is optimal: it loses in no state.")
         return []
     shown, rest = found[:top], found[top:]
     if rest:

@@ -89,8 +89,10 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     result = _compare(agent, folder, output)
     regret = agent.curve[-1].regret
     if agent.slots is not None:
-        cost = "" if regret is None else f", at a regret of {number(regret, ',.0f')} (cost × slots)"
-        output.say(f"It played {agent.slots:,} slots{cost}.")
+        output.say(f"It played {agent.slots:,} slots.")
+        if regret is not None and agent.slots:
+            excess = number(regret / agent.slots, ".3g")
+            output.say(f"While it learned, a slot cost {excess} more than the optimum on average.")
     shown = kind_of(agent.link).picture_title.lower()
     output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows {shown}.")
     run = {"config": agent.config.to_dict(), "out": str(folder), "slots": agent.slots}

@@ -1,9 +1,11 @@
 """What the commands tell of any kind of problem. A plain link has fuller reports of its own."""
 
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import LimitError, PolicyLike
+from aoi_gym import ConvergenceError, LimitError, PolicyLike
 from aoi_gym.kinds import Kind, Problem, kind_of
 from aoi_lab.presentation.output import Output, number
 
@@ -31,10 +33,27 @@ def show_optimum(
     lines, rule = kind.rule_of(best)
     for line in lines:
         output.say(line)
+    # A baseline would not keep to a budget.
+    baselines = {} if "budget" in options else _show_baselines(kind, best.average_cost, output)
     if picture is not None:
         _save(kind, "the optimum", kind.optimum_picture(best, view), picture, output)
     costs = {"average_cost": best.average_cost, "bounds": best.bounds}
-    return {"link": problem.to_dict()} | costs | details | rule
+    return {"link": problem.to_dict()} | costs | details | rule | {"baselines": baselines}
+
+
+def _show_baselines(kind: Kind[Any], optimum: float, output: Output) -> dict[str, float]:
+    """Those that are quick to score. `aoi-gym evaluate` takes more care."""
+    costs = {}
+    for name in kind.usual_rules:
+        with suppress(LimitError, ConvergenceError), warnings.catch_warnings(action="ignore"):
+            costs[name] = kind.evaluate_quickly(kind.baseline(name)).average_cost
+    if costs:
+        rows = [
+            (name, number(cost, ".4g"), number(cost / optimum - 1, ".1%") if optimum > 0 else "-")
+            for name, cost in costs.items()
+        ]
+        output.table(("baseline", "average cost", "above the optimum"), rows)
+    return costs
 
 
 def show_comparison(

@@ -77,24 +77,44 @@ def _show_ranges(policy: ThresholdPolicy, output: Output) -> None:
         output.say("An idle link may wait. It takes an arrival at these ages:")
         for title, ages in list(zip(titles, idle, strict=True))[:_MOST_ROWS]:
             output.say(f"  {title}: {ages}")
-    merged = []
-    for (size, cells), group in groupby(lines.items(), lambda line: (line[0][0], line[1])):
-        if set(cells) != {"never"}:
-            first, *rest = (remaining for (_, remaining), _ in group)
-            merged.append((size, f"{first}..{rest[-1]}" if rest else first, *cells))
+    merged = _merged_rows(lines)
     if not merged:
         output.say("A busy link never switches.")
     elif len(arrivals) > _MOST_COLUMNS or len(merged) > _MOST_ROWS:
         _point_to_export(len(rows), output)
     else:
         output.say("A busy link switches at these ages, and in no other state:")
-        output.table(("size in service", "remaining", *titles), merged, text_columns=0)
+        first_title = "size + wait in service" if link.buffer else "size in service"
+        output.table((first_title, "remaining", *titles), merged, text_columns=0)
     if link.buffer:
-        output.say("An arrival that a busy link skips is held. Its size then includes its wait.")
+        output.say(
+            "An arrival that a busy link skips waits in the buffer. Once it is in service, its "
+            "size plus\nthat wait is the age that it will deliver."
+        )
     if link.hidden:
         output.say(
             f"Every update shows the size {link.max_size}; it is size - remaining slots old."
         )
+
+
+def _merged_rows(lines: dict[tuple[int, int], list[str]]) -> list[tuple[str, ...]]:
+    """From the cells by (size, remaining). Neighbours that say the same become one row."""
+    by_size: dict[int, list[tuple[str, ...]]] = {}
+    for (size, cells), group in groupby(lines.items(), lambda line: (line[0][0], line[1])):
+        rows = by_size.setdefault(size, [])
+        if set(cells) != {"never"}:
+            rows.append((_listed([remaining for (_, remaining), _ in group]), *cells))
+    merged = []
+    for rows, alike in groupby(by_size, by_size.__getitem__):
+        sizes = _listed(list(alike))
+        merged += [(sizes, *row) for row in rows]
+    return merged
+
+
+def _listed(numbers: list[int]) -> str:
+    first, last = numbers[0], numbers[-1]
+    is_range = len(numbers) > 1 and last - first == len(numbers) - 1
+    return f"{first}..{last}" if is_range else ", ".join(map(str, numbers))
 
 
 def _ages(last_switch: int, exceptions: list[tuple[int, int, float]]) -> str:

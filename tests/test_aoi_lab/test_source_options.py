@@ -115,3 +115,12 @@ def test_sources_keep_their_names(cli):
         "lidar",
     ]
     assert "camera" in Path("a.svg").read_text()
+
+
+def test_solve_shows_a_rule_and_baselines(cli):
+    line = "solve --p 0.5 --sizes 1,3 --count 2"
+    shown, result = cli(line).out, cli.json(line)
+    assert "on an idle link: any" in shown
+    assert (
+        result["average_cost"] < result["baselines"]["index"] < result["baselines"]["max_age_first"]
+    )

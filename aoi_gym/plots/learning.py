@@ -17,7 +17,7 @@ LEAST_GAP = 1e-6
 def gap_and_regret(
     slots: Any, gaps: Any, regrets: Any, name: str = "agent", axes: Any = None
 ) -> Any:
-    """The gap on a log axis, above the regret.
+    """The gap above the regret, against the slots on a log axis.
 
     Args:
         slots, gaps, regrets: One value for each point of a curve. None leaves a point out.
@@ -29,12 +29,16 @@ def gap_and_regret(
     """
     axes = style.shown_axes(2, 1, (6.4, 5.2)) if axes is None else axes
     slots, gaps, regrets = (np.array(values, float) for values in (slots, gaps, regrets))
+    if (played := slots > 0).any():  # a log axis has no place for the start
+        slots, gaps, regrets = slots[played], gaps[played], regrets[played]
+    colour = style.line_styles([name])[name]["color"]
     top = style.styled(axes[0], "", "gap to the optimum")
     bottom = style.styled(axes[1], SLOTS_LABEL, REGRET_LABEL)
     bottom.sharex(top)
     text = style.label(name) + (f": {gaps[-1]:.3%} at the end" if np.isfinite(gaps[-1]) else "")
     shown = np.ma.masked_invalid(np.maximum(gaps, LEAST_GAP))
-    top.plot(slots, shown, ".-", color=style.BLUE, label=text)
+    top.plot(slots, shown, ".-", color=colour, label=text)
+    top.set_xscale("log" if played.any() else "linear")
     log_percent_axis(top, shown)
     for marked, height, marker, meaning in (
         (gaps == np.inf, 1, "^", "infinite"),
@@ -45,13 +49,13 @@ def gap_and_regret(
                 slots[marked],
                 np.full(marked.sum(), height),
                 marker,
-                color=style.BLUE,
+                color=colour,
                 transform=top.get_xaxis_transform(),
                 clip_on=False,
                 label=meaning,
             )
     style.legend_above(top, 3)
-    bottom.plot(slots, np.ma.masked_invalid(regrets), color=style.RED)
+    bottom.plot(slots, np.ma.masked_invalid(regrets), color=colour)
     if not np.isfinite(regrets[-1]):
         ending = "infinite" if regrets[-1] == np.inf else "not known"
         bottom.set_title(f"Past the line's end the regret is {ending}", fontsize="small")
@@ -86,7 +90,8 @@ def cost_beside(
         The axes. The view ends at twice the highest of the levels and the final cost.
     """
     ax, costs = style.styled(ax, SLOTS_LABEL, "simulated average cost"), np.array(costs, float)
-    ax.plot(slots, costs, ".-", color=style.BLUE, label=f"{style.label(name)} {costs[-1]:.5g}")
+    colour = style.line_styles([name])[name]["color"]
+    ax.plot(slots, costs, ".-", color=colour, label=f"{style.label(name)} {costs[-1]:.5g}")
     for (text, level), dashes in zip(levels.items(), cycle(("--", ":", "-."))):
         ax.axhline(level, color=style.BLACK, linestyle=dashes, label=f"{text} {level:.5g}")
     ax.set_ylim(top=min(ax.get_ylim()[1], 2 * np.nanmax([costs[-1], *levels.values()])))

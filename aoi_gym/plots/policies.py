@@ -10,10 +10,11 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.exact.solution_cache import solution_of
-from aoi_gym.link import Link
+from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.switch_asker import SwitchAsker
+from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.rendering import style
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
@@ -60,7 +61,8 @@ def policy_map(
         policy: As for `aoi_gym.evaluate`.
         link: Gives the sizes and the states that occur.
         size, arrival: That in service, and that which arrives.
-        max_age: Where the map ends; by default at five times the largest size.
+        max_age: Where the map ends; by default at five times the largest size, or past the
+            thresholds of a rule that has some.
         against: Another policy.
         ax: Where to draw; by default on new axes.
 
@@ -72,7 +74,8 @@ def policy_map(
     """
     size = whole_number("size", size or link.max_size)
     arrival = whole_number("arrival", arrival or int(Layout.of(link).arrivals[0]))
-    max_age = whole_number("max_age", max_age or 5 * link.max_size, least=link.min_size)
+    max_age = max_age or max(5 * link.max_size, _past_thresholds(policy, size, arrival))
+    max_age = whole_number("max_age", max_age, least=link.min_size)
     ages, remaining, chance = decision_grid(policy, link, size, arrival, max_age)
     ax = style.styled(ax, "age (slots)", "remaining (slots)", grid=False)
     edges = {"edgecolors": "white", "linewidth": 0.3} if max(chance.shape) <= 64 else {}
@@ -94,6 +97,15 @@ def policy_map(
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(lambda slots, _: f"{slots:g}" if slots else "idle")
     return ax
+
+
+def _past_thresholds(policy: PolicyLike, size: int, arrival: int) -> int:
+    """An age at which a map has shown where most of its rows change. A few can lie very far out."""
+    if not isinstance(policy, ThresholdPolicy):
+        return 0
+    _, sizes, arrivals, last_ages = policy.rows().T
+    changes = (sizes == size) & (arrivals == arrival) & (last_ages > 0) & (last_ages < AGE_LIMIT)
+    return int(1.25 * np.quantile(last_ages[changes], 0.75)) if changes.any() else 0
 
 
 def _edges(centres: Array) -> Array:
@@ -126,10 +138,11 @@ def policy_comparison(
     """
     axes = style.shown_axes(*comparison_layout(link)) if axes is None else axes
     best = solution_of(link)
-    max_age = int(max(3 * min(best.average_age, best.horizon), 3 * link.max_size) + 10)
+    usual_ages = int(max(3 * min(best.average_age, best.horizon), 3 * link.max_size) + 10)
     for (size, arrival), (mine, optimal) in zip(
         _pairs(link), np.reshape(axes, (-1, 2)), strict=True
     ):
+        max_age = max(usual_ages, _past_thresholds(best.policy, size, arrival))
         policy_map(
             policy=policy,
             link=link,

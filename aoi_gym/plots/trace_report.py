@@ -7,7 +7,7 @@ import numpy as np
 from aoi_gym.paths import PathAnalysis
 from aoi_gym.plots.age_over_time import draw_ages
 from aoi_gym.plots.traces import distribution, trace_ages
-from aoi_gym.rendering.style import new_axes, save
+from aoi_gym.rendering.style import BLACK, legend_above, new_axes, save
 from aoi_gym.traces import Analysis
 from aoi_gym.traces.candidates import in_text
 
@@ -57,6 +57,8 @@ def _ages(analysis: Analysis, path: Path) -> Path:
     panels = new_axes(len(rivals), 1, (8.0, 0.4 + 1.9 * len(rivals)))
     for name, ax in zip(rivals, panels, strict=True):
         trace_ages({in_text(key): replays[key] for key in (chosen, name)}, start, length, ax)
+        ax.lines[0].set(color=BLACK, linestyle="-")
+        legend_above(ax)
     first, last, whole = np.array([start, start + length, trace.slots]) * (trace.slot_seconds or 1)
     panels[0].figure.suptitle(
         f"From {first:.5g} s to {last:.5g} s of the trace's {whole:.5g} s: the stretch where\n"

@@ -37,6 +37,14 @@ def write_synthetic_trace(path: Path, rows: int) -> None:
     )
 
 
+def write_synthetic_log(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    sent = 1_800_000_000 + np.arange(rows) / 30
+    columns = (sent, sent + 0.02 + rng.exponential(0.01, rows), rng.lognormal(7.3, 0.4, rows))
+    header = "sent,received,size"
+    np.savetxt(path, np.column_stack(columns), fmt="%.6f,%.6f,%d", header=header, comments="")
+
+
 def write_synthetic_pcap(path: Path, packets: int) -> None:
     """UDP over Ethernet, with the headers alone captured."""
     rng = np.random.default_rng(0)
@@ -64,18 +72,15 @@ def main(folder: Path) -> None:
         "sweep --p 0.01..0.9:125 --sizes 10 5,8 --workers 2 --out a",
         folder,
     )
-    # Short cells show the fixed cost of starting workers and writing the report.
-    for name, budget in (("short", "--steps 6e6"), ("default", "")):
-        training = f"sweep --p 0.14 --sizes 5,8 --policies ppo {budget} --seeds 0 1 2 3"
-        one, two = (
-            run(
-                f"sweep, 4 {name} PPO cells, workers={n}",
-                f"{training} --workers {n} --out {name}{n}",
-                folder,
-            )
-            for n in (1, 2)
-        )
-        print(f"two workers are {one / two:.2f}x as fast as one")
+    write_synthetic_log(folder / "log.csv", 1_000_000)
+    run("measure, 1,000,000 rows", "measure log.csv", folder)
+    # In alternation, so that the machine's drift falls on both alike.
+    training = "sweep --p 0.14 --sizes 5,8 --policies ppo --steps 2e6 --seeds 0 1 2 3"
+    seconds = {1: 0.0, 2: 0.0}
+    for turn, workers in enumerate((1, 2, 2, 1, 1, 2)):
+        line = f"{training} --workers {workers} --out turn{turn}"
+        seconds[workers] += run(f"sweep, 4 PPO cells, workers={workers}", line, folder)
+    print(f"two workers are {seconds[1] / seconds[2]:.2f}x as fast as one")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,55 @@
+"""Draws docs/pictures: the README's overview, and the tutorial's by running its snippets."""
+
+import re
+from contextlib import chdir
+from pathlib import Path
+
+from aoi_gym import Link, plots, solve, suite, traces
+from aoi_gym.rendering import style
+from aoi_lab.bench.report import score_against_budget
+from aoi_lab.bench.standings import standings
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def draw_tutorial() -> None:
+    names: dict[str, object] = {}
+    with chdir(DOCS / "pictures"):
+        for code in re.findall(
+            r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text(), re.DOTALL
+        ):
+            exec(code, names)
+
+
+def draw_overview() -> None:
+    """One panel for each kind of user."""
+    rule, learners, senders = axes = style.new_axes(1, 3, (12.0, 3.9))
+
+    link = Link(0.14, [5, 8])
+    plots.policy_map(solve(link).policy, link, 8, 5, 60, ax=rule)
+    rule.text(30, 5.5, "switch", ha="center", va="center")
+    rule.text(45, 2, "skip", ha="center", va="center")
+    rule.text(5, 0.6, "cannot occur", rotation=90, fontsize="small", color=style.GREY)
+    rule.set_title("The exact optimal rule\nwhen a size 5 meets a size 8 in service")
+
+    tasks = list(suite.SUITES[2].tasks.values())
+    looks = style.line_styles(("ppo", "dqn", "counting", "recurrent_ppo", "fixed_rule"))
+    score_against_budget(standings(suite.published_scores(2), tasks), looks, learners)
+    learners.legend(loc="upper left", ncols=2, frameon=False, fontsize="small")
+    learners.set_title("Learners against the true optimum\non suite 2's twelve tasks; 1 is optimal")
+
+    trace = traces.read_capture(traces.EXAMPLE).to_trace(slot="5ms", rate="500kbit/s")
+    analysis = traces.analyse(trace)
+    runs = {name: analysis.replays[name] for name in (analysis.verdict.sender, "keep_latest")}
+    plots.trace_ages(runs, 160, 300, senders)
+    senders.lines[0].set_color(style.BLACK)
+    senders.set_ylim(top=1.2 * senders.get_ylim()[1])
+    senders.legend(loc="upper left", frameon=False, fontsize="small")
+    senders.set_title("The sender for your trace\nhere a synthetic camera's")
+
+    plots.save(axes, DOCS / "pictures" / "overview.png")
+
+
+if __name__ == "__main__":
+    draw_overview()
+    draw_tutorial()

@@ -1,0 +1,77 @@
+"""Fills the marked tables of docs/results.md from the published scores and the seeds' data file."""
+
+import csv
+import re
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from aoi_gym.suite import SUITES, published_scores
+from aoi_gym.support.files import write_atomically
+from aoi_lab.bench.standings import standings, task_sets
+from aoi_lab.presentation.output import number
+
+DOCS = Path(__file__).parents[1] / "docs"
+MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [columns, ["---"] * len(columns), *rows]
+    return "\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines) + "\n"
+
+
+def ranking(version: int) -> str:
+    """Each learner on the widest set of tasks that it takes."""
+    suite, rows = SUITES[version], {}
+    for tasks in task_sets(list(suite.tasks.values())).values():
+        found = standings(published_scores(version), tasks)
+        for last in sorted(found, key=lambda standing: (-standing.slots, -standing.mean)):
+            means = {s.slots: f"{s.mean:.3f}" for s in found if s.learner == last.learner}
+            paid = [s.paid for s in found if (s.learner, s.slots) == (last.learner, 100_000)]
+            worst, score = last.worst_task
+            cells = [f"`{last.learner}`", str(len(tasks))]
+            cells += [means.get(slots, "") for slots in suite.budgets]
+            cells += [f"{worst}, {number(score, '.3f')}", number(last.iqm, ".4f")]
+            rows.setdefault(last.learner, [*cells, number(paid[0], ".2f")])
+    budgets = [f"{slots:,}" for slots in suite.budgets]
+    return table(["learner", "tasks", *budgets, "worst task", "IQM", "paid"], rows.values())
+
+
+def by_task(version: int, slots: int) -> str:
+    scores = defaultdict(list)
+    for score in published_scores(version):
+        if score.slots == slots:
+            scores[score.learner, score.task].append(score.score)
+    learners = list(dict.fromkeys(learner for learner, _ in scores))
+    medians = {key: number(statistics.median(seeds), ".3f") for key, seeds in scores.items()}
+    rows = (
+        [task, *(medians.get((learner, task), "") for learner in learners)]
+        for task in SUITES[version].tasks
+    )
+    return table(["task", *(f"`{learner}`" for learner in learners)], rows)
+
+
+def full_budgets() -> str:
+    medians: dict[str, dict[str, str]] = defaultdict(dict)
+    with (DOCS / "data" / "full_budgets.csv").open() as file:
+        for row in csv.DictReader(file):
+            median = statistics.median(float(row[f"seed_{seed}"]) for seed in range(5))
+            text = number(median, ".4f") if row["figure"] == "score" else f"cost {median:.1f}"
+            medians[row["link"]][row["algorithm"]] = text
+    learners = list(next(iter(medians.values())))
+    rows = ([link, *(own.get(name, "") for name in learners)] for link, own in medians.items())
+    return table(["link", *(f"`{name}`" for name in learners)], rows)
+
+
+TABLES = {
+    "suite 1": lambda: ranking(1),
+    "suite 2": lambda: ranking(2),
+    "suite 2 by task": lambda: by_task(2, 1_000_000),
+    "full budgets": full_budgets,
+}
+
+if __name__ == "__main__":
+    page = DOCS / "results.md"
+    filled = MARKED.sub(lambda match: match[1] + TABLES[match[2]]() + match[3], page.read_text())
+    write_atomically(page, filled)

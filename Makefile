@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint check-install test-oldest bench bench-rl bench-suite
+.PHONY: demo test test-slow docs lint check-install test-oldest bench bench-net bench-rl bench-suite
 
 demo: .venv/.runtime
 	$(BIN)/aoi-gym demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(BIN)/pytest -n auto --maxprocesses 4 -q -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 -q -m slow
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -31,7 +37,15 @@ bench: .venv/.dev
 	$(BIN)/python benchmarks/sources.py
 	$(BIN)/python benchmarks/own_models.py
 	$(BIN)/python benchmarks/changing_link.py
+	$(BIN)/python benchmarks/scored.py
 	$(BIN)/python benchmarks/commands.py
+
+# It needs the real traces, and namespaces.py needs root. Each says so if it lacks them.
+bench-net: .venv/.dev
+	$(BIN)/python benchmarks/paths.py
+	$(BIN)/python benchmarks/loopback.py
+	$(BIN)/python benchmarks/namespaces.py
+	$(BIN)/python benchmarks/path_ppo.py
 
 # These two are long. Run one again to continue where it stopped.
 STUDIES := rl rl_untuned rl_senders rl_costs rl_sources
@@ -40,13 +54,21 @@ bench-rl: .venv/.runtime
 		$(BIN)/aoi-gym sweep benchmarks/$$study.toml --out results/$$study || exit; \
 	done
 	$(BIN)/python benchmarks/rl_tables.py $(STUDIES:%=results/%)
-	$(BIN)/aoi-gym sweep benchmarks/rl_models.toml --out results/rl_models
+	$(BIN)/python benchmarks/result_tables.py
 
-LEARNERS := adaptive afterstate ppo tabular dqn a2c
-bench-suite: .venv/.runtime
+LEARNERS := fixed_rule adaptive afterstate ppo tabular dqn a2c
+RECURRENT := --suite 2 --learner examples/recurrent_ppo.py:learn
+bench-suite: .venv/.dev
 	$(BIN)/aoi-gym bench $(LEARNERS:%=--learner %) --out results/suite
 	cp results/suite/scores.csv aoi_gym/suite/scores.csv
-	$(BIN)/python benchmarks/overview.py
+	$(BIN)/aoi-gym bench --suite 2 $(LEARNERS:%=--learner %) --learner counting --out results/suite2
+	$(BIN)/aoi-gym bench $(RECURRENT) --slots 1e3 1e4 1e5 --out results/suite2-recurrent
+	$(BIN)/aoi-gym bench $(RECURRENT) --slots 1e6 --tasks blind-mixed blind-heavy-tail \
+		--out results/suite2-blind
+	awk 'NR == 1 || FNR > 1' results/suite2/scores.csv results/suite2-*/scores.csv \
+		> aoi_gym/suite/scores_2.csv
+	$(BIN)/python benchmarks/result_tables.py
+	$(BIN)/python benchmarks/pictures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -54,6 +76,10 @@ $(BIN)/python:
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e .
 	touch $@
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+	touch $@ .venv/.runtime
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[dev]"

@@ -9,7 +9,7 @@ from support import ROOT
 
 from aoi_lab.studies.study import make_study
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SNIPPET = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -42,5 +42,5 @@ def test_the_study_files_are_valid():
         *(path.read_text() for path in sorted((ROOT / "benchmarks").glob("*.toml"))),
     ]
     # Links times runs: of the page's study, then of each file in the order of their names.
-    cell_counts = [48, 75, 10, 18, 20, 28, 60]
+    cell_counts = [48, 75, 10, 20, 28, 60]
     assert [len(make_study(tomllib.loads(text)).cells()) for text in texts] == cell_counts

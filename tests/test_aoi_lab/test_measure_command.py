@@ -2,12 +2,11 @@
 
 import json
 import shlex
-import struct
 from pathlib import Path
 
 import pytest
-from mcap.writer import Writer
 from support import FIXTURES
+from support.recordings import write_mcap, write_pcap
 
 NUMBERS = range(41)
 ARRIVED = [n for n in NUMBERS if n % 4 != 3]
@@ -106,18 +105,6 @@ def test_two_logs_are_joined_by_id(cli, wraps_at):
     assert len(result["warnings"]) == (wraps_at == 8)
 
 
-def write_mcap(path, numbers):
-    with path.open("wb") as file:
-        writer = Writer(file)
-        writer.start()
-        for topic, delay in (("/pose", 20), ("/camera", 50)):
-            channel = writer.register_channel(topic, "cdr", 0)
-            for n in numbers:
-                sent = 1797847163 * 10**9 + n * 10**8
-                writer.add_message(channel, sent + delay * 10**6, b"data", sent)
-        writer.finish()
-
-
 def test_a_rosbag_has_an_age_for_each_topic(cli):
     Path("bag").mkdir()
     write_mcap(Path("bag/bag_2.mcap"), ARRIVED[:10])
@@ -128,17 +115,6 @@ def test_a_rosbag_has_an_age_for_each_topic(cli):
     assert result["average_age_seconds"] == pytest.approx(AGE + 0.015)
     assert "/camera" in cli("measure bag/bag_2.mcap").out
     assert cli.json("measure bag --where topic=/pose")["average_age_seconds"] == pytest.approx(AGE)
-
-
-def write_pcap(name, packets, source, snapshot=1500):
-    content = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, snapshot, 101)
-    for microseconds, number, payload in packets:
-        ip = struct.pack(">BBHHHBBH", 0x45, 0, 28 + len(payload), number, 0, source, 17, source)
-        udp = struct.pack(">4H", source, 7411, 8 + len(payload), source)
-        packet = ip + bytes([192, 0, 2, source, 192, 0, 2, 9]) + udp + payload
-        header = (*divmod(microseconds, 10**6), len(packet[:snapshot]), len(packet))
-        content += struct.pack("<4I", *header) + packet[:snapshot]
-    Path(name).write_bytes(content)
 
 
 @pytest.mark.parametrize(

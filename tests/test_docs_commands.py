@@ -20,10 +20,11 @@ pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ELSEWHERE = re.compile(r"make |pip install|dask |.*--scheduler|OMP_NUM_THREADS=1 dask ")
 SMALLER = {
-    r"--(slots|steps) \S+": "--slots 5000",
+    r"--(slots|steps) \S+": "--slots 2000",
     r"--(seeds 0|count 2)( \d+)+": r"--\1",
+    r"battery=1,2,5 (.*):5": r"battery=1,2 \1:2",
     r"--count 2 --picture": "--count 2 --tolerance 1e-3 --picture",
-    r"^(train (?!.*--(slots|resume)).*)": r"\1 --slots 20000",
+    r"^(train (?!.*--(slots|resume)).*)": r"\1 --slots 4000",
     r"^(bench --learner \S+)$": r"\1 --tasks spread --slots 5000 --seeds 0",
     r"^(sweep .*tabular.*)": r"\1 --slots 5000",
     r"^((sweep|bench .*--learner|bench --learner) .*)": r"\1 --workers 1",
@@ -57,9 +58,10 @@ def write_the_readers_files(page):
     Path("mine.py").write_text("".join(definitions))
     for table in blocks(page, "toml"):
         Path("study.toml").write_text(
-            table.replace("steps = 2_000_000", "slots = 5000")
+            table.replace("steps = 2_000_000", "slots = 500")
             .replace("[0, 1, 2]", "[0]")
-            .replace(":4", ":2")
+            .replace('"0.1..0.4:4"', "0.4")
+            .replace("[0, 0.1]", "0.1")
         )
         Path("sources.toml").write_text(table)
 

@@ -14,12 +14,14 @@ from support import ROOT
         ("choose_my_sender", "Use buffered_shortest_remaining"),
     ],
 )
+@pytest.mark.slow
 def test_an_example_runs(name, said, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert said in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_single_file_ppo_goes_through_bench(cli):
     learner = f"--learner {ROOT / 'examples' / 'cleanrl_ppo.py'}:learn"
     result = cli.json(f"bench {learner} --tasks spread two-sources --slots 1e5 --workers 1")

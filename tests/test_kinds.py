@@ -21,6 +21,7 @@ def test_the_verbs():
     assert aoi_gym.simulate(Every(1), TOY).average_cost == 9
 
 
+@pytest.mark.slow
 def test_a_run_is_trained_resumed_and_scored_from_the_command_line(cli):
     def stop_halfway(done, total, _):
         if done > total / 2:
@@ -36,6 +37,7 @@ def test_a_run_is_trained_resumed_and_scored_from_the_command_line(cli):
     assert resumed["optimal_cost"] == OPTIMUM
 
 
+@pytest.mark.slow
 def test_solve_and_a_study(cli):
     Path("toy.toml").write_text("toy_price = 8")
     assert cli.json("solve --problem toy.toml --picture a.png")["average_cost"] == OPTIMUM

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from support import ROOT
 
 SCRIPT = """
@@ -55,6 +56,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.slow
 def test_a_right_script_passes_and_each_mistake_is_found(tmp_path):
     (tmp_path / "right.py").write_text(SCRIPT)
     (tmp_path / "wrong.py").write_text("\n".join(["from right import *", *MISTAKES]))

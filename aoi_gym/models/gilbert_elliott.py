@@ -3,7 +3,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from aoi_gym import Draw, Model
-from aoi_gym.models.at_random import best_sending_chance
 
 WAIT, SEND = range(2)
 
@@ -42,7 +41,8 @@ class GilbertElliott(Model):
 
     @property
     def baselines(self) -> dict[str, Callable[[State], Any]]:
-        chance = best_sending_chance(self.good_share, self.usage_price)
+        # Sending with the chance q costs about 1 / (q * good_share) + q * price. This is the best.
+        chance = max(self.good_share * self.usage_price, 1) ** -0.5
         return {
             "always_send": lambda state: SEND,
             "at_random": lambda state: {SEND: chance, WAIT: 1 - chance},

@@ -3,7 +3,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from aoi_gym import Draw, Model
-from aoi_gym.models.at_random import best_sending_chance
 
 WAIT, SEND_NEW, RESEND = range(3)
 
@@ -37,7 +36,8 @@ class HybridARQ(Model):
 
     @property
     def baselines(self) -> dict[str, Callable[[State], Any]]:
-        chance = best_sending_chance(1 - self.errors[0], self.usage_price)
+        # Sending with the chance q costs about 1 / (q * success) + q * price. This q is the best.
+        chance = max((1 - self.errors[0]) * self.usage_price, 1) ** -0.5
         return {
             "always_send_new": lambda state: SEND_NEW,
             "always_resend": lambda state: RESEND,

@@ -44,7 +44,7 @@ class Flight:
         self._paced_until = -math.inf
 
     def add(self, packet: Sent) -> None:
-        if packet.transfer is None and self.probes > _MOST_PINGS:
+        if self.probes > _MOST_PINGS and self.packets[-_MOST_PINGS].transfer is None:
             del self.packets[-_MOST_PINGS]
         self.packets.append(packet)
         self.no_probe_before = packet.time + _LEAST_PATIENCE

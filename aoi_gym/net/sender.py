@@ -124,14 +124,14 @@ class Sender:
             packets += more
         return packets
 
-    def receive(self, reply: bytes, now: float) -> None:
+    def receive(self, reply: bytes | None, now: float) -> None:
         """Take what `Receiver.receive` replied. Anything else is ignored.
 
         Args:
             reply: From the network.
             now: The time.
         """
-        body = self._seal.opened(reply)
+        body = self._seal.opened(reply or b"")
         if len(body) != REPLY.size:
             return
         kind, name, token, number, detail, is_whole = REPLY.unpack(body)

@@ -13,7 +13,7 @@ from aoi_gym.paths.path import NetworkPath
 from aoi_gym.paths.replaying import Course, PathReplay
 from aoi_gym.paths.run import PathRun
 from aoi_gym.paths.traffic import Traffic
-from aoi_gym.support.checks import probability
+from aoi_gym.support.checks import probability, whole_number
 from aoi_gym.traces.capture import Capture
 from aoi_gym.traces.contest import FEWEST_RELIABLE_UPDATES, Contest, stretches_for
 from aoi_gym.traces.verdict import LEAST_GAIN, Saving, Verdict
@@ -84,6 +84,7 @@ def analyse(
     if window is None:
         window, runs["window"] = _best_window(course, half if has_halves else len(times) - 1)
     else:
+        window = whole_number("window", window)
         runs["window"] = course.begin(window=window)
     names = [*BY_SIMPLICITY, *(policies or {})]
     replays = {name: course.finish(runs.pop(name), name) for name in names}

@@ -20,6 +20,7 @@ from aoi_gym import LimitError, Link, MultiSourceLink, evaluate
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_it_learns_and_loads(link, least, tmp_path):
     agents.train(link, "afterstate", slots=400_000, scored=False).save(tmp_path)
     assert evaluate(agents.load(tmp_path), link).score > least

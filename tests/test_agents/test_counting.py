@@ -24,6 +24,7 @@ def test_counting_resumes_to_the_same_table(tmp_path):
     assert evaluate(agents.load(tmp_path), link).average_cost == whole.curve[-1].average_cost
 
 
+@pytest.mark.slow
 def test_ppos_guards_keep_it_sending_at_a_high_price(tmp_path):
     link = Link(0.1, [3, 6], price=8000)
     recipe = suite_hyperparameters(2, "ppo", 500_000)

@@ -13,15 +13,17 @@ PRICED = Sender().with_price(10)
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
+@pytest.mark.slow
 def test_it_learns(algo):
     model = models.EnergyHarvesting()
     agent = agents.train(model, algo, slots=100_000, scored=False)
     with warnings.catch_warnings(action="ignore"):  # of ages that are never reached
-        assert evaluate(agent, model).score > 0.7
+        assert evaluate(agent, model).average_cost < 3.28  # greedy costs 4.17, and the best 2.91
 
 
 @pytest.mark.filterwarnings("ignore::aoi_gym.AccuracyWarning")
 @pytest.mark.parametrize("algo", ["ppo", "dqn"])
+@pytest.mark.slow
 def test_a_run_resumes_only_once_its_model_is_named(algo, tmp_path):
     settings = {"algo": algo, "slots": 4000, "scored": False}
     with pytest.raises(KeyboardInterrupt):

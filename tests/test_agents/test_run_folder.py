@@ -38,6 +38,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     assert agent.curve[-1].regret is None
 
 
+@pytest.mark.slow
 def test_a_new_process_acts_the_same_in_every_state(tmp_path):
     states = to_mdp(LINK, 100).states
     np.save(tmp_path / "states.npy", states)

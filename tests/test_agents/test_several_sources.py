@@ -18,6 +18,7 @@ def trained(tmp_path_factory):
     return agents.load(folder)
 
 
+@pytest.mark.slow
 def test_ppo_learns(trained):
     assert trained.curve[0].score < 0.8
     assert evaluate(trained, PAIR).score == trained.curve[-1].score > 0.95
@@ -48,6 +49,7 @@ def test_the_network_grows_only_by_a_vector_a_source():
     assert weights(12) - weights(2) == 10 * (32 + 32 + 1)
 
 
+@pytest.mark.slow
 def test_out_of_reach_there_is_a_simulated_cost_and_no_score(tmp_path):
     agent = agents.train(MANY, slots=60_000, out=tmp_path)
     last = agent.curve[-1]
@@ -62,6 +64,7 @@ def test_out_of_reach_there_is_a_simulated_cost_and_no_score(tmp_path):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "afterstate"])
+@pytest.mark.slow
 def test_a_run_resumes_to_the_same_weights(algo, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "draw_pictures", lambda *_: None)
     settings = {"algo": algo, "slots": 20_000, "scored": False}

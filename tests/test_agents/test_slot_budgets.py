@@ -58,6 +58,7 @@ def test_recipes_adapt_to_a_small_budget():
         ("adaptive", Link(0.3, {4: 0.9, 40: 0.1}, hidden=True), {}),
     ],
 )
+@pytest.mark.slow
 def test_the_regret_is_the_cost_that_was_paid_above_the_optimum(algo, link, settings, played):
     agent = agents.train(link, algo, slots=300_000, hyperparameters=settings)
     paid = played[1] - played[0] * solve(link).average_cost

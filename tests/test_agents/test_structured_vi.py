@@ -57,6 +57,7 @@ def test_equals_a_plain_solver_whose_policy_obeys_the_theorems(link):
         assert not implied & skips
 
 
+@pytest.mark.slow
 def test_the_papers_cap_bends_a_slow_link():
     with pytest.warns(AccuracyWarning, match="max_age=1000"):
         assert StructuredVIAgent(Link(0.001, 10), 1000).average_age == pytest.approx(

@@ -28,6 +28,7 @@ def same_weights(first, second):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn", "a2c", "tabular"])
+@pytest.mark.slow
 def test_it_learns(algo):
     settings = SMALL | ({"batch_size": 512} if algo in ("ppo", "dqn") else {})
     agent = agents.train(LINK, algo, steps=400_000, hyperparameters=settings)
@@ -64,6 +65,7 @@ def test_one_seed_gives_one_result_and_scores_steer_nothing(monkeypatch):
         settings["algo"] + " plain" * ("plain" in settings) + " slots" * ("slots" in settings)
     ),
 )
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_weights(settings, tmp_path, monkeypatch):
     monkeypatch.setattr(training, "draw_pictures", lambda *_: None)
     with pytest.raises(KeyboardInterrupt):
@@ -150,6 +152,7 @@ def test_training_keeps_the_callers_random_state_and_the_agent_pickles(algo):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "dqn", "a2c", "tabular"])
+@pytest.mark.slow
 def test_it_learns_to_wait_with_a_buffer_hidden_sizes_and_a_price(algo, tmp_path):
     link = Link(0.5, {2: 0.8, 8: 0.2}, buffer=True, hidden=True, penalty="power:1.5", price=40)
     settings = SMALL | ({"batch_size": 512} if algo in ("ppo", "dqn") else {})

@@ -88,6 +88,7 @@ def test_the_rule_of_an_exact_estimate_is_optimal(link):
     assert evaluate(rule_for(link), link).average_cost == pytest.approx(best, 1e-7, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_link_is_solved_in_longer_slots():
     link = Link(0.02, [25, 50, 75, 100], buffer=True)
     assert rule_for(link).step > 1

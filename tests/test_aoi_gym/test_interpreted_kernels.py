@@ -51,6 +51,7 @@ print(json.dumps(results))
 """
 
 
+@pytest.mark.slow
 def test_interpreted_kernels_give_the_compiled_results():
     compiled = json.loads(run_python("-c", RESULTS))
     interpreted = json.loads(run_python("-c", RESULTS, NUMBA_DISABLE_JIT="1"))

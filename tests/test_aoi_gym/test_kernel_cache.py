@@ -19,6 +19,7 @@ def install(tmp_path):
     return shutil.copytree(ROOT / "aoi_gym", tmp_path / "aoi_gym", ignore=ignore)
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_heals_and_follows_a_change_to_another_file(install):
     def run():
         *notes, age = run_python("-c", AGE_AFTER_A_SLOT, cwd=install.parent).splitlines()
@@ -46,6 +47,7 @@ def test_the_cache_is_used_heals_and_follows_a_change_to_another_file(install):
         "caching.Cache._index_key = None",
     ],
 )
+@pytest.mark.slow
 def test_if_numbas_private_names_change_it_compiles_every_time(install, change):
     """The test above then fails, which is how such a change is noticed."""
     code = f"from numba.core import caching\n{change}\n{AGE_AFTER_A_SLOT}"

@@ -105,6 +105,7 @@ WITH_MEMORY = {
 
 @few_deliveries
 @pytest.mark.parametrize("kind", WITH_MEMORY)
+@pytest.mark.slow
 def test_memory_is_refused_by_evaluate_and_played_by_simulate(kind, tmp_path):
     tally = Tally(PreemptionEnv(LINK))
     model = lively(WITH_MEMORY[kind](tally))
@@ -247,6 +248,7 @@ def test_as_policy_takes_functions_and_modules():
             age_of(actor)
 
 
+@pytest.mark.slow
 def test_sampled_actions_are_scored_from_their_probabilities():
     def sigmoid(age, left, size, new):
         return 1 / (1 + np.exp(left - 2.0))

@@ -43,6 +43,7 @@ def width(interval):
     ],
     ids=["paper", "every feature"],
 )
+@pytest.mark.slow
 def test_the_interval_covers_the_exact_cost(link, policy):
     exact = evaluate(policy, link).average_cost
     intervals = [simulate(policy, link, 40_000, seed, scored=True).interval for seed in range(100)]

@@ -34,6 +34,7 @@ def test_version_1_is_frozen():
         ("three-sources", 14.490085726317, 17.81216011395835),
     ],
 )
+@pytest.mark.slow
 def test_optima_and_bases(name, optimum, base):
     task = TASKS[name]
     assert task.optimum == pytest.approx(optimum, 1e-8)

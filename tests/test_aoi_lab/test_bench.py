@@ -51,6 +51,7 @@ def test_without_a_learner_it_lists_the_tasks_and_our_scores(cli):
     assert not Path("results").exists()
 
 
+@pytest.mark.slow
 def test_a_learner_beside_ours_with_infinite_scores_and_resuming(cli):
     line = f"bench --learner mine.py:stubborn {SMALL} --slots 1e5"
     first = cli.json(f"{line} --seeds 0 1")
@@ -124,6 +125,7 @@ def test_the_mean_is_of_the_middle_half_and_the_bootstrap_keeps_tasks_apart():
 @pytest.mark.parametrize("seeds", [2, 3, 5])
 @pytest.mark.parametrize("tasks", [1, 12])
 @pytest.mark.parametrize("shape", ["normal", "skewed"])
+@pytest.mark.slow
 def test_the_interval_covers_the_true_mean(seeds, tasks, shape):
     rng = np.random.default_rng(0)
     centres, spreads = np.linspace(0.5, 0.9, tasks)[:, None], np.geomspace(0.05, 0.005, tasks)
@@ -145,6 +147,7 @@ def test_the_interval_covers_the_true_mean(seeds, tasks, shape):
         "sweep --p 0.14 --sizes 5,8 --policies uses.py:rule --workers 1 --out s",
     ],
 )
+@pytest.mark.slow
 def test_an_edit_to_an_imported_module_runs_the_cells_again(cli, line):
     def cost():
         name = "s/scores.csv" if line.startswith("bench") else "s/results.csv"

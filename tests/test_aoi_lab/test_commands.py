@@ -136,6 +136,7 @@ def test_a_zip_needs_trust(cli):
 @pytest.mark.parametrize(
     ("how", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
 )
+@pytest.mark.slow
 def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
     tmp_path /= "my run"
     process = start_python(
@@ -163,6 +164,7 @@ def test_demo_runs_twice(cli):
     assert "always_skip" in cli("evaluate runs/demo").out
 
 
+@pytest.mark.slow
 def test_paper(cli):
     result = cli.json("paper --out figures")
     assert result["warnings"] == []
@@ -191,6 +193,7 @@ def test_paper(cli):
     ("script", "command"),
     [("solve", "solve"), ("evaluate", "evaluate"), ("reproduce_paper", "paper")],
 )
+@pytest.mark.slow
 def test_launchers(script, command):
     assert f"aoi-gym {command}" in run_python(ROOT / "scripts" / f"{script}.py", "--help")
 
@@ -245,6 +248,7 @@ def test_a_diverging_run_says_so_and_replaces_nothing(cli, algo):
     assert not any(Path("r").glob("*/"))
 
 
+@pytest.mark.slow
 def test_files_are_written_though_nobody_reads_the_output(tmp_path):
     line = "-m aoi_lab trace example --rate 500kbit/s --export rule.h"
     process = start_python(*line.split(), cwd=tmp_path)
@@ -253,6 +257,7 @@ def test_files_are_written_though_nobody_reads_the_output(tmp_path):
     assert "aoi_should_switch" in (tmp_path / "rule.h").read_text()
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_only_when_it_happens(tmp_path):
     def said():
         process = start_python("-m", "aoi_lab", "solve", NUMBA_CACHE_DIR=str(tmp_path))

@@ -59,6 +59,7 @@ def test_every_listed_model_is_a_short_file_with_public_names_only(cli):
         ("gilbert-elliott --with sensing=false", models.GilbertElliott(sensing=False)),
     ],
 )
+@pytest.mark.slow
 def test_settings(cli, flags, model):
     found = cli.json(f"solve --model {flags} --price 3")
     assert found["average_cost"] == solve(model, price=3).average_cost
@@ -79,6 +80,7 @@ def test_evaluate_and_frontier(cli):
     assert corners[-2]["average_cost"] == pytest.approx(7 / 3)
 
 
+@pytest.mark.slow
 def test_opening_a_run_never_runs_its_model(cli):
     cli("train --model mine.py:Mine --with success=0.25 --slots 3000 --out run")
     Path("was_run").unlink()
@@ -111,6 +113,7 @@ def test_a_mistake_in_one_model_stops_a_study_before_any_cell(cli):
     assert not Path("s/cells").exists()
 
 
+@pytest.mark.slow
 def test_a_study_of_a_shipped_model_needs_nothing_else(cli):
     flags = "--with errors=0.5,0.1 --with errors=0.4 --price 0 2 --policies optimal --workers 1"
     assert cli.json(f"sweep --model hybrid-arq {flags} --out s")["computed"] == 4

@@ -69,6 +69,7 @@ def test_the_headline_floors_each_score_and_names_the_worst_task():
 @pytest.mark.parametrize(
     ("suite", "tasks"), [(1, "spread two-sources"), (2, "blind-mixed update-or-wait")]
 )
+@pytest.mark.slow
 def test_sb3_contrib_needs_no_adapter(cli, suite, tasks, monkeypatch):
     monkeypatch.setattr("aoi_gym.suite.tasks._FIRST_SLOTS", 30_000)
     monkeypatch.setattr("aoi_gym.suite.tasks._MOST_LONGER", 1)

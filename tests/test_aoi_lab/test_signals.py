@@ -23,6 +23,7 @@ def policy(age, remaining, size, arrival):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.slow
 def test_a_signal_ends_a_command_within_a_kernel(number, tmp_path):
     (tmp_path / "mine.py").write_text(ENDLESS_POLICY)
     process = start_python("-m", "aoi_lab", "evaluate", "--policy", "mine.py:policy", cwd=tmp_path)

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import signal
 import socket
 from pathlib import Path
 
@@ -62,6 +61,7 @@ def receiver(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_a_killed_receivers_log_is_measured_and_continued(cli, receiver):
     Path("key").write_bytes(KEY)
     Path("a.csv").write_text(
@@ -79,7 +79,7 @@ def test_a_killed_receivers_log_is_measured_and_continued(cli, receiver):
         log.write("1797847163.0,17978")
     process, address = receiver("--log", "log.csv", "--key-file", "key", "--json")
     cli(f"{send} {address}")
-    process.send_signal(signal.SIGINT)
+    process.terminate()
     summary = json.loads(process.communicate()[0])
     assert measure("log.csv").description["rows"] == first["read"]["rows"] + summary["updates"]
 

@@ -11,6 +11,7 @@ from support import FIXTURES
 PAIR = "[[sources]]\np = 0.3\nsizes = [2, 5]\n\n[[sources]]\np = 0.4\nsizes = 3\nweight = 2\n"
 
 
+@pytest.mark.slow
 def test_solve(cli):
     Path("pair.toml").write_text(PAIR)
     assert cli.json("solve --sources pair.toml")["average_cost"] == pytest.approx(
@@ -58,6 +59,7 @@ def test_bad_sources_say_why(cli, content, options, why):
     assert why in cli.error(f"solve --sources a.toml {options}")
 
 
+@pytest.mark.slow
 def test_train_then_evaluate_the_run(cli):
     Path("pair.toml").write_text(PAIR)
     trained = cli.json("train --sources pair.toml --algo afterstate --slots 30k --out a")
@@ -73,6 +75,7 @@ def test_train_then_evaluate_the_run(cli):
     assert "dqn takes one source" in cli.error("train --count 2 --algo dqn")
 
 
+@pytest.mark.slow
 def test_a_sweep_is_exact_where_it_can_be_and_simulated_elsewhere(cli):
     policies = "optimal index max_age_first round_robin ppo --slots 2000"
     ranking = cli.json(f"sweep --p 0.7 --sizes 1,2 --count 2 9 --policies {policies} --out s")[
@@ -94,6 +97,7 @@ def test_a_sweep_is_exact_where_it_can_be_and_simulated_elsewhere(cli):
     assert cli.json("sweep s/study.json --out s")["computed"] == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_files_of_sources_but_not_both_kinds_of_link(cli):
     Path("pair.toml").write_text(PAIR)
     assert cli.json("sweep --sources pair.toml --workers 1 --out s")["cells"] == 3

@@ -100,6 +100,7 @@ def cluster(tmp_path_factory):
             process.communicate()
 
 
+@pytest.mark.slow
 def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     scheduler = cluster[0]
     Path("study.toml").write_text(STUDY)
@@ -139,6 +140,7 @@ def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     assert [row["status"] for row in rows("k")] == ["ok", "failed", "ok"]
 
 
+@pytest.mark.slow
 def test_a_killed_worker_and_a_failing_cell_lose_nothing_else(cli, policies):
     line = "sweep --policies optimal mine.py:fatal mine.py:faulty mine.py:fine --workers 1 --out s"
     killed, faulty = cli.json(line, status=1)["failures"]
@@ -149,6 +151,7 @@ def test_a_killed_worker_and_a_failing_cell_lose_nothing_else(cli, policies):
     assert cli.json(line, status=1)["computed"] == 1
 
 
+@pytest.mark.slow
 def test_flags_make_a_grid(cli):
     cli("sweep --p 0.1..0.3:3 --sizes 10 5,8 --loss 0 0.2 --policies optimal --out s")
     assert len({row["link"] for row in rows("s")}) == 12
@@ -205,6 +208,7 @@ def edit_json(path, change):
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_cells_are_matched_by_what_they_are(cli, version):
     shutil.copytree(FIXTURES / "study-v1", "s")
     if version == 2:
@@ -247,6 +251,7 @@ def test_a_study_grows_by_flags_but_does_not_shrink(cli):
     assert "only be extended" in cli.error("sweep --p 0.2 --policies optimal --out s")
 
 
+@pytest.mark.slow
 def test_a_bad_cell_runs_again_and_a_newer_one_is_left_alone(cli):
     line, cell = "sweep --policies optimal --out s", Path("s/cells/00000.json")
     cli(line)
@@ -279,7 +284,7 @@ def test_a_curve_that_leaves_the_view_is_marked(cli, monkeypatch):
     monkeypatch.setattr(pictures, "as_png", lambda ax: legends.append(ax.get_legend()) or b"")
     cli("sweep --p 0.5 1 --sizes 10 --out s")
     marked = [text.get_text() for text in legends[0].get_texts() if "▲" in text.get_text()]
-    assert marked == ["always switch (▲ to inf)"]
+    assert marked == ["always_switch (▲ to inf)"]
 
 
 ENDLESS = ["-m", "aoi_lab", "sweep", "--policies", "tabular", "--steps", "1e12", "--out", "s"]
@@ -290,6 +295,7 @@ def is_busy(process):
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_workers_stop_with_the_sweep(how, tmp_path):
     sweep = start_python(*ENDLESS, cwd=tmp_path)
     family = psutil.Process(sweep.pid).children
@@ -302,6 +308,7 @@ def test_workers_stop_with_the_sweep(how, tmp_path):
             worker.kill()
 
 
+@pytest.mark.slow
 def test_dask_stops_with_the_sweep_and_a_lost_scheduler_gets_one_line(cluster, tmp_path):
     address, (scheduler, *workers) = cluster
     workers = [psutil.Process(worker.pid) for worker in workers]

@@ -17,6 +17,7 @@ def ages(result):
     return {entry["name"]: entry["average_age"] for entry in result["policies"]}
 
 
+@pytest.mark.slow
 def test_trace(cli):
     run = FIXTURES / "run-v1-tabular"
     line = f"trace example {run} --rate 500kbit/s --out pictures --export rule.json"
@@ -42,6 +43,7 @@ def test_an_export_never_overwrites_the_trace(cli):
     assert "overwrite the input" in cli.error("trace a.csv --rate 1Mbps --export a.csv")
 
 
+@pytest.mark.slow
 def test_a_few_senders_are_shown_and_the_rest_on_request(cli):
     short, long = (cli(f"trace example --rate 500kbit/s {more}").out for more in ("", "--details"))
     assert len(short.splitlines()) <= 24
@@ -50,6 +52,7 @@ def test_a_few_senders_are_shown_and_the_rest_on_request(cli):
     assert not {"optimal", "FIFO", "buffered_optimal"} & set(long.split())
 
 
+@pytest.mark.slow
 def test_the_verdict_begins_the_text_and_is_in_the_json(cli):
     line = "trace example --rate 500kbit/s --slot 5ms --deadline 80ms --export rule.csv"
     shown, result = cli(line), cli.json(line + " --export-verdict sender.h")

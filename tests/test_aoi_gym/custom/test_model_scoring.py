@@ -28,7 +28,9 @@ def test_figures_agree_with_the_tuned_evaluator():
 def test_the_score_runs_from_the_best_baseline_to_the_optimum():
     eager = evaluate(lambda state: "send", HARVESTING)
     assert eager.average_cost == pytest.approx(1 / (0.3 * 0.8))  # harvested, and not erased
-    assert eager.score == pytest.approx(0, abs=1e-8)
+    paced = evaluate(lambda state: state.age >= 4, HARVESTING)  # a unit comes every 3.3 slots
+    assert eager.score < 0
+    assert paced.score == pytest.approx(0, abs=1e-7)
     assert evaluate(solve(HARVESTING).policy, HARVESTING).score == 1
 
 
@@ -44,6 +46,7 @@ def test_departures_explain_the_whole_excess(seed):
     assert explained == pytest.approx(scored.average_cost - scored.optimal_cost, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_departure_names_the_state_and_the_better_action():
     best = solve(HARVESTING).policy
     scored = evaluate(lambda state: 0 if state == (2, 5) else best(state), HARVESTING)
@@ -70,6 +73,7 @@ def test_a_long_wait_is_not_taken_for_a_stop(sends):
     assert scored.average_cost == pytest.approx(500.5)
 
 
+@pytest.mark.slow
 def test_starving_a_source_is_infinite():
     with pytest.warns(AccuracyWarning, match="age_1 can grow for good"):
         scored = evaluate(lambda state: 0, models.SinglePacketQueues())

@@ -15,6 +15,7 @@ SEEDS = st.integers(0, 10**6)
 
 
 @pytest.mark.parametrize("row", MODEL_ROWS, ids=lambda row: row["model"])
+@pytest.mark.slow
 def test_reference_rows(row):
     model = getattr(models, row["model"])(**row["arguments"])
     best = solve(model, budget=row.get("budget"))
@@ -57,6 +58,7 @@ def threshold_figures(threshold, erasure):
 
 
 @pytest.mark.parametrize(("erasure", "budget"), [(0.5, 0.4), (0.3, 0.11), (0.8, 0.05), (0, 0.3)])
+@pytest.mark.slow
 def test_resending_with_no_combining(erasure, budget):
     # A resent update is then only older, so the best rule mixes two thresholds for new ones.
     ages, usages = np.array([threshold_figures(t, erasure) for t in range(400, 0, -1)]).T
@@ -135,6 +137,7 @@ def test_a_rare_but_huge_cost_past_the_caps():
     [Sender(erasure=1), changed(cost=lambda self, state, action: 3.0**state.age)()],
     ids=["nothing gets through", "the cost outgrows the tail"],
 )
+@pytest.mark.slow
 def test_an_optimum_that_may_be_infinite_gets_no_number(model):
     with pytest.raises(aoi_gym.MayBeInfinite, match=r"may be infinite.*cap on age"):
         solve(model)

@@ -157,6 +157,7 @@ def test_record_video(tmp_path):
     assert next(tmp_path.glob("*.mp4")).stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_stock_sb3_works_unchanged():
     model = PPO("MlpPolicy", "aoi_gym:AoIPreempt-v0", n_steps=64, seed=0).learn(64)
     envs = make_vec_env(

@@ -200,6 +200,7 @@ def assert_keeps_its_word(link, budget, slots):
 )
 @example(Link(gaps=2, sizes=5, loss=0.1, buffer=True, penalty="deadline:7"), 0.7)
 @example(Link(gaps=2, sizes=3, buffer=True, penalty="deadline:3"), 0.1)
+@pytest.mark.slow
 def test_a_budgets_rule_has_its_stated_cost_when_played(link, budget):
     assert_keeps_its_word(link, budget, slots=10**7)
 

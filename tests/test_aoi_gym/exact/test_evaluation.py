@@ -97,6 +97,7 @@ def test_every_figure_for_an_irregular_randomised_rule(link):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_every_figure_when_the_tail_is_closed(link):
     for policy in (agents.RandomSwitch(0.4), solve(link).policy):
         assert_matches_the_stationary_distribution(policy, policy.switch_probability, link, 300)

@@ -116,6 +116,16 @@ def test_it_backs_off_in_silence_and_recovers_within_a_second(kind):
     assert min(update.received for update in network.updates if update.born > 100) < 103
 
 
+def test_a_long_silence_with_room_in_the_window_forgets_no_packet():
+    network = RoughNetwork(Sender(window=10**6), Receiver(), drop=1.0)
+    for number in range(150):
+        network.offer(bytes([number]))
+        network.run(1)
+    network.drop = 0.0
+    network.run(5)
+    assert (network.updates[-1].data, network.sender.is_settled) == (bytes([149]), True)
+
+
 def test_a_packet_has_32_bytes_beside_its_data_and_topic():
     sender = Sender()
     sender.offer(bytes(2500), 0.0, topic="pose")

@@ -62,6 +62,7 @@ def test_reference_values(link, optimum, max_age_first, bound):
 
 @settings(max_examples=25)
 @given(pairs)
+@pytest.mark.slow
 def test_bound_optimum_and_policies_are_in_order(link):
     best = solve(link)
     plain = joint_value_iteration(link, joint_matrices(link, [cap + 8 for cap in best.caps]))
@@ -86,6 +87,7 @@ def test_the_optimal_policy_scores_1():
     assert np.dot(best.source_ages, DEFAULT.weights) == pytest.approx(best.average_cost, 1e-8)
 
 
+@pytest.mark.slow
 def test_simulation_agrees_with_evaluation():
     link = REFERENCE[2][0]
     policies = {

@@ -38,6 +38,7 @@ def test_a_steep_penalty_does_not_swamp_the_optimum():
 
 @settings(max_examples=12)
 @given(steep_sources, steep_sources)
+@pytest.mark.slow
 def test_bounds_hold_under_steep_penalties(first, second):
     link = MultiSourceLink([first, second])
     best = solve(link)

@@ -24,6 +24,7 @@ def random_states(most):
 
 @needs_c
 @pytest.mark.parametrize("name", ["optimal", "buffered_optimal"])
+@pytest.mark.slow
 def test_a_coarse_header_fits_and_is_the_rule_whose_cost_is_told(analysis, name, tmp_path):
     exported = export_sender(analysis, name, tmp_path / "rule.h")
     policy = small_rule(analysis.rules[name], analysis.trace).policy
@@ -53,6 +54,7 @@ def test_each_simple_header_replays_as_its_sender(analysis, tmp_path):
 
 @needs_c
 @pytest.mark.parametrize("name", ["optimal", "buffered_optimal", "keep_latest", "best_timeout"])
+@pytest.mark.slow
 def test_the_loop_in_a_headers_comment_gets_the_stated_age(name, tmp_path):
     capture = traces.read_capture(traces.EXAMPLE)
     analysis = traces.analyse(capture.to_trace("5ms", "500kbit/s", true_time=True))
@@ -66,6 +68,7 @@ def test_the_loop_in_a_headers_comment_gets_the_stated_age(name, tmp_path):
     assert "500000 bit/s" in exported.path.read_text()
 
 
+@pytest.mark.slow
 def test_a_preempter_in_json_is_a_rule_that_replays_alike(tmp_path):
     analysis = traces.analyse(traces.read_capture(traces.EXAMPLE).to_trace("5ms", "500kbit/s"))
     for name in ("keep_latest", "best_timeout", "shortest_remaining", "buffered_optimal"):
@@ -74,6 +77,7 @@ def test_a_preempter_in_json_is_a_rule_that_replays_alike(tmp_path):
         assert again.average_age == analysis.replays[name].average_age
 
 
+@pytest.mark.slow
 def test_a_coarse_rule_in_json_says_how_long_its_slots_are(analysis, tmp_path):
     exported = export_sender(analysis, "buffered_optimal", tmp_path / "rule.json")
     slot = json.loads(exported.path.read_text())["slot_seconds"]

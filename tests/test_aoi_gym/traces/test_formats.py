@@ -162,6 +162,7 @@ def test_the_size_limit_holds_once_unpacked(read, monkeypatch, content):
 @pytest.mark.parametrize("name", BINARY)
 @settings(max_examples=100)
 @given(data=st.data())
+@pytest.mark.slow
 def test_damage_gives_a_result_or_a_clear_error(tmp_path_factory, name, data):
     content, place = bytearray(BINARY[name]), st.integers(0, len(BINARY[name]) - 1)
     changes = data.draw(st.lists(st.tuples(place, st.integers(0, 255)), max_size=4))

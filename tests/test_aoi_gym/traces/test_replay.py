@@ -89,6 +89,7 @@ def test_the_default_time_limit_does_not_cut_a_trace_silently():
     assert [env.step(1)[3] for _ in range(5001)].index(True) == 5000
 
 
+@pytest.mark.slow
 def test_one_long_pause_is_left_out_of_the_fit_but_not_the_replay():
     trace = traces.read_capture(traces.EXAMPLE).to_trace("5ms", "500kbit/s")
     paused = Trace(trace.arrivals + 10**10 * (np.arange(len(trace)) > 700), trace.sizes)

@@ -46,6 +46,7 @@ def assert_same_figures(run, ages):
 
 
 @pytest.mark.parametrize("load", [0.3, 0.97, 1.6])
+@pytest.mark.slow
 def test_each_simple_sender_on_a_constant_link(load):
     capture = synthetic(0, load)
     analysis = traces.analyse(capture.to_trace("5ms", RATE, true_time=True))

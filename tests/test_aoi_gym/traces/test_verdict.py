@@ -25,12 +25,14 @@ def light(rng, count):
 
 
 @pytest.mark.parametrize("synthetic", [pairs, tight, light])
+@pytest.mark.slow
 def test_no_gain_is_claimed_where_there_is_none(synthetic):
     analyses = [traces.analyse(synthetic(np.random.default_rng(seed), 2000)) for seed in range(20)]
     assert sum(analysis.verdict.sender not in NEVER_PREEMPT for analysis in analyses) <= 1
 
 
 @pytest.mark.parametrize("spell", [1, 50, 200])
+@pytest.mark.slow
 def test_equal_senders_are_not_told_apart_however_correlated(spell):
     def run(rng):
         sizes = np.repeat(rng.integers(1, 10, 2000 // spell), spell)

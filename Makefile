@@ -1,16 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow docs lint check-install test-oldest bench bench-net bench-rl bench-suite
+.PHONY: demo test test-quick docs lint check-install test-oldest bench bench-net bench-rl bench-suite
 
 demo: .venv/.runtime
 	$(BIN)/aoi-gym demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -q -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 -q
 
-test-slow: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -q -m slow
+test-quick: .venv/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 -q -m "not slow"
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict

@@ -2,8 +2,22 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _QUIET_SECONDS = 4.0
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For a part of some larger work, which shows a progress of its own."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 class SlowWork:
@@ -15,6 +29,6 @@ class SlowWork:
 
     def tell(self, progress: str) -> None:
         now = time.monotonic()
-        if now - self._told >= _QUIET_SECONDS:
+        if now - self._told >= _QUIET_SECONDS and not _is_silenced.get():
             self._told = now
             print(f"{self._title}: {progress} ({now - self._began:.0f} s)", file=sys.stderr)

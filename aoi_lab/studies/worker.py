@@ -13,6 +13,7 @@ from typing import Any
 import agents
 import aoi_gym
 from aoi_gym.kinds import Kind, kind_of
+from aoi_gym.support.progress import silenced
 from aoi_lab.inputs.user_policies import load_python
 from aoi_lab.studies.study import FIXED_RULE, Cell
 from aoi_lab.studies.user_modules import loaded_digests
@@ -37,7 +38,7 @@ def run_cell(cell: Cell, version: str, progress: Progress | None = None) -> Outc
         return Outcome(
             cell.index, error=f"the worker has aoi-gym {aoi_gym.__version__}, not {version}"
         )
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as warned:
+    with _ONE_AT_A_TIME, silenced(), warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always", aoi_gym.AccuracyWarning)
         started = time.perf_counter()
         try:

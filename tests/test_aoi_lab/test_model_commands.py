@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from aoi_gym import models, solve
+from aoi_gym.support.progress import SlowWork, silenced
 
 MINE = """
 from dataclasses import dataclass
@@ -105,6 +106,15 @@ def test_lists_of_values_make_a_grid(cli):
     assert costs == pytest.approx([4, 2])
     assert cli.json(line)["computed"] == 0
     assert "is not stored" in cli.error("sweep s/study.json --out s")
+
+
+def test_a_cell_does_not_write_over_the_studys_progress_bar(capsys, monkeypatch):
+    monkeypatch.setattr("aoi_gym.support.progress._QUIET_SECONDS", 0)
+    work = SlowWork("a cell")
+    with silenced():
+        work.tell("half")
+    work.tell("done")
+    assert capsys.readouterr().err == "a cell: done (0 s)\n"
 
 
 def test_a_mistake_in_one_model_stops_a_study_before_any_cell(cli):

@@ -38,7 +38,7 @@ def draw_overview() -> None:
     learners.legend(loc="upper left", ncols=2, frameon=False, fontsize="small")
     learners.set_title("Learners against the true optimum\non suite 2's twelve tasks; 1 is optimal")
 
-    trace = traces.read_capture(traces.EXAMPLE).to_trace(slot="5ms", rate="500kbit/s")
+    trace = traces.read_capture(traces.EXAMPLE).to_trace("5ms", "500kbit/s", true_time=True)
     analysis = traces.analyse(trace)
     runs = {name: analysis.replays[name] for name in (analysis.verdict.sender, "keep_latest")}
     plots.trace_ages(runs, 160, 300, senders)

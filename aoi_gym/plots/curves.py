@@ -36,14 +36,10 @@ def age_curves(
     """
     ax = style.styled(ax, x_label, y_label)
     for name, look in style.line_styles(ages).items():
-        look["marker"] = look["marker"] if len(x) <= 25 else ""
-        ax.plot(
-            x,
-            np.ma.masked_invalid(np.array(ages[name], float)),
-            label=style.label(name),
-            markersize=4,
-            **look,
-        )
+        values = np.ma.masked_invalid(np.array(ages[name], float))
+        if len(x) > 25 and values.count() > 1:  # a single point shows only as a marker
+            look["marker"] = ""
+        ax.plot(x, values, label=style.label(name), markersize=4, **look)
         if intervals and name in intervals:
             low, high = (np.ma.masked_invalid(np.array(edge, float)) for edge in intervals[name])
             ax.fill_between(x, low, high, color=look["color"], alpha=0.2, linewidth=0)

@@ -93,6 +93,7 @@ def _along_runs(
     for name, seeds in curves.items():
         table = np.full((3, len(places)), np.nan)
         first = max(curve[min(1, len(curve) - 1), along] for curve in seeds)
+        first = min(first, ends[name])  # a very short run has only its last point
         for at in np.flatnonzero((places >= first) & (places <= ends[name])):
             if column == _REGRET:
                 values = [
@@ -110,6 +111,7 @@ def _along_runs(
         medians[name], bands[name] = table[0], (table[1], table[2])
     x_label = SLOTS_LABEL if along == _SLOTS else "training (steps)"
     ax = plots.age_curves(places, medians, bands, x_label, label, narrow_axes())
+    ax.set_xlim(places[0], 1.2 * places[-1])  # a log axis cannot scale itself if nothing is finite
     ax.set_xscale("log")
     shown = np.array(list(medians.values()))
     if optimum is not None:

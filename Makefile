@@ -7,10 +7,10 @@ demo: .venv/.runtime
 	$(BIN)/aoi-gym demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 test-quick: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -q -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
 
 docs: .venv/.docs
 	$(BIN)/mkdocs build --strict
@@ -27,7 +27,7 @@ check-install: .venv/.dev
 test-oldest: .venv/.dev
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target build/oldest \
 		gymnasium==1.2.0 stable-baselines3==2.7.0 sb3-contrib==2.7.0 pandas
-	PYTHONPATH=$(CURDIR)/build/oldest $(BIN)/pytest -n auto --maxprocesses 4 -q
+	PYTHONPATH=$(CURDIR)/build/oldest $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 bench: .venv/.dev
 	$(BIN)/python benchmarks/speed.py

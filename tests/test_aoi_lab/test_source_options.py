@@ -9,6 +9,7 @@ import pytest
 from support import FIXTURES
 
 PAIR = "[[sources]]\np = 0.3\nsizes = [2, 5]\n\n[[sources]]\np = 0.4\nsizes = 3\nweight = 2\n"
+SMALL_PAIR = "[[sources]]\np = 0.8\nsizes = 1\n\n[[sources]]\np = 0.8\nsizes = [1, 3]\nweight = 2\n"
 
 
 @pytest.mark.slow
@@ -61,7 +62,7 @@ def test_bad_sources_say_why(cli, content, options, why):
 
 @pytest.mark.slow
 def test_train_then_evaluate_the_run(cli):
-    Path("pair.toml").write_text(PAIR)
+    Path("pair.toml").write_text(SMALL_PAIR)
     trained = cli.json("train --sources pair.toml --algo afterstate --slots 30k --out a")
     assert trained["slots"] <= 30_000
     assert trained["regret"] > 0

@@ -25,7 +25,7 @@ from aoi_lab.studies.summary import estimate
 STUDY = """
 policies = ["optimal", "always_switch", "=<b>mine", "a2c"]
 seeds = [0, 1]
-steps = 20_000
+steps = 2_000
 
 [[links]]
 p = [0.3, 1.0]

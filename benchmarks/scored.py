@@ -24,7 +24,7 @@ def beside_plain_simulation(link: Link) -> None:
 
 
 def recurrent_network() -> None:
-    """A stock one, with 256 units. It is nudged to skip while busy, so that its score is near 0."""
+    """A stock one, with 256 units. It is nudged to skip while busy, so that it delivers."""
     torch.set_num_threads(1)
     task = suite.SUITES[2].tasks["blind-mixed"]
     model = RecurrentPPO("MlpLstmPolicy", gym.make("AoIBlind-v0", link=task.link), seed=0)
@@ -36,12 +36,13 @@ def recurrent_network() -> None:
         model.policy.optimizer.zero_grad()
         (-answers.log_prob(1 - history[:, 0]).mean()).backward()
         model.policy.optimizer.step()
-    began = time.perf_counter()
-    result = task.result(model)
-    print(
-        f"A recurrent network scores {result.score:.3f} ± {width(result.score_interval) / 2:.3f} "
-        f"on {task.name}, in {time.perf_counter() - began:.1f} s"
-    )
+    for slots in (250_000, 1_400_000):
+        began = time.perf_counter()
+        run = simulate(model, task.link, slots, scored=True)
+        print(
+            f"On {task.name}, {slots:,} slots score a recurrent network {run.score:.3f} "
+            f"± {width(run.score_interval) / 2:.3f}, in {time.perf_counter() - began:.1f} s"
+        )
 
 
 if __name__ == "__main__":

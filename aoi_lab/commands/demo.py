@@ -40,7 +40,7 @@ class Options(CommonOptions):
     """Solve the paper's mixed link, let two agents learn it, and compare."""
 
     out: Path | None = option("FOLDER", "PPO's run folder (default: a new one under runs/)", Path)
-    steps: int = option("N", "PPO's budget in decisions (default 5M)", count, 5_000_000)
+    steps: int = option("N", "PPO's budget in decisions (default 3M)", count, 3_000_000)
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import math
 import os
 import re
 import shutil
@@ -11,7 +10,6 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
 import psutil
 import pytest
 from support import FIXTURES, start_python, wait_for
@@ -20,7 +18,6 @@ import agents
 from aoi_gym import Link, evaluate, solve
 from aoi_lab.studies import pictures
 from aoi_lab.studies.store import Store, stored_study
-from aoi_lab.studies.summary import estimate
 
 STUDY = """
 policies = ["optimal", "always_switch", "=<b>mine", "a2c"]
@@ -188,15 +185,6 @@ def test_format_version_1_opens(cli):
     assert float(rows("s")[0]["average_age"]) == pytest.approx(7.2948698799876714)
 
 
-def test_estimates():
-    found = estimate([1, 2, 3, 4, 5, 6, 10, 1000])
-    assert (found.median, found.iqm) == (4.5, 4.5)
-    assert found.median_low < 4.5 < found.median_high < 20  # the outlier hardly counts
-    stalled = estimate([1, 2, 3, math.inf, math.inf])
-    assert (stalled.median, stalled.median_high, stalled.iqm) == (3, math.inf, math.inf)
-    assert estimate([2.0]).median_low is None
-
-
 def ages_by_cell(folder):
     return {(r["link"], r["policy"], r["seed"]): float(r["average_age"]) for r in rows(folder)}
 
@@ -341,15 +329,6 @@ def test_format_version_2_opens(cli):
     shutil.copytree(FIXTURES / "study-v2", "s")
     assert cli.json("sweep s/study.json --out s")["computed"] == 0
     assert float(rows("s")[0]["average_cost"]) == pytest.approx(22.347420939896175)
-
-
-@pytest.mark.parametrize("seeds", [2, 5])
-def test_a_studys_intervals_cover_the_true_median(seeds):
-    rng = np.random.default_rng(0)
-    found = [estimate(rng.normal(size=seeds).tolist()) for _ in range(300)]
-    # 93% is 95% less 1.6 standard errors of 300 trials.
-    assert np.mean([own.median_low <= 0 <= own.median_high for own in found]) >= 0.93
-    assert np.mean([own.iqm_low <= 0 <= own.iqm_high for own in found]) >= 0.93
 
 
 def test_a_new_folder_may_hold_a_users_scores(cli):

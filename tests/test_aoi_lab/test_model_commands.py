@@ -1,10 +1,12 @@
 import csv
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from aoi_gym import models, solve
-from aoi_gym.support.progress import SlowWork, silenced
+from aoi_gym import __version__, models, solve
+from aoi_gym.support.progress import SlowWork
+from aoi_lab.studies import worker
 
 MINE = """
 from dataclasses import dataclass
@@ -111,8 +113,14 @@ def test_lists_of_values_make_a_grid(cli):
 def test_a_cell_does_not_write_over_the_studys_progress_bar(capsys, monkeypatch):
     monkeypatch.setattr("aoi_gym.support.progress._QUIET_SECONDS", 0)
     work = SlowWork("a cell")
-    with silenced():
+
+    def compute(cell, progress):
         work.tell("half")
+        return {}, {}
+
+    monkeypatch.setattr(worker, "_compute", compute)
+    cell = SimpleNamespace(index=0, users_source=None)
+    assert worker.run_cell(cell, __version__).error is None
     work.tell("done")
     assert capsys.readouterr().err == "a cell: done (0 s)\n"
 

@@ -24,7 +24,6 @@ SMALLER = {
     r"--(seeds 0|count 2)( \d+)+": r"--\1",
     r"battery=1,2,5 (.*):5": r"battery=1,2 \1:2",
     r"--count 2 --picture": "--count 2 --tolerance 1e-3 --picture",
-    r"^bench --suite 2$": "bench --suite 2 --tasks lossy battery",
     r"^(train (?!.*--(slots|resume)).*)": r"\1 --slots 4000",
     r"^(bench --learner \S+)$": r"\1 --tasks spread --slots 5000 --seeds 0",
     r"^(sweep .*tabular.*)": r"\1 --slots 5000",

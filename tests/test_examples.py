@@ -24,9 +24,8 @@ def test_an_example_runs(name, said, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_the_single_file_ppo_goes_through_bench(cli):
     learner = f"--learner {ROOT / 'examples' / 'cleanrl_ppo.py'}:learn"
-    runs = "--tasks spread two-sources --slots 1e5 --seeds 0 1"
-    result = cli.json(f"bench {learner} {runs} --workers 1")
+    result = cli.json(f"bench {learner} --tasks spread two-sources --slots 1e5 --workers 1")
     own = [row for row in result["standings"] if row["learner"] == "cleanrl_ppo"]
-    assert result["computed"] == 4
+    assert result["computed"] == 10  # five seeds of each
     assert min(row["iqm"] for row in own) > 0.5
     assert "inf" not in (Path(result["out"]) / "scores.csv").read_text()

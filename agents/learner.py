@@ -11,6 +11,7 @@ from aoi_gym import Policy
 from aoi_gym.envs.vector_kernels import ELAPSED
 from aoi_gym.policies.base import trusted
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.moved import moved_names
 from aoi_gym.wrappers.metered import Meter
 
 Tensors = dict[str, Array]
@@ -89,3 +90,6 @@ def uncounted_slots(config: RunConfig, steps: int, training_state: Tensors) -> i
 def derived_seed(*entropy: int) -> int:
     """Environment i is seeded with seed + i, so neighbouring seeds would share most arrivals."""
     return int(np.random.SeedSequence(entropy).generate_state(1)[0])
+
+
+__getattr__ = moved_names(__name__)

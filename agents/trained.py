@@ -102,6 +102,11 @@ class TrainedAgent(Policy):
                 draw_pictures(self, Path(folder))
         return Path(folder)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"slots": None, "learning_cost": None} | state)
+        if self.model is None:  # the private class that held its table may have changed
+            self._policy = make_policy(self.link, self.config, self._run.weights)
+
     def __repr__(self) -> str:
         return f"<TrainedAgent {self.config.algo}, seed {self.config.seed}, on {self.link}>"
 

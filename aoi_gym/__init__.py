@@ -22,6 +22,7 @@ from aoi_gym.support.errors import (
     ModelError,
 )
 from aoi_gym.support.lazy import lazy_names
+from aoi_gym.support.moved import keep_former_modules
 
 if TYPE_CHECKING:
     from aoi_gym import models, net, paths, plots, suite, traces, wrappers
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
     from aoi_gym.sources.simulation import JointSimulation
     from aoi_gym.verbs import evaluate, frontier, simulate, solve, to_mdp
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "BlindLink",
@@ -128,3 +129,4 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
     )
 
 register_environments()
+keep_former_modules()

@@ -10,6 +10,7 @@ import numpy as np
 
 from aoi_gym.link import Link, opportunities
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.moved import moved_names, upgraded_by
 
 # A stream is a counter that moves by STRIDE each slot. The counter itself decides whether there is
 # an arrival, and each other kind of draw has its own offset.
@@ -17,7 +18,7 @@ from aoi_gym.support.arrays import Array
 _GOLDEN = 0x9E3779B97F4A7C15
 SIZE, GAP, LOSS, COIN, STRIDE = (np.uint64(lane * _GOLDEN % 2**64) for lane in range(1, 6))
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_BLOCK = 1024
+BLOCK = 1024
 SIZE_BITS = 25
 SIZE_MASK = 2**SIZE_BITS - 1
 
@@ -57,7 +58,7 @@ class DrawTables(NamedTuple):
     sizes: Array  # alias tables
     gaps: Array
     loss: float
-    shown: int  # the size that every update shows, or 0 if each shows its own
+    shown: int = 0  # the size that every update shows, or 0 if each shows its own
 
     @classmethod
     def of(cls, link: Link) -> "DrawTables":
@@ -89,10 +90,12 @@ def packed(sizes: Array, lost: Any, shown: int) -> Array:
 class ArrivalStream:
     """The arrival of each slot as `packed` gives it, a block at a time."""
 
+    __setstate__ = upgraded_by("arrival_stream")
+
     def __init__(self, draws: DrawTables, counter: int, wait: int = 0, waited: int = 0) -> None:
         """The first `wait` slots are empty, as were `waited` slots before them."""
         self._draws, self._counter, self._wait = draws, counter, wait
-        self._opportunities = [_BLOCK - 1 - waited]  # in the last block, and the one before them
+        self._opportunities = [BLOCK - 1 - waited]  # in the last block, and the one before them
 
     def counter(self, unused: int) -> int:
         """That of the first slot not yet seen, given how many drawn ones were not."""
@@ -102,7 +105,7 @@ class ArrivalStream:
         """The slots from the last opportunity to the last slot seen."""
         if not self._has_gaps:
             return 0
-        now = _BLOCK - 1 - unused
+        now = BLOCK - 1 - unused
         return now - max(slot for slot in self._opportunities if slot <= now)
 
     @property
@@ -111,19 +114,22 @@ class ArrivalStream:
 
     def next_block(self) -> list[int]:
         draws = self._draws
-        counters = np.uint64(self._counter) + np.arange(_BLOCK, dtype=np.uint64) * STRIDE
-        self._counter = counter_after(self._counter, _BLOCK)
+        counters = np.uint64(self._counter) + np.arange(BLOCK, dtype=np.uint64) * STRIDE
+        self._counter = counter_after(self._counter, BLOCK)
         arrivals = pick(draws.sizes, uniform(counters + SIZE)) * (uniform(counters) < draws.filled)
         if draws.loss or draws.shown:
             arrivals = packed(arrivals, uniform(counters + LOSS) < draws.loss, draws.shown)
         if self._has_gaps:
             gaps = pick(draws.gaps, uniform(counters + GAP)).tolist()
-            slots = self._opportunities = [self._opportunities[-1] - _BLOCK]
-            while self._wait < _BLOCK:
+            slots = self._opportunities = [self._opportunities[-1] - BLOCK]
+            while self._wait < BLOCK:
                 slots.append(self._wait)
                 self._wait += gaps[self._wait]
-            self._wait -= _BLOCK
-            opportunity = np.zeros(_BLOCK, bool)
+            self._wait -= BLOCK
+            opportunity = np.zeros(BLOCK, bool)
             opportunity[slots[1:]] = True
             arrivals *= opportunity
         return arrivals.tolist()
+
+
+__getattr__ = moved_names(__name__)

@@ -15,6 +15,7 @@ from aoi_gym.policies.fixed import AlwaysSkip
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import true_or_false, whole_number
 from aoi_gym.support.errors import LimitError
+from aoi_gym.support.moved import upgraded_by
 
 _SHORTEST_ROUND = 64  # slots
 _ROUNDS_A_MEMORY = 5
@@ -43,6 +44,8 @@ class AdaptiveSender:
     Raises:
         ValueError, TypeError: An argument is out of range or of the wrong kind.
     """
+
+    __setstate__ = upgraded_by("adaptive_sender")
 
     def __init__(
         self,

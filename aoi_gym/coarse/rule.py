@@ -12,6 +12,7 @@ from aoi_gym.policies.base import Policy, trusted
 from aoi_gym.policies.header import as_header
 from aoi_gym.policies.threshold import ThresholdPolicy, as_thresholds
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.moved import upgraded_by
 
 State = tuple[Any, Any, Any]  # (remaining, size, arrival), as numbers or as arrays
 Flips = list[int]  # the ages at which the answer changes; below the first it is to skip
@@ -32,6 +33,8 @@ class CoarseRule(Policy):
         follows_table: Leave two more cases to the table, as the adaptive sender does. Otherwise an
             idle link takes any very large arrival, and with no buffer a shorter one always wins.
     """
+
+    __setstate__ = upgraded_by("coarse_rule")
 
     def __init__(self, rule: ThresholdPolicy, step: int, follows_table: bool = False) -> None:
         self.rule, self.step, self._follows_table = rule, step, follows_table

@@ -24,6 +24,7 @@ from aoi_gym.penalty import Penalty, penalty_at
 from aoi_gym.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of
+from aoi_gym.support.moved import upgraded_by
 from aoi_gym.transition import State, advance, at_rest
 
 if TYPE_CHECKING:
@@ -78,6 +79,8 @@ class PreemptionEnv(gym.Env[Array, Any]):
     Raises:
         ValueError, TypeError: A keyword is unknown or out of range, or two of them conflict.
     """
+
+    __setstate__ = upgraded_by("scalar_env")
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
     spec = StorableSpec()

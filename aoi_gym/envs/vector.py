@@ -49,6 +49,7 @@ from aoi_gym.penalty import Penalty
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 from aoi_gym.support.errors import LimitError
+from aoi_gym.support.moved import upgraded_by
 
 MAX_ENVS = 2**22
 Step = tuple[Array, Array, Array, Array, dict[str, Any]]
@@ -70,6 +71,8 @@ class PreemptionVectorEnv(VectorEnv):
     Raises:
         LimitError: There are more than 2^22 environments.
     """
+
+    __setstate__ = upgraded_by("vector_env")
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
     spec = StorableSpec()

@@ -15,6 +15,7 @@ from aoi_gym.link import Link
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.policies.switch_asker import checked_policy, warn_if_trained_elsewhere
+from aoi_gym.support.moved import upgraded_by
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Evaluation:
         airtime: The share of slots that send.
         cost_error_bound: Like `error_bound`, on `average_cost`.
     """
+
+    __setstate__ = upgraded_by("evaluation")
 
     link: Link
     average_age: float

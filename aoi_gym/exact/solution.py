@@ -7,6 +7,7 @@ from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.scoring.figures import Figures, measure
 from aoi_gym.link import Link
 from aoi_gym.policies.threshold import ThresholdPolicy, Thresholds
+from aoi_gym.support.moved import upgraded_by
 
 
 @dataclass(frozen=True, init=False)
@@ -26,6 +27,8 @@ class Solution:
         shadow_price: The further price at which that limit is met unforced; 0 if it does not bind.
         average_age: The policy's. As an argument it stands for `average_cost`.
     """
+
+    __setstate__ = upgraded_by("age_as_cost")
 
     link: Link
     average_cost: float

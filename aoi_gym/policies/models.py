@@ -143,6 +143,11 @@ class ModelPolicy(Policy):
         inputs, masks = self._inputs(observations), masks_of(observations, self._action_count)
         return choices_among_many(self.model, inputs, masks, self._deterministic)
 
+    def episode(self) -> Callable[[Array], Any]:
+        """A fresh memory: call the result with each slot's observation, as a batch of one."""
+        episodes = self.episodes()
+        return lambda observation: episodes(observation)[0]
+
     def episodes(self) -> Episodes:
         """A fresh memory, on one source. Its answers are chances to switch."""
         return Episodes(self._stages, self._switch_in_order)

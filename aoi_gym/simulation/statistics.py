@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.errors import AccuracyWarning, LimitError
+from aoi_gym.support.moved import upgraded_by
 
 MAX_SLOTS = 10**12
 _BATCHES = 32
@@ -34,6 +35,8 @@ class Simulation:
             age. It is from the means of 32 consecutive batches, which allows for autocorrelation.
         airtime: The share of slots that sent.
     """
+
+    __setstate__ = upgraded_by("age_as_cost")
 
     link: Any
     average_age: float

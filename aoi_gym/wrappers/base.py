@@ -7,6 +7,7 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 
 from aoi_gym.envs.vector_protocol import action_masks_of
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.moved import upgraded_by
 
 
 class Passing(gym.Wrapper):
@@ -16,6 +17,8 @@ class Passing(gym.Wrapper):
 
 
 class VectorPassing(VectorWrapper):
+    __setstate__ = upgraded_by("vector_wrapper")
+
     def __init__(self, env: VectorEnv) -> None:
         VectorWrapper.__init__(self, env)
         self.autoreset_mode: Any = env.metadata.get("autoreset_mode")

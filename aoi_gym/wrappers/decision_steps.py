@@ -11,6 +11,7 @@ from aoi_gym.envs.vector import PreemptionVectorEnv, Step
 from aoi_gym.envs.vector_protocol import with_masks
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
+from aoi_gym.support.moved import upgraded_by
 from aoi_gym.wrappers.base import Passing, VectorPassing
 
 PATIENCE = 1000
@@ -35,6 +36,8 @@ class DecisionSteps(Passing, gym.utils.RecordConstructorArgs):
     Raises:
         TypeError: It is another kind of environment.
     """
+
+    __setstate__ = upgraded_by("decision_steps")
 
     def __init__(self, env: gym.Env, patience: int = PATIENCE) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, patience=patience)

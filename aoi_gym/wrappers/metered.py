@@ -14,9 +14,10 @@ from aoi_gym.wrappers.base import Passing, VectorPassing
 
 
 class Meter:
+    _cost, _costed_slots = 0.0, 0
+
     def __init__(self, budget: float = math.inf) -> None:
         self.budget, self.used, self._process = budget, 0, os.getpid()
-        self._cost, self._costed_slots = 0.0, 0
 
     def add(self, slots: int, cost: float) -> None:
         self.used += slots
@@ -69,6 +70,8 @@ def _shifted(seed: Any, offset: int) -> Any:
 class Metered(Passing):
     """`seed_offset` is added to any seed that it is reset with."""
 
+    _seed_offset = 0  # in older pickles
+
     def __init__(self, env: gym.Env, meter: Meter, seed_offset: int = 0) -> None:
         super().__init__(env)
         self._meter, self._seed_offset = meter, seed_offset
@@ -85,6 +88,8 @@ class Metered(Passing):
 
 class VectorMetered(VectorPassing):
     """It goes directly around a native environment. A step that only resets counts as a slot."""
+
+    _seed_offset = 0  # in older pickles
 
     def __init__(self, env: VectorEnv, meter: Meter, seed_offset: int = 0) -> None:
         super().__init__(env)

@@ -14,6 +14,7 @@ from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.training_env import InputPipeline, lost_normaliser, pipeline_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
+from aoi_gym.support.moved import upgraded_by
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
 from aoi_gym.wrappers.scaled_fields import ScaledFields, VectorScaledFields
@@ -59,6 +60,8 @@ class BarePolicy(ModelPolicy):
     Warns:
         AccuracyWarning: A wrapper is not applied, or nothing shows that there was any.
     """
+
+    __setstate__ = upgraded_by("bare_policy")
 
     def __init__(
         self, model: Any, link: Link | MultiSourceLink, takes_idle_arrivals: bool | None = None

@@ -216,6 +216,13 @@ def test_a_loaded_model_says_what_it_cannot_know(tmp_path):
     assert age_of(wrappers.BarePolicy(reloaded(scaled), LINK)) == age_of(scaled)
 
 
+def test_a_bare_policy_plays_an_episode_slot_by_slot():
+    model = linear(wrappers.DecisionSteps(PreemptionEnv(LINK)), [0, 1, 0, -1.0], 0.5)
+    act = wrappers.BarePolicy(model, LINK).episode()
+    seen = np.float32([[[5, 0, 0, 8]], [[6, 7, 8, 8]], [[7, 6, 8, 5]]])
+    assert [act(observation) for observation in seen] == [1, 0, 1]
+
+
 def test_the_callback_does_not_stop_a_recurrent_run():
     model = sb3_contrib.RecurrentPPO("MlpLstmPolicy", PreemptionEnv(LINK))
     callback = agents.ExactAgeCallback()

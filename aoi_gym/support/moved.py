@@ -1,0 +1,65 @@
+"""Where the private names that users' pickles and env specs hold are now."""
+
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+_RETIRED = "aoi_gym.upgrades:Retired"
+# A whole module that has moved, or one name that has.
+MOVED = {
+    "agents.learner:SeveralSources": "aoi_gym.policies.batch_policy:BatchPolicy",
+    "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
+    "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
+    "aoi_gym.envs.draws": "aoi_gym.draws",
+    "aoi_gym.envs.history": "aoi_gym.rendering.history",
+    "aoi_gym.exact.chain:Chain": _RETIRED,
+    "aoi_gym.exact.closure:Closure": _RETIRED,
+    "aoi_gym.exact.decisions": "aoi_gym.exact.scoring.decisions",
+    "aoi_gym.exact.occupancy:Occupancy": _RETIRED,
+    "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.coarse.rule:CoarseRule",
+}
+
+
+def moved_names(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for the names that it once had."""
+
+    def find(name: str) -> Any:
+        if (home := MOVED.get(f"{module}:{name}")) is not None:
+            return resolve_name(home)
+        if module in MOVED and not name.startswith("__"):
+            return resolve_name(f"{MOVED[module]}:{name}")
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+class _FormerModules:
+    """Makes a stand-in for a module of `MOVED` that no longer has a file."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        if any(old == name or old.startswith((f"{name}:", f"{name}.")) for old in MOVED):
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = moved_names(module.__name__)
+
+
+def keep_former_modules() -> None:
+    sys.meta_path.append(_FormerModules())
+
+
+def upgraded_by(name: str) -> Callable[[Any, dict[str, Any]], None]:
+    """A `__setstate__` that passes the attributes through a function of `aoi_gym.upgrades`."""
+
+    def set_state(self: Any, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        resolve_name(f"aoi_gym.upgrades:{name}")(vars(self))
+
+    return set_state

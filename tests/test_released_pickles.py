@@ -1,0 +1,24 @@
+"""Whatever a release could pickle opens, and goes on as it did there."""
+
+import json
+import pickle
+import zipfile
+
+import pytest
+from support import FIXTURES
+from support.released_pickles import OBJECTS
+
+STORED = [
+    pytest.param(archive, entry.stem, id=f"{archive.stem}, {entry.stem}")
+    for archive in sorted(FIXTURES.glob("pickles-*.zip"))
+    for entry in zipfile.Path(archive).iterdir()
+    if entry.suffix == ".pickle"
+]
+
+
+@pytest.mark.filterwarnings("ignore::aoi_gym.AccuracyWarning")  # the runs are short
+@pytest.mark.parametrize(("archive", "name"), STORED)
+def test_it_goes_on_as_it_did(archive, name):
+    folder, goes_on = zipfile.Path(archive), OBJECTS[name][1]
+    loaded = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    assert goes_on(loaded) == pytest.approx(json.loads((folder / f"{name}.json").read_text()))

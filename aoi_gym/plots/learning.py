@@ -39,6 +39,8 @@ def gap_and_regret(
     shown = np.ma.masked_invalid(np.maximum(gaps, LEAST_GAP))
     top.plot(slots, shown, ".-", color=colour, label=text)
     top.set_xscale("log" if played.any() else "linear")
+    if played.sum() == 1:  # rounding can leave its own limits a hair apart
+        top.set_xlim(slots[0] / 2, 2 * slots[0])
     log_percent_axis(top, shown)
     for marked, height, marker, meaning in (
         (gaps == np.inf, 1, "^", "infinite"),

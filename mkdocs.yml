@@ -37,6 +37,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             show_source: false
             show_bases: false
+            inherited_members: [optimal_cost, gap, score]
             show_root_heading: true
             separate_signature: true
             show_overloads: false

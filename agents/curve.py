@@ -43,6 +43,9 @@ class CurvePoint(_Point):
             setattr(point, name, int(value) if name == "slots" and value is not None else value)
         return point
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "evaluation"}
+
     def stored(self) -> tuple[float | None, ...]:
         return (*self, *(getattr(self, name) for name in self.EXTRAS))
 

@@ -70,12 +70,9 @@ class Exploring(Policy):
         chance = (1 - self._rate) * greedy + self._rate / 2
         return np.where(self._takes_idle & (remaining == 0), 1.0, chance)
 
-    def for_several_sources(self) -> Callable[[Array], Array]:
-        def chances(observations: Array) -> Array:
-            greedy = np.eye(self._actions)[self._greedy.predict(observations)[0]]
-            return (1 - self._rate) * greedy + self._rate / self._actions
-
-        return chances
+    def action_probabilities(self, observations: Array) -> Array:
+        greedy = np.eye(self._actions)[self._greedy.predict(observations)[0]]
+        return (1 - self._rate) * greedy + self._rate / self._actions
 
 
 def meter_for(config: RunConfig) -> Meter:

@@ -36,13 +36,18 @@ class TrainedAgent(Policy):
         link: The link that it was trained on.
         config: The algorithm, seed, budget and hyperparameters.
         steps, slots: Those taken and played. `slots` is None for a run from before it was stored.
-        learning_cost: The mean cost of those slots. None for a run that was loaded or resumed.
+        learning_cost, episode_slots: The mean cost of those slots, and their number in an episode.
+            None for a run that was loaded or resumed.
         finished: False for a checkpoint of a run that has not used its budget.
         curve: (steps, average_age, gap, score) along the run. Each point also has `average_cost`,
             `slots` and `regret`.
         model: The Stable-Baselines3 model, or None for the other learners. On one source, unless
             the run was plain, its inputs are those of `aoi_gym.wrappers.ScaledObservation`.
     """
+
+    learning_cost: float | None = None
+    episode_slots: float | None = None
+    slots: int | None = None
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -52,7 +57,6 @@ class TrainedAgent(Policy):
         self.config, self.steps, self.slots = run.config, run.steps, run.slots
         self.curve, self.finished = run.curve, run.finished
         self.model: Any = getattr(self._policy, "model", None)
-        self.learning_cost: float | None = None
         self.query_cost = self._policy.query_cost
 
     @trusted
@@ -79,8 +83,9 @@ class TrainedAgent(Policy):
         sampling._policy = self._policy.with_sampling()
         return sampling
 
-    def for_several_sources(self) -> Any:
-        return self._policy.for_several_sources()
+    @property
+    def inner(self) -> Policy:
+        return self._policy
 
     def save(self, folder: PathLike, overwrite: bool = False, *, pictures: bool = True) -> Path:
         """Write the run as it was trained, with its pictures.
@@ -103,7 +108,7 @@ class TrainedAgent(Policy):
         return Path(folder)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"slots": None, "learning_cost": None} | state)
+        vars(self).update(state)
         if self.model is None:  # the private class that held its table may have changed
             self._policy = make_policy(self.link, self.config, self._run.weights)
 

@@ -210,6 +210,7 @@ class _Training:
         self._report()
         agent = TrainedAgent(run)
         agent.learning_cost = self._learner.meter.average_cost
+        agent.episode_slots = self._learner.meter.episode_slots
         if self._folder is not None:
             draw_pictures(agent, self._folder)
         return agent

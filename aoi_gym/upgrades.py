@@ -43,7 +43,8 @@ def evaluation(old: Attributes) -> None:
     from aoi_gym.exact.evaluation import evaluate
 
     if isinstance(old["_occupancy"], Retired):
-        old.update(vars(evaluate(_Recorded(old["link"], old["_occupancy"].changes), old["link"])))
+        policy = _Recorded(old["link"], vars(old["_occupancy"])["changes"])
+        old.update(vars(evaluate(policy, old["link"])))
 
 
 class _Recorded(Policy):

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.link import Link
+from aoi_gym.support.checks import one_of
 
 if TYPE_CHECKING:
     from aoi_gym.custom.exact.evaluation import ModelEvaluation
@@ -17,8 +19,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.corners import Frontier
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
-    from aoi_gym.link import Link
-    from aoi_gym.policies.base import PolicyLike
+    from aoi_gym.policies.base import InOrder, PolicyLike
     from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
     from aoi_gym.sources.exact import JointEvaluation, JointSolution
@@ -130,7 +131,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
 ) -> dict[str, Simulation]: ...
 @overload
 def simulate(
@@ -141,7 +142,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
 ) -> Simulation: ...
 @overload
 def simulate(
@@ -152,7 +153,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
 ) -> dict[str, JointSimulation]: ...
 @overload
 def simulate(
@@ -163,7 +164,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
 ) -> JointSimulation: ...
 @overload
 def simulate(
@@ -174,7 +175,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
 ) -> dict[str, ModelSimulation]: ...
 @overload
 def simulate(
@@ -185,7 +186,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
 ) -> ModelSimulation: ...
 @overload
 def simulate(
@@ -196,7 +197,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
     scored: Literal[True],
 ) -> dict[str, ScoredSimulation]: ...
 @overload
@@ -208,7 +209,7 @@ def simulate(
     confidence: float = ...,
     *,
     deterministic: bool = ...,
-    in_order: bool = ...,
+    in_order: InOrder = ...,
     scored: Literal[True],
 ) -> ScoredSimulation: ...
 def simulate(
@@ -219,7 +220,7 @@ def simulate(
     confidence: float = 0.95,
     *,
     deterministic: bool = True,
-    in_order: bool = False,
+    in_order: InOrder = False,
     scored: bool = False,
 ) -> Any:
     """Run `policy` on the arrivals that `env.reset(seed=seed)` would give.
@@ -232,8 +233,9 @@ def simulate(
         confidence: The level of the intervals.
         deterministic: False plays a model as it acts when it samples its actions.
         in_order: Ask once for each decision, as it falls due, so that a function may keep state
-            or draw its own actions. That is far slower. Recurrent and frame-stacked models are
-            always played so.
+            or draw its own actions. That is far slower. On a `Link` a function is then asked
+            only "at_arrivals"; give "every_slot" if it counts slots. Recurrent and frame-stacked
+            models are always played in order.
         scored: Use the optimum's values to give a `score` and a far narrower interval, also for a
             policy with memory. The slots are shared among many copies, so that a network is asked
             in batches; with `in_order` there is one. A `BlindLink` is always simulated so.
@@ -248,6 +250,9 @@ def simulate(
     Warns:
         AccuracyWarning: There were too few deliveries for the interval to be trusted, or none.
     """
+    if isinstance(in_order, str):
+        choices = ["every_slot", "at_arrivals"] if isinstance(link, Link) else ["every_slot"]
+        one_of("in_order", in_order, choices)
     is_many = isinstance(policy, Mapping)
     named = policy if isinstance(policy, Mapping) else {"the policy": policy}
     kind = kind_of(link)

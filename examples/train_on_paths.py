@@ -59,7 +59,9 @@ def train(steps: int, seed: int) -> PPO:
         seed=32 * seed,  # each environment takes the next one
         device="cpu",
     )
-    return model.learn(steps)
+    model.learn(steps)
+    model.env = None  # its wrappers changed only rewards, which a sender could not tell
+    return model
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """`AoIBlind-v0`, scalar and vector. They hold the link's own environments, and show less."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +9,8 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.blind.link import BlindLink, blinded
+from aoi_gym.envs.batched import RENDERING
+from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
 from aoi_gym.support.arrays import Array
@@ -15,43 +18,75 @@ from aoi_gym.support.arrays import Array
 _MIXED = BlindLink(Link(0.14, [5, 8]))
 
 
-def _as_blind(link: BlindLink | Link) -> BlindLink:
-    return link if isinstance(link, BlindLink) else BlindLink(link)
+def _seeing_link(link: BlindLink | Link | Mapping[str, Any]) -> Link:
+    if isinstance(link, Mapping):  # from a stored spec
+        link = Link.from_dict(link)
+    return (link if isinstance(link, BlindLink) else BlindLink(link)).link
 
 
-class BlindEnv(gym.Env[Array, Any]):
-    """`PreemptionEnv` with the observation `(busy, arrival)`, and an empty info."""
+def _of_seeing(name: str) -> Any:
+    return property(
+        lambda self: getattr(self._seeing, name),
+        lambda self, value: setattr(self._seeing, name, value),
+    )
 
-    def __init__(self, link: BlindLink | Link = _MIXED) -> None:
-        self.link = _as_blind(link)
-        self._seeing = PreemptionEnv(self.link.link)
-        self.observation_space = self.link.observation_space
-        self.action_space = self._seeing.action_space
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
-        self._seeing.np_random = self.np_random
+class _ShowsLess:
+    """The problem and the generator are those of the environment that shows all."""
+
+    _seeing: Any
+    _np_random, _np_random_seed = _of_seeing("_np_random"), _of_seeing("_np_random_seed")
+    spec = StorableSpec()
+
+    @property
+    def link(self) -> BlindLink:
+        """The link in force. One that is set takes its place at the next reset."""
+        return BlindLink(self._seeing.link)
+
+    @link.setter
+    def link(self, link: BlindLink | Link) -> None:
+        self._seeing.link = _seeing_link(link)
+
+    def set_link(self, link: BlindLink | Link) -> None:
+        """Set `link`, for callers that reach only methods, such as SB3's `env_method`."""
+        self.link = link
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         return blinded(self._seeing.reset(seed=seed, options=options)[0]), {}
-
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, _ = self._seeing.step(action)
-        return blinded(observation), reward, terminated, truncated, {}
 
     def action_masks(self) -> Array:
         """A switch needs an arrival."""
         return self._seeing.action_masks()
 
 
-class BlindVectorEnv(VectorEnv):
+class BlindEnv(_ShowsLess, gym.Env[Array, Any]):
+    """`PreemptionEnv` with the observation `(busy, arrival)`, and an empty info.
+
+    Its frames are for people, and show all.
+    """
+
+    metadata = RENDERING
+
+    def __init__(self, link: BlindLink | Link = _MIXED, render_mode: str | None = None) -> None:
+        self._seeing = PreemptionEnv(_seeing_link(link), render_mode=render_mode)
+        self.observation_space = self.link.observation_space
+        self.action_space, self.render_mode = self._seeing.action_space, render_mode
+
+    def render(self) -> Any:
+        return self._seeing.render()
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, _ = self._seeing.step(action)
+        return blinded(observation), reward, terminated, truncated, {}
+
+
+class BlindVectorEnv(_ShowsLess, VectorEnv):
     """`settings` are those of `PreemptionVectorEnv`."""
 
     def __init__(self, num_envs: int = 1, link: BlindLink | Link = _MIXED, **settings: Any) -> None:
         from aoi_gym.envs.vector import PreemptionVectorEnv
 
-        self.link = _as_blind(link)
-        self._seeing = seeing = PreemptionVectorEnv(num_envs, self.link.link, **settings)
+        self._seeing = seeing = PreemptionVectorEnv(num_envs, _seeing_link(link), **settings)
         self.num_envs, self.metadata = seeing.num_envs, seeing.metadata
         self.single_observation_space = self.link.observation_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -61,11 +96,6 @@ class BlindVectorEnv(VectorEnv):
         )
         self.snapshot, self.restore = seeing.snapshot, seeing.restore
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        if self._np_random is not None:  # it was given one, in place of a seed
-            self._seeing.np_random, self._np_random = self._np_random, None
-        return blinded(self._seeing.reset(seed=seed, options=options)[0]), {}
-
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self._seeing.step(actions)
         shown = {key: value for key, value in info.items() if "final" in key}
@@ -74,7 +104,3 @@ class BlindVectorEnv(VectorEnv):
             for env in np.flatnonzero(shown["_final_obs"]):
                 shown["final_obs"][env] = blinded(shown["final_obs"][env])
         return blinded(observations), rewards, terminated, truncated, shown
-
-    def action_masks(self) -> Array:
-        """One row an environment."""
-        return self._seeing.action_masks()

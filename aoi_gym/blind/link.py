@@ -41,6 +41,10 @@ class BlindLink:
         """Its stored form."""
         return {"blind": self.link.to_dict()}
 
+    def stored_in_spec(self) -> dict[str, Any]:
+        """What `env.spec.to_json()` writes for it."""
+        return self.link.to_dict()
+
     def __str__(self) -> str:
         return f"{self.link} blind"
 

@@ -1,6 +1,7 @@
 """`AoIModel-v0`, scalar and vector."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,20 +11,49 @@ from gymnasium.vector import AutoresetMode
 from aoi_gym.custom.draws import Sampling
 from aoi_gym.custom.model import Model
 from aoi_gym.custom.slot import Slot, State
-from aoi_gym.custom.stored import require_code, shipped_class
+from aoi_gym.custom.stored import require_code, shipped_class, stored_model
 from aoi_gym.draws import new_counter
-from aoi_gym.envs.batched import BatchVectorEnv, warn_of_options
-from aoi_gym.envs.registration import EPISODE_SLOTS
+from aoi_gym.envs.batched import (
+    RENDERING,
+    BatchVectorEnv,
+    ChangesProblem,
+    checked_render_mode,
+    warn_of_no_render_mode,
+    warn_of_options,
+)
+from aoi_gym.envs.callers import warn_of_a_stray_problem
+from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.action_asker import as_actions
+from aoi_gym.policies.actors import as_actions
+from aoi_gym.rendering.history import WINDOW
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.support.checks import whole_number
 from aoi_gym.support.errors import LimitError
 
 MAX_ENVS = 2**16
 
 
-class ModelEnv(gym.Env[Array, Any]):
+class _PlaysModel(ChangesProblem):
+    @property
+    def model(self) -> Model:
+        """`link`, by another name."""
+        return self.link
+
+    @model.setter
+    def model(self, model: Model | str) -> None:
+        self.link = model
+
+    def _fitting(self, link: Any) -> Model:
+        now, new = Slot(self.link), Slot(_chosen(link))
+        if (now.fields, now.actions) != (new.fields, new.actions):
+            raise ValueError(
+                f"{new.model} does not fit this environment, whose fields are {now.fields} and "
+                f"actions {now.actions}; make another"
+            )
+        return new.model
+
+
+class ModelEnv(_PlaysModel, gym.Env[Array, Any]):
     """Plays a `Model`. One step is one slot, and the task never terminates.
 
     ## Observation
@@ -40,34 +70,47 @@ class ModelEnv(gym.Env[Array, Any]):
 
     Args:
         model: A `Model`, or the name of a shipped one, such as "hybrid-arq".
-        render_mode: "ansi": the last slot as a line of text.
+        render_mode: "ansi": the last slot as a line of text. "rgb_array": the fields and the
+            actions over the last slots.
 
     Attributes:
         state: The model's own named tuple, unclipped.
     """
 
-    metadata = {"render_modes": ["ansi"], "render_fps": 10}  # noqa: RUF012
+    metadata = RENDERING
+    spec = StorableSpec()
 
     def __init__(
         self, model: Model | str = "energy-harvesting", render_mode: str | None = None
     ) -> None:
-        if render_mode is not None:
-            one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self.model = self.link = _chosen(model)
-        self._slot, self.render_mode = Slot(self.model), render_mode
+        self._slot, self.render_mode = Slot(_chosen(model)), checked_render_mode(render_mode)
         self.observation_space, self.action_space = spaces_of(self._slot)
         self.state, self._draw = self._slot.start, Sampling(0)
         self._seeded_by: np.random.Generator | None = None
-        self._last: tuple[State, int, float] | None = None
+        # The slots' numbers, first states, actions and costs.
+        self._history: deque[tuple[int, tuple[int, ...], int, float]] = deque(maxlen=WINDOW)
+
+    def _in_force(self) -> Model:
+        return self._slot.model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"state": tuple(self.state)}  # pickle may not find its class
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update({"_history": deque(maxlen=WINDOW)} | stored)
+        self.state = self._slot.state_type._make(self.state)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        require_code(self.model)
+        if self._next_link is not None:
+            self._slot, self._next_link = Slot(self._next_link), None
+        warn_of_a_stray_problem(require_code(self.model))
         warn_of_options(options or {})
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         self._follow_generator()
-        self.state, self._last = self._slot.start, None
+        self.state = self._slot.start
+        self._history.clear()
         return as_observations(self.state), {"usage": 0.0}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -79,22 +122,50 @@ class ModelEnv(gym.Env[Array, Any]):
             action = as_actions(action, 1, len(slot.actions), action_meanings(slot))[0]
         action = int(action)
         self.state, cost, usage = slot.play(state, action, self._draw)
-        self._last = (state, action, cost)
+        if self.render_mode:
+            number = self._history[-1][0] + 1 if self._history else 0
+            self._history.append((number, tuple(state), action, cost))
         return as_observations(self.state), -cost, False, False, {"usage": usage}
 
     def action_masks(self) -> Array:
         """A model allows every action in every state."""
         return np.ones(len(self._slot.actions), bool)
 
+    def asked_in(self, question: Callable[[], Any], observations: Array) -> Array:
+        """What `question` gives while this environment is in each of these states."""
+        before, answers = self.state, []
+        try:
+            for row in observations.astype(np.int64).tolist():
+                self.state = before._make(row)
+                answers.append(question())
+        finally:
+            self.state = before
+        return np.array(answers)
+
     def render(self) -> Any:
         if self.render_mode is None:
-            gym.logger.warn("render() needs gym.make(..., render_mode='ansi')")
+            warn_of_no_render_mode()
             return None
-        if self._last is None:
+        if self.render_mode == "rgb_array":
+            return self._frame()
+        if not self._history:
             return f"start: {in_words(self.state)}\n"
-        state, action, cost = self._last
-        name = self._slot.actions[action]
-        return f"{in_words(state)}: {name} (cost {cost:g}) -> {in_words(self.state)}\n"
+        _, state, action, cost = self._history[-1]
+        before, name = in_words(self.state._make(state)), self._slot.actions[action]
+        return f"{before}: {name} (cost {cost:g}) -> {in_words(self.state)}\n"
+
+    def _frame(self) -> Array:
+        from aoi_gym.rendering.series import render_frame
+
+        first = self._history[0][0] if self._history else 0
+        states = [*(state for _, state, _, _ in self._history), self.state]
+        return render_frame(
+            times=range(first, first + len(states)),
+            series=dict(zip(self._slot.fields, zip(*states, strict=True), strict=True)),
+            actions=[action for _, _, action, _ in self._history],
+            action_names=self._slot.actions,
+            labels=("time (slots)", "value"),
+        )
 
     def _follow_generator(self) -> None:
         if self._seeded_by is not self.np_random:
@@ -104,12 +175,28 @@ class ModelEnv(gym.Env[Array, Any]):
 class ModelBatch:
     """Copies of a model that step together."""
 
+    is_exact = False
+
     def __init__(self, model: Model, count: int) -> None:
         if count > MAX_ENVS:
             raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {count:,}; make fewer")
         self._slot, self.all = Slot(model), np.ones(count, bool)
         self._states = [self._slot.start] * count
         self._draws = [Sampling(0) for _ in range(count)]
+
+    @property
+    def model(self) -> Model:
+        return self._slot.model
+
+    def use(self, model: Model) -> None:
+        self._slot = Slot(model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_states": list(map(tuple, self._states))}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        self._states = list(map(self._slot.state_type._make, self._states))
 
     def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Discrete]:
         return spaces_of(self._slot)
@@ -134,7 +221,7 @@ class ModelBatch:
         return np.array(costs), {"usage": np.array(usage)}
 
     def observations(self) -> Array:
-        return as_observations(self._states)
+        return np.array(self._states) if self.is_exact else as_observations(self._states)
 
     def info(self) -> dict[str, Array]:
         return {"usage": np.zeros(len(self.all))}
@@ -152,7 +239,7 @@ class ModelBatch:
         self._states = list(map(self._slot.state_type._make, saved[:, 2:].tolist()))
 
 
-class ModelVectorEnv(BatchVectorEnv[ModelBatch]):
+class ModelVectorEnv(_PlaysModel, BatchVectorEnv[ModelBatch]):
     """`num_envs` copies of `ModelEnv`, with the trajectories that `SyncVectorEnv` gives.
 
     Args:
@@ -171,9 +258,19 @@ class ModelVectorEnv(BatchVectorEnv[ModelBatch]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
     ) -> None:
-        self.model = self.link = _chosen(model)
-        batch = ModelBatch(self.model, whole_number("num_envs", num_envs))
+        batch = ModelBatch(_chosen(model), whole_number("num_envs", num_envs))
         super().__init__(batch, max_episode_steps, autoreset_mode, render_mode)
+
+    def _in_force(self) -> Model:
+        return self._batch.model
+
+
+class ExactModelVectorEnv(ModelVectorEnv):
+    """Shows the states themselves, which a function of the state is given."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self._batch.is_exact = True
 
 
 def spaces_of(slot: Slot) -> tuple[gym.spaces.Box, gym.spaces.Discrete]:
@@ -181,7 +278,7 @@ def spaces_of(slot: Slot) -> tuple[gym.spaces.Box, gym.spaces.Discrete]:
     return observations, gym.spaces.Discrete(len(slot.actions))
 
 
-def as_observations(states: State | Sequence[State]) -> Array:
+def as_observations(states: State | Sequence[State] | Array) -> Array:
     return np.maximum(np.minimum(np.array(states, np.float32), AGE_LIMIT), -AGE_LIMIT)
 
 
@@ -196,6 +293,8 @@ def in_words(state: State) -> str:
 def _chosen(model: Any) -> Model:
     if isinstance(model, str):
         return shipped_class(model)()
+    if isinstance(model, Mapping):  # from a stored spec
+        return stored_model(model)
     if isinstance(model, type) and issubclass(model, Model):
         raise TypeError(f"the model {model.__name__} is a class; pass {model.__name__}()")
     if not isinstance(model, Model):

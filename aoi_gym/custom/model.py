@@ -101,9 +101,18 @@ class Model(ABC):
             "source": None if name in SHIPPED else source_digest(type(self)),
         }
 
+    def stored_in_spec(self) -> dict[str, Any]:
+        """What `env.spec.to_json()` writes for it."""
+        if not is_shipped(self):
+            raise TypeError(
+                f"{self} is a model of your own, and a stored spec holds no code; give it an id "
+                "with gym.register, whose entry_point is a function of yours that makes it"
+            )
+        return self.to_dict()
+
     def _identity(self) -> tuple[str, dict[str, Any]]:
         name = type(self).__name__
-        if type(self).__module__.startswith("aoi_gym.models."):
+        if is_shipped(self):
             name = next(short for short, long in SHIPPED.items() if long == name)
         return name, settings_of(self)
 
@@ -131,8 +140,16 @@ class Model(ABC):
         return f"{SHIPPED.get(name, name)}({listed}){price}"
 
 
+def is_shipped(model: Model) -> bool:
+    return type(model).__module__.startswith("aoi_gym.models.")
+
+
+def has_usage(model: Model) -> bool:
+    return type(model).usage is not Model.usage
+
+
 def require_usage(model: Model, purpose: str) -> None:
-    if type(model).usage is Model.usage:
+    if not has_usage(model):
         raise ValueError(
             f"{purpose} needs a usage, and {type(model).__name__} has none; give it a method "
             "usage(self, state, action)"

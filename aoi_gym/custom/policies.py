@@ -1,5 +1,6 @@
 """Our policies for a model: a table of states, and a constant action."""
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,11 @@ from scipy.spatial import KDTree
 
 from aoi_gym.custom.model import Model
 from aoi_gym.custom.slot import Slot
+from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.base import PolicyLike, trusted
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import AccuracyWarning
 
 _BOUNDED_WEIGHT = 1e6  # the nearest state agrees in its bounded fields, if any does
 
@@ -30,6 +33,13 @@ class _Rule(ABC):
     ) -> tuple[Array, None]:
         """Actions for one observation or a batch. A randomised rule always draws its action."""
         observed = np.asarray(observation)
+        if observed.dtype == np.float32 and (np.abs(observed) >= AGE_LIMIT).any():
+            warnings.warn(
+                f"the observation {observed} is cut at 2**24, so this rule may not get the cost "
+                "that was stated; call it with env.unwrapped.state, or count in larger units",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         chances = self.action_probabilities(observed.reshape(-1, observed.shape[-1]))
         return drawn_actions(chances, self._rng).reshape(observed.shape[:-1]), None
 

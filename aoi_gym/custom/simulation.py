@@ -7,13 +7,14 @@ from dataclasses import dataclass, field, fields
 
 import numpy as np
 
-from aoi_gym.custom.asking import StateAsker
+from aoi_gym.custom.asking import model_asker
 from aoi_gym.custom.draws import Sampling
 from aoi_gym.custom.model import Model
 from aoi_gym.custom.slot import Slot, State
 from aoi_gym.custom.stored import require_code
 from aoi_gym.draws import new_counter
-from aoi_gym.policies.base import HasMemory, PolicyLike
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import HasMemory, InOrder, PolicyLike
 from aoi_gym.simulation.statistics import Batches, Difference, look_bell_shaped, paired_difference
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, LimitError
@@ -61,7 +62,7 @@ def simulate_each(
     seed: int = 0,
     confidence: float = 0.95,
     deterministic: bool = True,
-    in_order: bool = False,
+    in_order: InOrder = False,
 ) -> dict[str, ModelSimulation]:
     """See `aoi_gym.simulate`."""
     slot, runs = Slot(require_code(model)), {}
@@ -71,7 +72,7 @@ def simulate_each(
             raise LimitError(
                 f"a Model takes at most {MAX_SLOTS:,} slots, got {slots}; use evaluate"
             )
-        asker = StateAsker(policy, model, deterministic)
+        asker = model_asker(policy, model, deterministic)
         with borrowed_random_state(sums.seed % 2**32):  # for a policy that draws its own actions
             field_sums = _play(slot, _summed_chances(asker, slot.start, in_order), sums)
         known = sums.figures()
@@ -90,17 +91,17 @@ def simulate_each(
 
 
 def _summed_chances(
-    asker: StateAsker, start: State, in_order: bool
+    asker: Asker, start: State, in_order: InOrder
 ) -> Callable[[State], list[float]]:
     """The running sums of the actions' chances, but for the last."""
     known: dict[State, list[float]] = {}
 
     def each_time(state: State) -> list[float]:
-        return asker.in_order(state).cumsum()[:-1].tolist()
+        return asker.in_order(np.array([state]))[0].cumsum()[:-1].tolist()
 
     def remembered(state: State) -> list[float]:
         if (summed := known.get(state)) is None:
-            summed = asker([state])[0].cumsum()[:-1].tolist()
+            summed = asker.in_any_order(np.array([state]))[0].cumsum()[:-1].tolist()
             if len(known) < _REMEMBERED_STATES:
                 known[state] = summed
         return summed
@@ -110,7 +111,6 @@ def _summed_chances(
     try:
         remembered(start)
     except HasMemory:
-        asker.forget()
         return each_time
     return remembered
 

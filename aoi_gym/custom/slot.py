@@ -52,6 +52,9 @@ class Slot:
         except ValueError as error:
             raise ModelError(f"in the start or unbounded of {self.name}: {error}") from None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Slot, (self.model,)  # pickle may not find the class of its states
+
     def place_of(self, field: str) -> int:
         return self.fields.index(one_of("field", field, self.fields))
 

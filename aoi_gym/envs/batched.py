@@ -1,6 +1,7 @@
 """Gymnasium's seeding and resets, around copies of a problem that step together."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.vector_protocol import (
     checked_mode,
     episode_limit,
@@ -17,6 +19,9 @@ from aoi_gym.envs.vector_protocol import (
     with_masks,
 )
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.checks import one_of
+
+RENDERING: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}
 
 
 class Copies(Protocol):
@@ -25,6 +30,7 @@ class Copies(Protocol):
     all: Array
 
     def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Discrete]: ...
+    def use(self, problem: Any) -> None: ...
     def seed(self, env: int, rng: np.random.Generator) -> None: ...
     def reseed(self, env: int, rng: np.random.Generator) -> None: ...
     def restart(self, chosen: Array) -> None: ...
@@ -39,7 +45,35 @@ class Copies(Protocol):
 BatchType = TypeVar("BatchType", bound=Copies)
 
 
-class BatchVectorEnv(VectorEnv, Generic[BatchType]):
+class ChangesProblem(ABC):
+    """Gives an environment a `link` that can be set, as `PreemptionEnv`'s can."""
+
+    _next_link: Any = None
+
+    @abstractmethod
+    def _in_force(self) -> Any: ...
+
+    @abstractmethod
+    def _fitting(self, link: Any) -> Any:
+        """The problem that `link` names. It raises if that needs other spaces."""
+
+    @property
+    def link(self) -> Any:
+        """The problem in force. One that is set takes its place at the next reset."""
+        return self._in_force()
+
+    @link.setter
+    def link(self, link: Any) -> None:
+        self._next_link = self._fitting(link)
+
+    def set_link(self, link: Any) -> None:
+        """Set `link`, for callers that reach only methods, such as SB3's `env_method`."""
+        self.link = link
+
+
+class BatchVectorEnv(ChangesProblem, VectorEnv, Generic[BatchType]):
+    spec = StorableSpec()
+
     def __init__(
         self,
         batch: BatchType,
@@ -117,6 +151,15 @@ class BatchVectorEnv(VectorEnv, Generic[BatchType]):
         self._elapsed[:], self._seeded_by = snapshot[:, 0], self.np_random
 
     def _restart(self, chosen: Array) -> None:
+        if self._next_link is not None and chosen.all():
+            self._batch.use(self._next_link)
+            self._next_link = None
+        elif self._next_link is not None:
+            warnings.warn(
+                f"the copies share one problem, so {self._next_link} waits until all are reset at "
+                "once; call reset(), or make them with vectorization_mode='sync'",
+                stacklevel=3,
+            )
         self._batch.restart(chosen)
         self._elapsed[chosen] = 0
 
@@ -124,6 +167,14 @@ class BatchVectorEnv(VectorEnv, Generic[BatchType]):
         for env in range(self.num_envs if self._seeded_by is not self.np_random else 0):
             self._batch.reseed(env, self.np_random)
         self._seeded_by = self.np_random
+
+
+def checked_render_mode(mode: str | None) -> str | None:
+    return mode if mode is None else one_of("render_mode", mode, RENDERING["render_modes"])
+
+
+def warn_of_no_render_mode() -> None:
+    gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
 
 
 def warn_of_options(options: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """The environment ids, and specs that can be stored."""
 
 import copy
+import dataclasses
 from typing import Any
 
 import gymnasium as gym
@@ -64,13 +65,28 @@ class StorableSpec:
     """An environment's `spec`, with keywords that `to_json` can write and `gym.make` read back."""
 
     def __get__(self, env: Any, owner: type) -> Any:
-        return getattr(env, "_spec", None)
+        if env is None or hasattr(env, "_spec"):
+            return getattr(env, "_spec", None)
+        return vars(env).get("spec")  # as in older pickles
 
     def __set__(self, env: Any, spec: EnvSpec | None) -> None:
         if spec is not None:
             spec = copy.copy(spec)
             spec.kwargs = _plain(spec.kwargs)
+            if any(hasattr(value, "stored_in_spec") for value in spec.kwargs.values()):
+                spec.__class__ = _SpecWithObjects
         env._spec = spec
+
+
+class _SpecWithObjects(EnvSpec):
+    """Its keywords stay as they were given, and become plain data only when it is stored."""
+
+    def to_json(self) -> str:
+        kwargs = {
+            name: value.stored_in_spec() if hasattr(value, "stored_in_spec") else value
+            for name, value in self.kwargs.items()
+        }
+        return EnvSpec.to_json(dataclasses.replace(self, kwargs=kwargs))
 
 
 def _plain(value: Any) -> Any:

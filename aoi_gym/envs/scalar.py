@@ -1,7 +1,6 @@
 """The environment."""
 
 import struct
-import warnings
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +15,14 @@ from aoi_gym.envs.arguments import (
     observation_space,
     start_state,
 )
-from aoi_gym.envs.callers import resetting_wrappers
+from aoi_gym.envs.batched import RENDERING, checked_render_mode, warn_of_no_render_mode
+from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.unseen import draw_secrets, draw_waits
 from aoi_gym.link import AGE_LIMIT, SENDER_KEYS, Link
 from aoi_gym.penalty import Penalty, penalty_at
 from aoi_gym.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of
 from aoi_gym.support.moved import upgraded_by
 from aoi_gym.transition import State, advance, at_rest
 
@@ -82,7 +81,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
 
     __setstate__ = upgraded_by("scalar_env")
 
-    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    metadata = RENDERING
     spec = StorableSpec()
 
     def __init__(
@@ -107,11 +106,9 @@ class PreemptionEnv(gym.Env[Array, Any]):
             sender = {key: value for key, value in (defaults or {}).items() if key in SENDER_KEYS}
             self._stream = trace_stream.TraceStream(trace, sender | link_keywords)
             self.trace, self._link = self._stream.trace, self._stream.link
-        if render_mode is not None:
-            one_of("render_mode", render_mode, self.metadata["render_modes"])
         self._next_link = self._link
         self._take_next_link()
-        self.render_mode = render_mode
+        self.render_mode = checked_render_mode(render_mode)
         self.observation_space = observation_space(self._link)
         self.action_space = gym.spaces.Discrete(2)
         self._history: deque[SlotRecord] | None = deque(maxlen=WINDOW) if render_mode else None
@@ -142,7 +139,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         if self._next_link is not self._link:
             self._take_next_link()
-        self._warn_of_a_stray_link()
+        warn_of_a_stray_problem(self._link)
         counter = self._restart_stream()
         self._refill()
         self._state, self._drawn = at_rest(self._link.min_size), self._upcoming.pop()
@@ -189,15 +186,6 @@ class PreemptionEnv(gym.Env[Array, Any]):
         secret, held_secret, arrival_secret = (int(secrets[0]) for secrets in drawn)
         self._state = (age, remaining, size, secret, held, held_size, held_secret)
         self._drawn = self._drawn & SIZE_MASK | arrival_secret << SIZE_BITS
-
-    def _warn_of_a_stray_link(self) -> None:
-        for wrapper in resetting_wrappers():
-            if isinstance(stray := getattr(wrapper, "link", None), Link) and stray != self._link:
-                warnings.warn(
-                    f"the link {stray} was set on the wrapper {type(wrapper).__name__}, where it "
-                    "does nothing; set env.unwrapped.link, or call env_method('set_link', link)",
-                    stacklevel=3,
-                )
 
     @property
     def observed_state(self) -> tuple[int, int, int, int]:
@@ -258,7 +246,7 @@ class PreemptionEnv(gym.Env[Array, Any]):
 
     def render(self) -> Any:
         if self._history is None:
-            gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
+            warn_of_no_render_mode()
             return None
         if self.render_mode == "ansi":
             return render_text(self._history)

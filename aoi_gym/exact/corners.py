@@ -17,6 +17,7 @@ from aoi_gym.link import Link
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number
 from aoi_gym.support.errors import LimitError
+from aoi_gym.support.progress import SlowWork
 
 SAME = 1e-11  # relative
 ROUNDING = 1 + 1e-12  # an airtime this far above a budget is within it
@@ -123,7 +124,9 @@ def trace_frontier(link: Any, corners: Corners, found: list[Corner], points: int
     found = [c for n, c in enumerate(found) if n == 0 or c.airtime < found[n - 1].airtime - SAME]
     open_pairs = [(-_chord_error(*found[n : n + 2]), n, n + 1) for n in range(len(found) - 1)]
     heapq.heapify(open_pairs)
+    progress = SlowWork("tracing the frontier")
     while open_pairs and len(found) < points:
+        progress.tell(f"{len(found):,} corners, within {-open_pairs[0][0]:.0e}")
         _, more, less = heapq.heappop(open_pairs)
         corner, is_new = corners.between(found[more], found[less])
         if is_new:

@@ -16,13 +16,15 @@ from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.policies.switch_asker import checked_policy, warn_if_trained_elsewhere
 from aoi_gym.support.moved import upgraded_by
+from aoi_gym.support.scores import Compared, Estimate
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Evaluation(Compared):
     """A policy's long-run figures on a link, from the reset state. Ages are in slots.
 
     For a policy that can stop delivering, the ages are `inf` and the last two rates NaN.
+    The `score` is 0 at the better of always skip and always switch.
 
     Attributes:
         average_age: The mean age at the start of a slot.
@@ -53,29 +55,9 @@ class Evaluation:
     cost_error_bound: float
 
     @property
-    def optimal_cost(self) -> float:
-        """The least average cost that any policy has on the link."""
-        return _optimum(self.link)[0]
-
-    @property
     def optimal_age(self) -> float:
         """The average age of the policy with the least cost."""
         return self.optimal_cost if self.link.costs_age else solution_of(self.link).average_age
-
-    @property
-    def gap(self) -> float:
-        """average cost / optimum - 1. Over an optimum of 0, any cost is a gap of `inf`."""
-        excess, optimum = self._excess, self.optimal_cost
-        return excess / optimum if optimum else math.inf if excess else 0.0
-
-    @property
-    def score(self) -> float | None:
-        """1 is optimal, 0 the better of always skip and always switch.
-
-        None if that is optimal, or infinite.
-        """
-        room = _room_above_optimum(self.link)
-        return 1 - self._excess / room if 0 < room < math.inf else None
 
     @property
     def why_infinite(self) -> str | None:
@@ -114,12 +96,14 @@ class Evaluation:
             return []
         return find_departures(optimum_of(self.link).values, self._occupancy, self._excess)
 
-    @property
-    def _excess(self) -> float:
-        """The cost above the optimum; 0 if the two cannot be told apart."""
-        optimum, uncertainty = _optimum(self.link)
-        excess = 0.0 if self.average_cost == optimum else self.average_cost - optimum
-        return 0.0 if abs(excess) <= uncertainty + self.cost_error_bound else excess
+    def _own(self) -> Estimate:
+        return Estimate(self.average_cost, self.cost_error_bound)
+
+    def _optimum(self) -> Estimate:
+        return _optimum(self.link)
+
+    def _base(self) -> Estimate:
+        return _base(self.link)
 
 
 def evaluate(policy: PolicyLike, link: Link, *, deterministic: bool = True) -> Evaluation:
@@ -130,11 +114,11 @@ def evaluate(policy: PolicyLike, link: Link, *, deterministic: bool = True) -> E
 
 
 @lru_cache(maxsize=256)
-def _optimum(link: Link) -> tuple[float, float]:
+def _optimum(link: Link) -> Estimate:
     cost, (low, high) = optimum_of(link)[:2]
-    return cost, high - low if cost < math.inf else 0.0
+    return Estimate(cost, high - low if cost < math.inf else 0.0)
 
 
 @lru_cache(maxsize=256)
-def _room_above_optimum(link: Link) -> float:
-    return min(evaluate(rule, link)._excess for rule in (AlwaysSkip(), AlwaysSwitch()))
+def _base(link: Link) -> Estimate:
+    return min(evaluate(rule, link)._own() for rule in (AlwaysSkip(), AlwaysSwitch()))

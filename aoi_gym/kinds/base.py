@@ -8,13 +8,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from aoi_gym.policies.base import HasMemory, Policy, PolicyLike
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import HasMemory, InOrder, Policy, PolicyLike
 from aoi_gym.policies.batch_policy import BatchPolicy
-from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.support.errors import LimitError
 
 if TYPE_CHECKING:
-    from aoi_gym.policies.playing import Playing
     from aoi_gym.simulation.scored import Losses, ScoredSimulation
 
 SIMULATED_SLOTS = 200_000
@@ -165,7 +164,7 @@ class Kind(ABC, Generic[ProblemType]):
         """What each action loses by the optimum's values."""
         raise TypeError(f"there is no scored simulation for {self.name}; leave out scored=True")
 
-    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> "Playing":
+    def asker(self, policy: PolicyLike, deterministic: bool, in_order: InOrder) -> Asker:
         """The policy, for the observations of `scored_env`."""
         raise TypeError(f"there is no scored simulation for {self.name}; leave out scored=True")
 
@@ -180,7 +179,7 @@ class Kind(ABC, Generic[ProblemType]):
         seed: int = 0,
         confidence: float = 0.95,
         deterministic: bool = True,
-        in_order: bool = False,
+        in_order: InOrder = False,
     ) -> dict[str, "ScoredSimulation"]:
         """See `aoi_gym.simulate`."""
         from aoi_gym.simulation import scored
@@ -188,13 +187,13 @@ class Kind(ABC, Generic[ProblemType]):
         losses, runs = self.losses(), {}
         most_copies = scored.copies_for(slots, seed, confidence, losses)
         for name, policy in policies.items():
-            # A memory that is inside the policy can follow only one copy.
-            is_alone = in_order or _says_it_has_memory(policy)
-            copies = 1 if is_alone else most_copies
+            asker = self.asker(policy, deterministic, in_order)
+            copies = None if in_order or asker.keeps_memory_inside else most_copies
             found = scored.estimate(
                 name=name,
-                play=self.playing(policy, deterministic, is_alone),
-                envs=self.scored_env(copies),
+                asker=asker,
+                make_envs=self.scored_env,
+                copies=copies,
                 losses=losses,
                 slots=slots,
                 seed=int(seed),
@@ -207,7 +206,7 @@ class Kind(ABC, Generic[ProblemType]):
                 optimal_cost=losses.optimum,
                 base_cost=self.base_cost(),
                 slots=int(slots),
-                copies=copies,
+                copies=copies or 1,
                 seed=int(seed),
                 confidence=confidence,
             )
@@ -313,12 +312,6 @@ class Kind(ABC, Generic[ProblemType]):
         if self.is_solvable():
             return plots.gap_and_regret(slots, gaps, regrets, name, new_axes(2, 1, (6.4, 5.2)))
         return plots.cost_beside(slots, costs, self.reference_costs(), name, new_axes())
-
-
-def _says_it_has_memory(policy: PolicyLike) -> bool:
-    """A network's memory is in its wrappers, or in the state that it returns."""
-    own = policy.model if isinstance(policy, ModelPolicy) else policy
-    return bool(getattr(own, "has_memory", False))
 
 
 def average_age_of(result: Any) -> float | None:

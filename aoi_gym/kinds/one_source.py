@@ -15,10 +15,14 @@ from aoi_gym.exact.solution_cache import optimum_of, solution_of
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.kinds.base import Kind, Parameter
 from aoi_gym.link import LINK_KEYS, Link, sender_keywords, stored_link
-from aoi_gym.policies.base import Policy, PolicyLike
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import InOrder, Policy, PolicyLike
 from aoi_gym.policies.fixed import BASELINES, RandomSwitch, Timeout
-from aoi_gym.policies.playing import Playing, playing_one_source
-from aoi_gym.policies.switch_asker import warn_if_trained_elsewhere
+from aoi_gym.policies.switch_asker import (
+    link_asker,
+    warn_if_asked_only_at_arrivals,
+    warn_if_trained_elsewhere,
+)
 from aoi_gym.simulation import simulator
 from aoi_gym.simulation.scored import Losses
 
@@ -137,9 +141,10 @@ class OneSource(Kind[Link]):
 
         return LinkLosses(self.problem)
 
-    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> Playing:
+    def asker(self, policy: PolicyLike, deterministic: bool, in_order: InOrder) -> Asker:
         warn_if_trained_elsewhere(policy, self.problem)
-        return playing_one_source(policy, deterministic, in_order)
+        warn_if_asked_only_at_arrivals(policy, in_order)
+        return link_asker(policy, deterministic, in_order)
 
     def fixed_rule(self) -> PolicyLike:
         return BASELINES["shortest_remaining"]

@@ -3,32 +3,34 @@
 import math
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from aoi_gym.custom import simulation
-from aoi_gym.custom.asking import observation_asker
+from aoi_gym.custom.asking import model_asker
+from aoi_gym.custom.envs import ExactModelVectorEnv
 from aoi_gym.custom.exact import evaluation, mdp, solving
 from aoi_gym.custom.exact.caps import TOLERANCE
 from aoi_gym.custom.exact.space import StateSpace
-from aoi_gym.custom.model import Model
+from aoi_gym.custom.exact.yardstick import Yardstick
+from aoi_gym.custom.model import Model, has_usage, is_shipped
 from aoi_gym.custom.policies import baselines_of
 from aoi_gym.custom.slot import Slot
 from aoi_gym.custom.stored import require_code, require_same_form, stored_model, warn_if_changed
 from aoi_gym.exact.corners import Frontier
 from aoi_gym.kinds.base import Kind, Parameter, Problem
-from aoi_gym.policies.base import Policy, PolicyLike
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import InOrder, Policy, PolicyLike
 from aoi_gym.policies.batch_policy import policy_of_network
-from aoi_gym.policies.playing import Playing, playing_among_many
 from aoi_gym.simulation.scored import Losses
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError, MayBeInfinite
 from aoi_gym.wrappers.scaled_fields import VectorScaledFields
 
 _QUICK_TOLERANCE, _QUICK_STATES = 1e-5, 30_000
 _SUITE_STATES = 100_000
+_STATES_SOLVED_AT_ONCE = 60_000
 _MOST_MEANS_LISTED = 4
 
 
@@ -50,13 +52,14 @@ class OwnModel(Kind[Model]):
     def __init__(self, problem: Model) -> None:
         super().__init__(problem)
         self._baselines = baselines_of(problem)
-        self.rule_names = self.usual_rules = tuple(self._baselines)
-        self._tolerance = TOLERANCE
-        self._optima: dict[float, solving.ModelSolution | LimitError] = {}
+        self.rule_names, self._yardstick = tuple(self._baselines), Yardstick(problem)
 
-    @cached_property
-    def _space(self) -> StateSpace:
-        return StateSpace(self.problem)
+    @property
+    def usual_rules(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self._yardstick.usual_baselines
+
+    def fixed_rule(self) -> PolicyLike:
+        return self.baseline(self.rule_names[0])
 
     @classmethod
     def from_stored(cls, data: Mapping[str, Any]) -> Model:
@@ -109,35 +112,34 @@ class OwnModel(Kind[Model]):
     ) -> solving.ModelSolution:
         if price is not None:
             return OwnModel(self.problem.with_price(price)).solve(budget, tolerance)
-        tolerance = self._tolerance if tolerance is None else tolerance
-        if budget is not None:
-            return solving.solve(self._space, tolerance, budget)
-        if tolerance not in self._optima:
-            try:
-                self._optima[tolerance] = solving.solve(self._space, tolerance)
-            except LimitError as error:
-                self._optima[tolerance] = error
-                del self._space  # it is full
-        if isinstance(found := self._optima[tolerance], LimitError):
-            raise found
-        return found
+        if budget is None:
+            return self._yardstick.solve(tolerance)
+        return solving.solve(
+            self._yardstick.space, TOLERANCE if tolerance is None else tolerance, budget
+        )
 
     def frontier(self, least_airtime: float | None, points: int) -> Frontier:
-        return solving.frontier(self._space, least_airtime, points, TOLERANCE)
+        return solving.frontier(self._yardstick.space, least_airtime, points, TOLERANCE)
 
     def to_mdp(self, max_age: Any) -> mdp.ModelMDP:
-        return mdp.to_mdp(self._space, self.solve().caps if max_age is None else max_age)
+        return mdp.to_mdp(self._yardstick.space, self.solve().caps if max_age is None else max_age)
 
     def evaluate(  # type: ignore[override]
         self, policy: PolicyLike, deterministic: bool = True, tolerance: float = TOLERANCE
     ) -> evaluation.ModelEvaluation:
-        self._tolerance = tolerance  # its optimum need be no finer
-        return evaluation.evaluate(policy, self._space, self, tolerance, deterministic)
+        yardstick = self._yardstick
+        found = evaluation.evaluate(
+            policy, self._yardstick.space, yardstick, tolerance, deterministic
+        )
+        yardstick.tolerance = tolerance  # its optimum need be no finer
+        if not is_shipped(self.problem):  # those read nothing that can change
+            yardstick.prepare(_STATES_SOLVED_AT_ONCE)
+        return found
 
     def evaluate_quickly(self, policy: Policy) -> evaluation.ModelEvaluation:
         space = StateSpace(self.problem)
         space.most_states = _QUICK_STATES + 2 * self.solve().states
-        return evaluation.evaluate(policy, space, self, _QUICK_TOLERANCE)
+        return evaluation.evaluate(policy, space, self._yardstick, _QUICK_TOLERANCE)
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> dict[str, Any]:
         return simulation.simulate_each(policies, self.problem, **options)
@@ -147,15 +149,19 @@ class OwnModel(Kind[Model]):
 
         return ModelLosses(self.solve())
 
-    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> Playing:
-        return playing_among_many(observation_asker(policy, self.problem, deterministic), in_order)
+    def asker(self, policy: PolicyLike, deterministic: bool, in_order: InOrder) -> Asker:
+        return model_asker(policy, self.problem, deterministic)
+
+    def scored_env(self, count: int) -> Any:
+        return ExactModelVectorEnv(count, self.problem, max_episode_steps=None)
 
     def cost_in_suite(self, policy: PolicyLike) -> float:
         self.solve()
+        self._yardstick.space.require_unchanged()
         space = StateSpace(self.problem)  # a poor policy must not fill the one that is kept
         space.most_states = _SUITE_STATES
         try:
-            found = evaluation.evaluate(policy, space, self, _QUICK_TOLERANCE)
+            found = evaluation.evaluate(policy, space, self._yardstick, _QUICK_TOLERANCE)
         except MayBeInfinite as error:
             warnings.warn(f"the score is taken as -inf: {error}", AccuracyWarning, stacklevel=3)
             return math.inf
@@ -164,22 +170,7 @@ class OwnModel(Kind[Model]):
         return found.average_cost
 
     def base_cost(self) -> float:
-        return self._base_cost
-
-    @cached_property
-    def _base_cost(self) -> float:
-        costs = [math.inf]
-        for name, policy in self._baselines.items():
-            try:
-                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                    costs.append(self.evaluate(policy, tolerance=self._tolerance).average_cost)
-            except MayBeInfinite:
-                warnings.warn(
-                    f"the baseline {name} may have an infinite cost, and the score leaves it out",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-        return min(costs)
+        return self._yardstick.base_cost()
 
     def require_scorable(self) -> None:
         """A model that is too large to solve is still trained on, and simulated."""
@@ -204,7 +195,7 @@ class OwnModel(Kind[Model]):
     def details_in_words(self, details: Mapping[str, Any]) -> dict[str, str]:
         means = list(details["means"].items())[:_MOST_MEANS_LISTED]
         words = {f"mean {name}": f"{mean:.6g}" for name, mean in means}
-        if type(self.problem).usage is not Model.usage:
+        if has_usage(self.problem):
             words["usage"] = f"{details['usage']:.6g}"
         return words
 

@@ -7,11 +7,11 @@ from typing import Any
 
 from aoi_gym.kinds.base import SIMULATED_SLOTS, Kind, Parameter
 from aoi_gym.link import stored_link
-from aoi_gym.policies.base import Policy, PolicyLike
-from aoi_gym.policies.playing import Playing, playing_among_many
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import InOrder, Policy, PolicyLike
 from aoi_gym.simulation.scored import Losses
 from aoi_gym.sources import exact, relaxation, simulation
-from aoi_gym.sources.asking import batch_actor, source_asker
+from aoi_gym.sources.asking import source_asker
 from aoi_gym.sources.caps import TOLERANCE, is_within_reach
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
@@ -81,9 +81,8 @@ class SeveralSources(Kind[MultiSourceLink]):
 
         return JointLosses(self.solve())
 
-    def playing(self, policy: PolicyLike, deterministic: bool, in_order: bool) -> Playing:
-        actor = batch_actor(policy, self.problem, deterministic)
-        return playing_among_many(source_asker(actor, self.problem), in_order)
+    def asker(self, policy: PolicyLike, deterministic: bool, in_order: InOrder) -> Asker:
+        return source_asker(policy, self.problem, deterministic)
 
     def fixed_rule(self) -> PolicyLike:
         return self.baseline("max_age_first")
@@ -125,7 +124,7 @@ class SeveralSources(Kind[MultiSourceLink]):
         link = self.problem
         with warnings.catch_warnings(action="ignore"):  # scoring gives the same ones
             compiled = all(
-                simulation.runs_compiled(batch_actor(policy, link), link) for policy in policies
+                simulation.runs_compiled(source_asker(policy, link), link) for policy in policies
             )
         return _COMPILED_SLOTS if compiled else SIMULATED_SLOTS
 

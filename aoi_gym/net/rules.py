@@ -5,16 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from aoi_gym.net.estimate import FULL_PACKET_BYTES, PathEstimate
 from aoi_gym.net.flight import Flight
 from aoi_gym.net.topic import Topic
 from aoi_gym.net.transfer import Transfer
-from aoi_gym.policies.action_asker import as_actions
+from aoi_gym.policies.actors import as_actions
 from aoi_gym.support.arrays import Array
 
 WAIT, NEXT_PACKET, START_NEWEST = 0, 1, 2
+ACTION_NAMES = ("wait", "next packet", "start newest")
 ACTION_MEANINGS = "0 (wait), 1 (send the next packet) or 2 (start the newest update)"
 OBSERVED = (
     "queueing_time",
@@ -162,6 +164,10 @@ class Learned(Rule):
             pause = min(pause, _LONGEST_WAIT)
         self.ask_again_at = now + max(pause, _SHORTEST_WAIT)
         return action
+
+
+def observation_space() -> gym.spaces.Box:
+    return gym.spaces.Box(0, LARGEST_OBSERVED, (len(OBSERVED),), np.float32)
 
 
 def observation(topic: Topic, flight: Flight, path: PathEstimate, now: float) -> Array:

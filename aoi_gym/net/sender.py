@@ -5,9 +5,8 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from aoi_gym.net import rules, wire
+from aoi_gym.net.asking import PathPolicy
 from aoi_gym.net.estimate import PathEstimate
 from aoi_gym.net.flight import Flight, Sent
 from aoi_gym.net.topic import Topic
@@ -261,26 +260,7 @@ def _rule_for(window: int | None, policy: Any) -> rules.Rule:
     if policy is None or isinstance(policy, str):
         return NAMED_RULES[one_of("policy", policy or "auto", NAMED_RULES)]()
     require_policy(policy, "AoIPath-v0's observation")
-    shape = getattr(getattr(policy, "observation_space", None), "shape", None)
-    if shape not in (None, (len(rules.OBSERVED),)):
-        raise ValueError(
-            f"this policy takes observations of shape {shape}, and a path's have "
-            f"{len(rules.OBSERVED)} numbers; train it on AoIPath-v0"
-        )
-    return rules.Learned(_predictor(policy) if hasattr(policy, "predict") else policy)
-
-
-def _predictor(model: Any) -> Callable[[Array], Any]:
-    """Stable-Baselines3's `predict`, with the state that a recurrent model carries."""
-    memory: dict[str, Any] = {}
-
-    def act(observation: Array) -> Any:
-        action, state = model.predict(observation, deterministic=True, **memory)
-        if state is not None:
-            memory.update(state=state, episode_start=np.zeros(1, bool))
-        return action
-
-    return act
+    return rules.Learned(PathPolicy(policy) if hasattr(policy, "predict") else policy)
 
 
 def _weight(topic: str, value: float) -> float:

@@ -53,6 +53,14 @@ class ListedInstants:
         laps, index = divmod((self._used - 1) // PACKET_BYTES, len(instants))
         return max((laps * period + instants[index]) / 1000, now)
 
+    def rotate(self, rng: np.random.Generator, now: float) -> None:
+        """Go on from another point of the instants that are still unused."""
+        instants = self._milliseconds
+        kept = max(bisect_right(instants, 1000 * now), -(-self._used // PACKET_BYTES), 1)
+        if kept < len(instants):
+            gaps = np.roll(np.diff(instants[kept - 1 :]), rng.integers(len(instants) - kept))
+            instants[kept:] = (instants[kept - 1] + np.cumsum(gaps)).tolist()
+
 
 def bottleneck_of(rate: Fraction | Capacity) -> ConstantRate | ListedRates | ListedInstants:
     if isinstance(rate, Deliveries):

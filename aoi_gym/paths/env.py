@@ -7,7 +7,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.envs.batched import warn_of_options
+from aoi_gym.envs.batched import (
+    RENDERING,
+    checked_render_mode,
+    warn_of_no_render_mode,
+    warn_of_options,
+)
+from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.net import Update, rules
 from aoi_gym.net.wire import PART_BYTES
 from aoi_gym.paths import synthetic
@@ -15,8 +21,10 @@ from aoi_gym.paths.path import NetworkPath
 from aoi_gym.paths.replaying import Course
 from aoi_gym.paths.run import PathRun
 from aoi_gym.paths.traffic import Traffic
-from aoi_gym.policies.action_asker import as_actions
+from aoi_gym.policies.actors import as_actions
+from aoi_gym.rendering.history import WINDOW
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.plain_data import from_plain
 from aoi_gym.traces.capture import Capture
 
 _EPISODE_PACKETS = 1000
@@ -45,21 +53,29 @@ class PathEnv(gym.Env[Array, Any]):
         capture: From `traces.read_capture`. By default each episode draws synthetic frames.
         path: By default each episode draws a synthetic fading one.
         weights: Of the capture's topics. The age is their weighted mean.
+        render_mode: "ansi": the last step as a line of text. "rgb_array": the ages and the
+            actions over the last steps.
 
     Raises:
         LimitError: The capture is past the limits of `replay`.
     """
+
+    metadata = RENDERING
+    spec = StorableSpec()
 
     def __init__(
         self,
         capture: Capture | None = None,
         path: NetworkPath | None = None,
         weights: Mapping[str, float] | None = None,
+        render_mode: str | None = None,
     ) -> None:
+        if isinstance(capture, Mapping):  # from a stored spec, as `path` may be
+            capture = from_plain(Capture, capture)
         self._traffic = None if capture is None else Traffic.of(capture)
-        self._path, self._weights = path, weights
-        shape = (len(rules.OBSERVED),)
-        self.observation_space = gym.spaces.Box(0, rules.LARGEST_OBSERVED, shape, np.float32)
+        self._path = NetworkPath.from_spec(path) if isinstance(path, Mapping) else path
+        self._weights, self.render_mode = weights, checked_render_mode(render_mode)
+        self.observation_space = rules.observation_space()
         self.action_space = gym.spaces.Discrete(3)
         self._run: PathRun | None = None
         self._action = rules.WAIT
@@ -70,15 +86,19 @@ class PathEnv(gym.Env[Array, Any]):
         warn_of_options(options or {})
         super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
         course = self._draw_course(int(self.np_random.integers(2**63)) if seed is None else seed)
-        self._run = run = course.begin(policy=lambda observation: self._action)
+        self._run = run = course.begin(policy=self._chosen_action)
+        self._seeded_by = self.np_random
         self._area = _AreaMeter(course.traffic.spans(), course.shares, run.deliveries)
         self._advance_to_a_decision(run)
-        return self._observation, {"seconds": 0.0}
+        self._history = deque([(run.now, self._area.ages(run.now), rules.WAIT)], WINDOW)
+        return self._observation.copy(), {"seconds": 0.0}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if (run := self._run) is None:
             raise gym.error.ResetNeeded("call reset() before step(), and after an episode's end")
         self._action = int(as_actions(action, 1, 3, rules.ACTION_MEANINGS)[0])
+        if self._np_random is not self._seeded_by:
+            self._redraw_future(run)
         began, packets = run.now, run.sender.decide(run.now)
         run.transmit(packets)
         observation = run.sender.observation(run.now) if packets else None
@@ -86,8 +106,35 @@ class PathEnv(gym.Env[Array, Any]):
             self._observation = observation
         elif not self._advance_to_a_decision(run):
             self._run = None
-        info = {"seconds": run.now - began}
-        return self._observation.copy(), -self._area.until(run.now), False, self._run is None, info
+        reward, info = -self._area.until(run.now), {"seconds": run.now - began}
+        if self.render_mode:
+            self._history.append((run.now, self._area.ages(run.now), self._action))
+        return self._observation.copy(), reward, False, self._run is None, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            warn_of_no_render_mode()
+            return None
+        times, ages, actions = zip(*self._history, strict=True)
+        if self.render_mode == "ansi":
+            oldest = 1000 * max(ages[-1].values())
+            return f"{times[-1]:.4f} s: {rules.ACTION_NAMES[actions[-1]]}, age {oldest:.1f} ms\n"
+        from aoi_gym.rendering.series import render_frame
+
+        series = {topic or "age": [1000 * each[topic] for each in ages] for topic in ages[0]}
+        return render_frame(
+            times, series, actions[1:], rules.ACTION_NAMES, ("time (s)", "age (ms)")
+        )
+
+    def _chosen_action(self, observation: Array) -> int:
+        return self._action
+
+    def _redraw_future(self, run: PathRun) -> None:
+        """A capture's updates, a given capacity, and the fate of what was sent stay as they are."""
+        rng = self._seeded_by = self.np_random
+        run.crossing.redraw(rng, run.now, with_capacity=self._path is None)
+        if self._traffic is None:
+            run.traffic = synthetic.reshuffled(rng, run.traffic, run.offered)
 
     def _advance_to_a_decision(self, run: PathRun) -> bool:
         """False if the updates end first."""
@@ -121,6 +168,13 @@ class _AreaMeter:
         self._born = {topic: first for topic, (first, _) in spans.items()}
         self._coming: deque[Update] = deque()
         self._time = 0.0
+
+    def ages(self, now: float) -> dict[str, float]:
+        return {
+            topic: max(now - born, 0.0)
+            for topic, born in self._born.items()
+            if topic in self._spans
+        }
 
     def until(self, now: float) -> float:
         """The area since the last call."""

@@ -3,13 +3,18 @@
 import math
 import random
 from collections import deque
+from collections.abc import Mapping
 from fractions import Fraction
+from typing import Any
+
+import numpy as np
 
 from aoi_gym.net.wire import OVERHEAD_BYTES, PART_BYTES
-from aoi_gym.paths.bottleneck import bottleneck_of
+from aoi_gym.paths.bottleneck import ListedInstants, bottleneck_of
 from aoi_gym.readers.units import Quantity, parse_duration, parse_rate, parse_size
 from aoi_gym.support.checks import probability
-from aoi_gym.traces.capacity import Capacity
+from aoi_gym.support.plain_data import from_plain, to_plain
+from aoi_gym.traces.capacity import Capacity, Deliveries, Rates
 
 
 class NetworkPath:
@@ -56,6 +61,25 @@ class NetworkPath:
         """In bits a second."""
         return float(self.rate.mean_rate if isinstance(self.rate, Capacity) else self.rate)
 
+    def stored_in_spec(self) -> dict[str, Any]:
+        """What `env.spec.to_json()` writes for it, and `from_spec` reads."""
+        rate = to_plain(self.rate) if isinstance(self.rate, Capacity) else str(self.rate)
+        return vars(self) | {"rate": rate}
+
+    @classmethod
+    def from_spec(cls, data: Mapping[str, Any]) -> "NetworkPath":
+        """The path that `stored_in_spec` wrote."""
+        rate: Any = data["rate"]
+        if isinstance(rate, Mapping):
+            rate = from_plain(Deliveries if "milliseconds" in rate else Rates, rate)
+        return cls(
+            Fraction(rate) if isinstance(rate, str) else rate,
+            data["delay"],
+            queue=data["queue_bytes"] and f"{data['queue_bytes']}B",
+            packet_loss=data["packet_loss"],
+            overhead=f"{data['overhead_bytes']}B",
+        )
+
     def __repr__(self) -> str:
         rate = f"{self.mean_rate / 1000:.6g}kbit/s"
         varies = " on average" if isinstance(self.rate, Capacity) else ""
@@ -67,9 +91,14 @@ class Crossing:
 
     def __init__(self, path: NetworkPath, seed: int) -> None:
         self._path, self._bottleneck = path, bottleneck_of(path.rate)
-        self._draw = random.Random(seed).random
+        self._losses = random.Random(seed)
         self._queued: deque[tuple[float, int]] = deque()  # each packet's departure and size
         self._queued_bytes = 0
+
+    def redraw(self, rng: np.random.Generator, now: float, with_capacity: bool) -> None:
+        self._losses.seed(int(rng.integers(2**63)))
+        if with_capacity and isinstance(self._bottleneck, ListedInstants):
+            self._bottleneck.rotate(rng, now)
 
     def arrival(self, size: int, now: float) -> float:
         """When a packet of so many bytes reaches the receiver; infinite if it never does."""
@@ -89,7 +118,7 @@ class Crossing:
     def after_delay(self, time: float) -> float:
         """When what sets off at `time` gets to the other end, with no queue."""
         path = self._path
-        is_lost = path.packet_loss and self._draw() < path.packet_loss
+        is_lost = path.packet_loss and self._losses.random() < path.packet_loss
         return math.inf if is_lost else time + path.delay
 
 

@@ -25,7 +25,7 @@ class PathRun:
         self.now = 0.0
         self.offered = self.packets = self.sent_bytes = 0
         self.deliveries: list[Update] = []
-        self._receiver, self._crossing = Receiver(), Crossing(path, seed)
+        self._receiver, self.crossing = Receiver(), Crossing(path, seed)
         self._added_bytes = path.overhead_bytes - _HEADER_BYTES
         self._replies: deque[tuple[float, bytes]] = deque()
 
@@ -64,13 +64,13 @@ class PathRun:
             size = len(packet) + self._added_bytes
             self.packets += 1
             self.sent_bytes += size
-            arrival = self._crossing.arrival(size, self.now)
+            arrival = self.crossing.arrival(size, self.now)
             if arrival > self.traffic.times[-1]:
                 continue
             update, reply = self._receiver.receive(packet, arrival)
             if update is not None:
                 self.deliveries.append(Update(b"", update.topic, update.born, arrival))
-            reply_at = self._crossing.after_delay(arrival)
+            reply_at = self.crossing.after_delay(arrival)
             if reply is not None and reply_at < math.inf:
                 self._replies.append((reply_at, reply))
 

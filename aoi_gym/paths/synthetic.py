@@ -51,5 +51,14 @@ def camera_traffic(rng: np.random.Generator, seconds: float, rate: float) -> Tra
     return Traffic(times.tolist(), sizes.astype(int).tolist(), [""] * count)
 
 
+def reshuffled(rng: np.random.Generator, traffic: Traffic, first: int) -> Traffic:
+    """The same frames and gaps, in a new order from the frame `first` on."""
+    times, sizes, topics = traffic
+    gaps = rng.permutation(np.diff(times[first - 1 :]))
+    later = np.minimum(times[first - 1] + np.cumsum(gaps[:-1]), times[-1]).tolist()
+    shuffled = rng.permutation(sizes[first:]).tolist()
+    return Traffic([*times[:first], *later, times[-1]], sizes[:first] + shuffled, topics)
+
+
 def _log_uniform(rng: np.random.Generator, least: float, most: float) -> float:
     return math.exp(rng.uniform(math.log(least), math.log(most)))

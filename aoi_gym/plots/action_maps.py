@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.custom.asking import StateAsker
+from aoi_gym.custom.asking import model_asker
 from aoi_gym.custom.exact.solving import ModelSolution
 from aoi_gym.custom.exact.structure import Structure
 from aoi_gym.custom.slot import Slot
@@ -52,9 +52,7 @@ def action_map(
     rows = _shown_rows(structure, slot, at, [across] if up is None else [across, up])
     states, chances = structure.states[rows], structure.chances[rows]
     if policy is not None:
-        chances = StateAsker(policy, solution.link)(
-            list(map(slot.state_type._make, states.tolist()))
-        )
+        chances = model_asker(policy, solution.link).in_any_order(states)
 
     palette = np.array([to_rgba(_COLOURS[n % len(_COLOURS)]) for n in range(len(slot.actions))])
     colours = np.where(structure.matters[rows, None], chances @ palette, to_rgba(_NO_MATTER))

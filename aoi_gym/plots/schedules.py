@@ -5,7 +5,7 @@ from typing import Any
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.rendering.schedule import draw
 from aoi_gym.rendering.style import new_axes, shown_axes
-from aoi_gym.sources.asking import batch_actor
+from aoi_gym.sources.asking import source_asker
 from aoi_gym.sources.link import MultiSourceLink, require_sources
 from aoi_gym.sources.simulation import stepper
 from aoi_gym.support.checks import whole_number
@@ -30,7 +30,7 @@ def schedule(
     Raises:
         TypeError: The link or the policy is for one source.
     """
-    step = stepper(batch_actor(policy, require_sources(link)), link, seed)
+    step = stepper(source_asker(policy, require_sources(link)), link, seed)
     history = [{"ages": [source.min_size for source in link.sources]}]
     history += [step()[1] for _ in range(whole_number("slots", slots))]
     return draw(history, link.names, shown_axes(2, 1, _SIZE) if axes is None else axes)

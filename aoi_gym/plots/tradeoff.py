@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from aoi_gym.custom.exact.evaluation import baseline_points
+from aoi_gym.custom.exact.yardstick import Yardstick
 from aoi_gym.exact import budget
 from aoi_gym.exact.corners import Frontier
 from aoi_gym.exact.evaluation import evaluate
@@ -35,7 +35,7 @@ def frontier(
     if points is None and is_link:
         points = {name: evaluate(rule, found.link) for name, rule in BASELINES.items()}
     elif points is None:
-        points = baseline_points(found.link)
+        points = Yardstick(found.link).baseline_points()
     if is_link:
         ax = style.styled(ax, "airtime (share of slots that send)", style.cost_label(found.link))
     else:

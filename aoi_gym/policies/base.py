@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,9 @@ class Predictor(Protocol):
 
 PolicyLike = Predictor | Callable[..., Any]
 """What counts as a policy: a `Predictor`, or a function of a state or of observations."""
+
+InOrder = bool | Literal["every_slot", "at_arrivals"]
+"""Whether, and when, to ask a policy that keeps state inside."""
 
 
 class HasMemory(ValueError):
@@ -80,12 +83,19 @@ class Policy(ABC):
         """The policy as it acts when it samples its actions. A rule is the same either way."""
         return self
 
+    @property
+    def inner(self) -> Any:
+        """What acts in its place on problems other than a `Link`, if it only stands for that."""
+        return None
+
     def for_several_sources(self) -> Any:
         """What acts in its place on a `MultiSourceLink`."""
-        raise TypeError(
-            f"{self!r} is for one source; use agents.IndexPolicy, agents.MaxAgeFirst or a "
-            "function of a batch of observations"
-        )
+        if self.inner is None:
+            raise TypeError(
+                f"{self!r} is for one source; use agents.IndexPolicy, agents.MaxAgeFirst or a "
+                "function of a batch of observations"
+            )
+        return self.inner.for_several_sources() if isinstance(self.inner, Policy) else self.inner
 
     def predict(
         self,

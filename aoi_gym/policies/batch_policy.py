@@ -6,7 +6,7 @@ import numpy as np
 
 from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.base import Policy
-from aoi_gym.policies.models import as_policy
+from aoi_gym.policies.models import ModelPolicy, as_policy
 from aoi_gym.support.arrays import Array
 
 
@@ -37,24 +37,25 @@ class BatchPolicy(Policy):
         episode_start: Any = None,
         deterministic: bool = False,
     ) -> tuple[Array, None]:
-        if hasattr(self._actor, "predict"):
-            return self._actor.predict(observation, deterministic=True)
+        actor = self._actor.choices if isinstance(self._actor, ModelPolicy) else self._actor
+        if hasattr(actor, "predict"):
+            return actor.predict(observation, deterministic=True)
         observed = np.asarray(observation, np.float32)  # a function's observations are flat
-        answer = self._actor(observed.reshape(-1, observed.shape[-1]))
-        if answer.ndim == 2:
-            answer = drawn_actions(answer, self._rng)
+        answer = actor(observed.reshape(-1, observed.shape[-1]))
+        if answer.dtype.kind == "f":
+            chances = answer if answer.ndim == 2 else np.column_stack((1 - answer, answer))
+            answer = drawn_actions(chances, self._rng)
         return answer.reshape(observed.shape[:-1]), None
 
     def with_sampling(self) -> Policy:
         return BatchPolicy(self._sampling, model=self.model)
 
-    def for_several_sources(self) -> Any:
+    @property
+    def inner(self) -> Any:
         return self._actor
 
 
 def policy_of_network(model: Any) -> Policy:
     """A Stable-Baselines3 model behind the wrappers that it was trained with."""
-    greedy, sampling = (
-        as_policy(model, deterministic=flag).for_several_sources() for flag in (True, False)
-    )
-    return BatchPolicy(greedy, sampling=sampling, model=model)
+    greedy = as_policy(model)
+    return BatchPolicy(greedy, sampling=greedy.with_sampling(), model=model)

@@ -20,6 +20,10 @@ class Episodes:
         self._kept: dict[int, Array] = {}  # by stage: a gate's waits, or the frames
         self._state: Any = None
 
+    @property
+    def carries_state(self) -> bool:
+        return self._state is not None
+
     def __call__(self, observations: Array) -> Array:
         """A copy whose gate does not ask the model gets the answer 1, as in `DecisionSteps`."""
         count = len(observations)
@@ -76,14 +80,3 @@ def _part(state: Any, copies: Array) -> Any:
 def _put_back(state: Any, part: Any, copies: Array) -> None:
     for array, new in zip(state or (), part or (), strict=True):
         array[:, copies] = new
-
-
-class Remembering:
-    """`predict` for a model with memory behind wrappers. Its state is the running `Episodes`."""
-
-    def __init__(self, begin: Callable[[], Episodes]) -> None:
-        self._begin = begin
-
-    def predict(self, observation: Array, state: Any = None, **_: Any) -> tuple[Array, Episodes]:
-        episodes = state or self._begin()
-        return episodes(observation), episodes

@@ -32,6 +32,14 @@ def scale(observations: Array, max_size: float) -> Array:
     return np.clip(np.stack(features, axis=-1), -_BOUND, _BOUND)
 
 
+def unscale(inputs: Array, max_size: float) -> Array:
+    """The observation that comes nearest to giving these inputs."""
+    unit = max_size + 1
+    age, size, arrival = np.moveaxis(unit * np.exp((inputs[..., :3] + (1, -1, -1)) / 2) - 1, -1, 0)
+    remaining = unit * (inputs[..., 3] + 2) / 4
+    return np.stack((age, remaining, size, arrival), axis=-1).round().clip(0)
+
+
 def scaled_space(bare_shape: Any) -> gym.spaces.Box:
     return gym.spaces.Box(-_BOUND, _BOUND, (*bare_shape[:-1], FEATURES), np.float32)
 
@@ -47,6 +55,12 @@ def scale_fields(observations: Array) -> Array:
     logarithm = np.sign(fields) * np.log1p(np.abs(fields))
     features = (logarithm - 1, fields == 0, 4 * np.tanh(fields / 16) - 1)
     return np.concatenate(features, axis=-1, dtype=np.float32)
+
+
+def unscale_fields(inputs: Array) -> Array:
+    """The observation that comes nearest to giving these inputs."""
+    logarithm = inputs[..., : inputs.shape[-1] // 3].astype(float) + 1
+    return (np.sign(logarithm) * np.expm1(np.abs(logarithm))).round()
 
 
 def scaled_fields_space(bare_shape: Any) -> gym.spaces.Box:

@@ -3,22 +3,25 @@
 import copy
 import warnings
 from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from aoi_gym.policies.actors import (
-    called_chance,
-    choices_among_many,
+    called,
     is_module,
-    mask_keyword,
-    masks_of,
+    parameters_of,
+    predicted,
     predicted_actions,
-    sampled_chance,
+    sampling_chances,
 )
 from aoi_gym.policies.base import HasMemory, Policy
-from aoi_gym.policies.episodes import Episodes, Remembering
-from aoi_gym.policies.features import as_observations, is_scaled
+from aoi_gym.policies.episodes import Episodes
+from aoi_gym.policies.features import as_observations
+from aoi_gym.policies.interface import Interface
+from aoi_gym.policies.loaded import guessed_pipeline
 from aoi_gym.policies.training_env import Frames, Gate, InputPipeline, Stage, pipeline_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
@@ -26,6 +29,7 @@ from aoi_gym.support.errors import AccuracyWarning
 NETWORK_QUERY_COST = 30
 _BATCH = 8192
 _PATIENCE = 1000
+_SKIP_OR_SWITCH = Interface(2, "0 (skip) or 1 (switch)")
 
 
 def as_policy(
@@ -34,6 +38,7 @@ def as_policy(
     *,
     takes_idle_arrivals: bool | None = None,
     deterministic: bool = True,
+    masks: Callable[[Array], Array] | None = None,
 ) -> Policy:
     """Make a policy of something that acts on batches of observations.
 
@@ -41,45 +46,58 @@ def as_policy(
         actor: A function of a float32 array of shape (n, 4), a `torch.nn.Module`, or a model with
             Stable-Baselines3's `predict`. A function or module returns, for each row, an action
             or a probability of switching; or two scores for skip and switch (logits, values or
-            probabilities); or a torch distribution. For several sources the array has the shape
-            (n, sources, 4), and there is a score for each action.
+            probabilities); or a torch distribution. On other problems the array holds their
+            observations, and there is a score for each action.
         preprocess: Turns that array into the actor's input. For a model it replaces all the
             observation wrappers that the model was trained behind.
         takes_idle_arrivals: True if an idle link takes the arrival whatever the actor says, as
             behind `DecisionSteps`. By default a model's own environment decides; else False.
         deterministic: Of two scores, take the greater. False samples from them.
+        masks: From that array to [observation, action]: the `action_masks` that a model such as
+            MaskablePPO was trained with, if they are not the environment's own.
 
     Returns:
         A `Policy`, for `evaluate`, `simulate`, replays and plots.
 
     Raises:
-        TypeError: `actor` or `preprocess` cannot be called.
+        TypeError: `actor`, `preprocess` or `masks` cannot be called, or the actor takes no masks.
 
     Warns:
         AccuracyWarning: The model was trained behind a wrapper that is not applied.
     """
     if isinstance(actor, Policy):
-        if preprocess is not None or takes_idle_arrivals is not None:
+        if preprocess is not None or takes_idle_arrivals is not None or masks is not None:
             raise TypeError(f"{actor!r} is already a policy of bare observations; pass it as it is")
         return actor if deterministic else actor.with_sampling()
     if not (hasattr(actor, "predict") or callable(actor)):
         raise TypeError(f"as_policy needs a function, a torch module or a model, got {actor!r}")
-    if preprocess is not None and not callable(preprocess):
-        raise TypeError(f"preprocess must be a function of observations, got {preprocess!r}")
-    pipeline = pipeline_of(actor)
+    for name, function in (("preprocess", preprocess), ("masks", masks)):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function of observations, got {function!r}")
+    if masks is not None and "action_masks" not in parameters_of(getattr(actor, "predict", actor)):
+        raise TypeError(f"{actor!r} has no predict that takes action_masks; leave out masks")
+    pipeline = pipeline_of(actor) or guessed_pipeline(actor, knows_inputs=preprocess is not None)
     if preprocess is not None:
         gates: list[Stage] = [stage for stage in pipeline.stages if isinstance(stage, Gate)]
-        pipeline = InputPipeline([*gates, preprocess])
-    elif not pipeline.seen and is_scaled(getattr(actor, "observation_space", None)):
-        raise ValueError(
-            "this model takes ScaledObservation's inputs but carries no environment; load it "
-            "with env=..., or pass aoi_gym.wrappers.BarePolicy(model, link)"
-        )
+        pipeline.stages, pipeline.unknown_inputs = [*gates, preprocess], []
+    if masks is not None:
+        pipeline.masks, pipeline.unknown_masks = masks, None
     return ModelPolicy(actor, pipeline, takes_idle_arrivals, deterministic)
 
 
+def policy_behind_wrappers(
+    actor: Any, bare: gym.spaces.Box | None, deterministic: bool
+) -> "ModelPolicy":
+    """`as_policy`, where the observations that it will get are known to be from `bare`."""
+    return ModelPolicy(
+        actor, pipeline_of(actor) or guessed_pipeline(actor, bare), None, deterministic
+    )
+
+
 class ModelPolicy(Policy):
-    """An actor behind the stages that lead to its input."""
+    """An actor behind the stages that lead to its input. Its answers are a `BatchFunction`'s."""
+
+    _masks: Callable[[Array], Array] | None = None
 
     def __init__(
         self,
@@ -88,15 +106,9 @@ class ModelPolicy(Policy):
         takes_idle_arrivals: bool | None,
         deterministic: bool = True,
     ) -> None:
-        if pipeline.unknown:
-            warnings.warn(
-                f"this model was trained behind {' and '.join(pipeline.unknown)}, which may alter "
-                "observations or actions but is not applied, so the figures may not be the "
-                "agent's; say what it does with aoi_gym.as_policy(model, preprocess=...)",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-        self.model, self._deterministic = model, deterministic
+        for doubt in pipeline.doubts():
+            warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+        self.model, self._deterministic, self._masks = model, deterministic, pipeline.masks
         self._stages = list(pipeline.stages)
         gated = any(isinstance(s, Gate) and s.takes_idle_arrivals for s in self._stages)
         self.takes_idle_arrivals = gated if takes_idle_arrivals is None else takes_idle_arrivals
@@ -115,16 +127,7 @@ class ModelPolicy(Policy):
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array
     ) -> Array:
-        if self.has_memory:
-            raise HasMemory
-        observations = as_observations(age, remaining, size, arrival)
-        starts = range(0, len(observations), _BATCH)
-        chance = np.concatenate(
-            [self._chance(self._inputs(observations[at : at + _BATCH])) for at in starts]
-        )
-        if self.takes_idle_arrivals and chance.shape == remaining.shape:
-            return np.where(remaining == 0, 1, chance)
-        return chance
+        return self.answers(as_observations(age, remaining, size, arrival), _SKIP_OR_SWITCH)
 
     def with_sampling(self) -> Policy:
         sampling = copy.copy(self)
@@ -132,49 +135,33 @@ class ModelPolicy(Policy):
         return sampling
 
     def for_several_sources(self) -> Any:
-        if self.takes_idle_arrivals:
-            raise ValueError("takes_idle_arrivals is for one source alone; leave that out")
+        return self
+
+    def answers(self, observations: Array, interface: Interface) -> Array:
+        """For observations in any order. A model that has memory raises."""
         if self.has_memory:
-            return Remembering(lambda: Episodes(self._stages, self._choose_in_order))
-        return self.choices
+            raise HasMemory
+        parts = []
+        for first in range(0, len(observations), _BATCH):
+            batch = observations[first : first + _BATCH]
+            answer, state = self._answer(interface, self._inputs(batch), batch, None)
+            if state is not None:
+                raise HasMemory
+            parts.append(answer)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def choices(self, observations: Array) -> Array:
-        """Among any number of actions."""
-        inputs, masks = self._inputs(observations), masks_of(observations, self._action_count)
-        return choices_among_many(self.model, inputs, masks, self._deterministic)
+        """`answers`, for a model that knows its own actions, and is under no masks."""
+        return self.answers(observations, Interface(int(self.model.action_space.n)))
+
+    def episodes(self, interface: Interface = _SKIP_OR_SWITCH) -> Episodes:
+        """A fresh memory for each of many copies."""
+        return Episodes(self._stages, partial(self._answer, interface))
 
     def episode(self) -> Callable[[Array], Any]:
         """A fresh memory: call the result with each slot's observation, as a batch of one."""
         episodes = self.episodes()
         return lambda observation: episodes(observation)[0]
-
-    def episodes(self) -> Episodes:
-        """A fresh memory, on one source. Its answers are chances to switch."""
-        return Episodes(self._stages, self._switch_in_order)
-
-    def _switch_in_order(self, inputs: Any, observations: Array, state: Any) -> tuple[Array, Any]:
-        if self._predicts:
-            chance, state = predicted_actions(self.model, inputs, **self._keywords(inputs, state))
-        else:
-            chance = self._chance(inputs)
-        if self.takes_idle_arrivals and chance.shape == (len(observations),):
-            chance = np.where(observations[:, 1] == 0, 1, chance)
-        return chance, state
-
-    def _choose_in_order(self, inputs: Any, observations: Array, state: Any) -> tuple[Array, Any]:
-        masks = masks_of(observations, self._action_count)
-        if not self._predicts:
-            return choices_among_many(self.model, inputs, masks, self._deterministic), None
-        keywords = self._keywords(inputs, state) | mask_keyword(self.model.predict, masks)
-        return self.model.predict(inputs, **keywords)
-
-    def _keywords(self, inputs: Any, state: Any) -> dict[str, Any]:
-        memory = {"state": state, "episode_start": np.zeros(len(inputs), bool)}
-        return {"deterministic": self._deterministic} | ({} if state is None else memory)
-
-    @property
-    def _action_count(self) -> int:
-        return getattr(getattr(self.model, "action_space", None), "n", 0)
 
     def _inputs(self, observations: Array) -> Any:
         inputs = observations
@@ -183,20 +170,52 @@ class ModelPolicy(Policy):
                 inputs = inputs if stage.joined else inputs[:, None]
             elif not isinstance(stage, Gate):
                 inputs = stage(inputs)
+        return inputs
+
+    def _answer(
+        self, interface: Interface, inputs: Any, observations: Array, state: Any
+    ) -> tuple[Array, Any]:
+        if self.takes_idle_arrivals and (interface.actions, observations.shape[1:]) != (2, (4,)):
+            raise ValueError("takes_idle_arrivals is for one source alone; leave that out")
+        if self._predicts:
+            answer, state = self._predicted(interface, inputs, observations, state)
+        else:
+            answer = called(self.model, inputs, self._deterministic)
+        if interface.actions == 2 and answer.shape == (len(observations), 2):
+            answer = answer[:, 1]
+        if self.takes_idle_arrivals and answer.shape == (len(observations),):
+            answer = np.where(observations[:, 1] == 0, 1, answer)
+        return answer, state
+
+    def _predicted(
+        self, interface: Interface, inputs: Any, observations: Array, state: Any
+    ) -> tuple[Array, Any]:
+        self._require_fitting(inputs)
+        count, keywords = len(observations), dict[str, Any]()
+        if "action_masks" in self._parameters:
+            keywords["action_masks"] = (self._masks or interface.masks)(observations)
+        chances = None if self._deterministic else sampling_chances(self.model, inputs, **keywords)
+        if chances is not None:
+            return chances, None
+        if state is not None:
+            keywords["state"] = state
+            if self._parameters & {"episode_start", "**"}:
+                keywords["episode_start"] = np.zeros(count, bool)
+        actions, state = predicted(
+            self.model, inputs, deterministic=self._deterministic, **keywords
+        )
+        return predicted_actions(
+            actions, observations, interface.actions, interface.meanings
+        ), state
+
+    def _require_fitting(self, inputs: Any) -> None:
         shape = getattr(getattr(self.model, "observation_space", None), "shape", None)
-        if self._predicts and shape is not None and np.shape(inputs)[1:] != shape:
+        if shape is not None and shape not in (np.shape(inputs)[1:], np.shape(inputs)):
             raise ValueError(
                 f"the model takes inputs of shape {shape}, not {np.shape(inputs)[1:]}; say how "
                 "they are made with aoi_gym.as_policy(model, preprocess=...)"
             )
-        return inputs
 
-    def _chance(self, inputs: Any) -> Array:
-        if not self._predicts:
-            return called_chance(self.model, inputs, self._deterministic)
-        if not self._deterministic:
-            return sampled_chance(self.model, inputs)
-        actions, state = predicted_actions(self.model, inputs, deterministic=True)
-        if state is not None:
-            raise HasMemory
-        return actions
+    @cached_property
+    def _parameters(self) -> set[str]:
+        return parameters_of(self.model.predict)

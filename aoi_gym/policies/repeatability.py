@@ -1,32 +1,50 @@
 """A policy that keeps state or draws its own actions would be scored on one lucky table."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.base import NotRepeatable
+from aoi_gym.policies.actors import is_stock_model
+from aoi_gym.policies.base import NotRepeatable, is_trusted
+from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.snapshots import held_by
 
 States = tuple[Array, ...]  # arrays with a row for each state
 
+LONG_RUN = 25_000  # slots for which a policy with memory is followed
 _THOROUGH = 30_000  # repeated answers, after which only a sample is asked again
 _SAMPLE = 256
 _MOST_REPEATS = 8
 _NETWORK_ROUNDING = 1e-4
 
 
+def check_for(
+    policy: Any, method: Any, ask: Callable[[States], Array]
+) -> "RepeatabilityCheck | None":
+    """`method` is what answers for `policy`. Our own need no check."""
+    if not isinstance(policy, ModelPolicy):
+        return None if is_trusted(method) else RepeatabilityCheck(ask, policy, network=False)
+    if is_trusted(getattr(policy.model, "predict", None)):
+        return None
+    return RepeatabilityCheck(ask, policy.model, network=True)
+
+
 class RepeatabilityCheck:
     """Asks again about each batch, in another order and beside states from earlier batches."""
 
-    def __init__(
-        self, ask: Callable[[States], Array], network: bool, thorough: bool = True
-    ) -> None:
-        self._ask, self._network = ask, network
-        self._budget = _THOROUGH if thorough else 0
+    def __init__(self, ask: Callable[[States], Array], policy: Any, network: bool) -> None:
+        """A `network`'s rounding may depend on the batch."""
+        self._ask, self._policy, self._network = ask, policy, network
+        self.is_thorough = not is_stock_model(policy)
+        self._budget = _THOROUGH if self.is_thorough else 0
         self._rng = np.random.default_rng(0)
         self._earlier: list[Array] = []
 
     def require_same_again(self, states: States, chance: Array) -> None:
+        if self.is_thorough and not self._earlier:
+            self._run_any_counter_on(tuple(column[:1] for column in states))
         count, repeats = len(chance), min(self._budget // 2 // len(chance), _MOST_REPEATS)
         if repeats:
             chosen = np.tile(self._rng.permutation(count), repeats)
@@ -53,6 +71,14 @@ class RepeatabilityCheck:
                 "probabilities; to play it as it is, use aoi_gym.simulate(policy, link, "
                 "in_order=True)"
             )
+
+    def _run_any_counter_on(self, states: States) -> None:
+        """If each question changes the policy, its answers may change only after very many."""
+        before = held_by(self._policy)
+        self._ask(states)
+        if held_by(self._policy) != before:
+            for _ in range(LONG_RUN):
+                self._ask(states)
 
     def _differ(self, first: Array, second: Array) -> Array:
         apart = np.abs(1.0 * first - second).reshape(len(first), -1).max(axis=1)

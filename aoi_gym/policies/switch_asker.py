@@ -1,7 +1,8 @@
-"""Asking a policy about the states of one source."""
+"""A link's quicker case of `Asker`: the chance to switch, for columns of states with an arrival."""
 
 import inspect
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
 from aoi_gym.policies.asker import Asker, require_policy
-from aoi_gym.policies.base import HasMemory, Policy, PolicyLike, is_trusted
+from aoi_gym.policies.base import HasMemory, InOrder, Policy, PolicyLike, is_trusted, trusted
+from aoi_gym.policies.interface import BatchFunction, Interface
 from aoi_gym.policies.models import as_policy
-from aoi_gym.policies.repeatability import States, state_at
+from aoi_gym.policies.repeatability import States, check_for, state_at
 from aoi_gym.support.arrays import Array
 
 _SCALAR_QUERY_COST = 50
@@ -20,7 +22,7 @@ _SPOT_CHECKS = 8192
 
 def checked_policy(policy: PolicyLike, deterministic: bool = True) -> Any:
     """`policy` as a `Policy`, or as the function of four numbers that it is."""
-    require_policy(policy, function_of="(age, remaining, size, arrival)")
+    require_policy(policy, LinkInterface.function_of)
     if hasattr(policy, "predict"):
         return as_policy(policy, deterministic=deterministic)
     function: Any = policy
@@ -43,7 +45,7 @@ def _takes_four(function: Any) -> bool:
     return True
 
 
-class SwitchAsker(Asker):
+class SwitchAsker:
     """Turns a Policy, an object with `predict` or a plain function into switch probabilities."""
 
     def __init__(self, policy: PolicyLike, in_order: bool = False) -> None:
@@ -55,14 +57,16 @@ class SwitchAsker(Asker):
             self._answer, self.cost = policy.switch_probability, policy.query_cost
         else:
             self._answer, self.cost = self._ask_function, _SCALAR_QUERY_COST if in_order else 1
-        super().__init__(self._answer, policy)
-        self._in_order = in_order
+        self._check = None if in_order else check_for(policy, self._answer, self.chances)
 
     def __call__(self, age: Array, remaining: Array, size: Array, arrival: Array) -> Array:
         states = (np.minimum(age, AGE_LIMIT), remaining, size, arrival)
         if len(age) == 0:
             return np.empty(0)
-        return self.chances(states) if self._in_order else self.repeatable_chances(states)
+        chances = self.chances(states)
+        if self._check is not None:
+            self._check.require_same_again(states, chances)
+        return chances
 
     @property
     def declares_changes(self) -> bool:
@@ -115,6 +119,48 @@ class SwitchAsker(Asker):
                 return answer
             self.cost = _SCALAR_QUERY_COST
         return list(map(self._policy, *(column.tolist() for column in states)))
+
+
+class LinkInterface(Interface):
+    """With `in_order` a function is asked about one state at a time, and only once."""
+
+    function_of = "(age, remaining, size, arrival)"
+
+    def __init__(self, in_order: InOrder) -> None:
+        super().__init__(2, "0 (skip) or 1 (switch)")
+        self._in_order = in_order
+
+    def masks(self, observations: Array) -> Array:
+        return np.column_stack((np.ones(len(observations), bool), observations[:, -1] > 0))
+
+    def of_own_rule(self, policy: Any) -> BatchFunction:
+        rule = SwitchAsker(policy, bool(self._in_order) or getattr(policy, "has_memory", False))
+        sees_every_slot = self._in_order == "every_slot" and not isinstance(policy, Policy)
+
+        def chances(observations: Array) -> Array:
+            states, switches = observations.astype(np.int64), np.zeros(len(observations))
+            if len(arrived := np.flatnonzero(states[:, 3])):
+                switches[arrived] = rule.chances(tuple(states[arrived].T))
+            elif sees_every_slot:
+                with suppress(Exception):  # it need not be written for a slot with no decision
+                    policy(*states[0].tolist())
+            return switches
+
+        return trusted(chances) if is_trusted(rule._answer) else chances
+
+
+def link_asker(policy: PolicyLike, deterministic: bool, in_order: InOrder) -> Asker:
+    """For whole observations, with or without an arrival."""
+    return Asker(checked_policy(policy, deterministic), LinkInterface(in_order))
+
+
+def warn_if_asked_only_at_arrivals(policy: PolicyLike, in_order: InOrder) -> None:
+    if in_order is True and not hasattr(policy, "predict"):
+        warnings.warn(
+            "on a Link, in_order=True asks a function only in slots with an arrival, so one that "
+            'counts slots goes wrong; say which you mean: in_order="every_slot" or "at_arrivals"',
+            stacklevel=5,
+        )
 
 
 def warn_if_trained_elsewhere(policy: PolicyLike, link: Link) -> None:

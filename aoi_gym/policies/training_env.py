@@ -10,10 +10,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
-from aoi_gym.link import AGE_LIMIT
+from aoi_gym.policies.actors import parameters_of
 from aoi_gym.policies.features import scale, scale_fields
 from aoi_gym.support.arrays import Array
 
@@ -25,13 +24,14 @@ _HARMLESS = {
     "HumanRendering", "RewardWrapper", "VectorRewardWrapper", "TransformReward", "ClipReward",
     "NormalizeReward", "RelativeReward", "VectorRelativeReward", "MultiSourceEnv",
     "MultiSourceVectorEnv", "Metered", "VectorMetered", "ModelEnv", "ModelVectorEnv", "BlindEnv",
-    "BlindVectorEnv",
+    "BlindVectorEnv", "PathEnv",
 }  # fmt: skip
-_ALTERING_METHODS = {
+_OF_INPUTS = {
     "step", "step_async", "step_wait", "reset", "observation", "observations", "normalize_obs",
-    "action", "actions", "action_masks",
 }  # fmt: skip
+_OF_ACTIONS, _OF_MASKS = {"action", "actions"}, {"action_masks"}
 _LIBRARIES = ("aoi_gym.", "gymnasium.", "stable_baselines3.", "sb3_contrib.")
+LOST_NORMALISER = "a VecNormalize that it no longer has (load it with env=VecNormalize.load(...))"
 
 
 class Frames(NamedTuple):
@@ -58,33 +58,81 @@ class InputPipeline:
 
     Attributes:
         stages: From the environment outwards.
-        unknown: What may alter observations or actions in a way that `stages` leaves out.
-        seen: Whether there was an environment to look at.
+        masks: Those that the model got, from bare observations. None for the environment's own.
+        unknown_inputs, unknown_actions, unknown_masks: What may alter those, and is left out.
     """
 
     stages: list[Stage] = field(default_factory=list)
-    unknown: list[str] = field(default_factory=list)
-    seen: bool = False
+    masks: Callable[[Array], Array] | None = None
+    unknown_inputs: list[str] = field(default_factory=list)
+    unknown_actions: list[str] = field(default_factory=list)
+    unknown_masks: str | None = None
+
+    def doubts(self) -> Iterator[str]:
+        """Each with the remedy that settles it, and no other."""
+        left_out = "is not applied, so the figures may not be the agent's"
+        if self.unknown_inputs:
+            yield (
+                f"this model was trained behind {' and '.join(self.unknown_inputs)}, which may "
+                f"alter its inputs but {left_out}; if it leaves the actions alone, say what it "
+                "does with aoi_gym.as_policy(model, preprocess=...)"
+            )
+        if self.unknown_actions:
+            yield (
+                f"this model was trained behind {' and '.join(self.unknown_actions)}, which alters "
+                f"its actions but {left_out}; give aoi_gym.as_policy a function from a batch of "
+                "observations to the actions that reach the environment"
+            )
+        if self.unknown_masks:
+            yield (
+                f"this model takes action masks, and {self.unknown_masks}. It gets the bare "
+                "environment's, so the figures may not be the agent's; give those that it was "
+                "trained with as aoi_gym.as_policy(model, masks=...)"
+            )
 
 
 class _Layer(NamedTuple):
     name: str  # as a user knows it
-    kind: str  # the library class whose behaviour it has, or ""
+    kind: str  # the library class whose behaviour it has, but for its `own_methods`
+    own_methods: set[str]
     attribute: Callable[[str], Any]
 
 
-def pipeline_of(model: Any) -> InputPipeline:
+def pipeline_of(model: Any) -> InputPipeline | None:
+    """None if it carries no environment."""
     env = model.get_env() if hasattr(model, "get_env") else None
     if env is None:
-        return _guess_from_inputs(model)
-    pipeline = InputPipeline(seen=True)
-    layers = list(_layers(env))
+        return None
+    pipeline, layers = InputPipeline(), list(_layers(env))
     for layer in reversed(layers):
-        if layer.kind not in _HARMLESS:
+        if layer.own_methods & _OF_ACTIONS or "Action" in layer.kind.removesuffix("ActionMasker"):
+            pipeline.unknown_actions.append(layer.name)
+        elif layer.own_methods & _OF_INPUTS:
+            pipeline.unknown_inputs.append(layer.name)
+        elif layer.kind not in (*_HARMLESS, "ActionMasker"):
             _add_layer(pipeline, layer)
     if not any(layer.kind == "VecNormalize" for layer in layers):
-        pipeline.unknown += lost_normaliser(model)
+        pipeline.unknown_inputs += lost_normaliser(model)
+    if takes_masks(model):
+        _add_masks(pipeline, layers)
     return pipeline
+
+
+def takes_masks(model: Any) -> bool:
+    return hasattr(model, "predict") and "action_masks" in parameters_of(model.predict)
+
+
+def _add_masks(pipeline: InputPipeline, layers: list[_Layer]) -> None:
+    """A `Model`'s environment can be put into any state, so a wrapper's masks can be asked for."""
+    for layer in layers:
+        if layer.kind == "ActionMasker" or layer.own_methods & _OF_MASKS:
+            is_here = isinstance(layer.attribute, partial) and not pipeline.unknown_inputs
+            bare: Any = layer.attribute("unwrapped") if is_here else None
+            if hasattr(bare, "asked_in"):
+                pipeline.masks = partial(bare.asked_in, layer.attribute("action_masks"))
+            else:
+                pipeline.unknown_masks = f"those of {layer.name} cannot be read"
+            return
 
 
 def _flatten(inputs: Array) -> Array:
@@ -109,13 +157,13 @@ def _add_layer(pipeline: InputPipeline, layer: _Layer) -> None:
         padded = attribute("padding_type") == "zero"
         pipeline.stages.append(Frames(attribute("stack_size"), padded, False))
     else:
-        pipeline.unknown.append(layer.name)
+        pipeline.unknown_inputs.append(layer.name)
 
 
 def _layers(env: Any) -> Iterator[_Layer]:
     """From the outside in. Of many environments, the first stands for all."""
     while env is not None:
-        yield _Layer(type(env).__name__, _kind(type(env)), partial(getattr, env))
+        yield _Layer(type(env).__name__, *_kind(type(env)), partial(getattr, env))
         if _own(env, "remotes") or _own(env, "parent_pipes"):
             yield from _remote_layers(env)
         env = _own(env, "venv") or _own(env, "env") or (_own(env, "envs") or [None])[0]
@@ -129,24 +177,24 @@ def _own(env: Any, name: str) -> Any:
         return None
 
 
-def _kind(wrapper: type) -> str:
-    """The class that last defined how it steps; a user's subclass may change only rewards."""
+def _kind(wrapper: type) -> tuple[str, set[str]]:
+    """The library class that it derives from, and the methods that a user's classes add."""
+    own_methods: set[str] = set()
     for owner in wrapper.__mro__:
         if owner.__module__.startswith(_LIBRARIES):
-            return owner.__name__
-        if _ALTERING_METHODS & vars(owner).keys():
-            break
-    return ""
+            return owner.__name__, own_methods
+        own_methods |= vars(owner).keys()
+    return "", own_methods
 
 
 def _remote_layers(envs: Any) -> Iterator[_Layer]:
     if envs.closed:
-        yield _Layer(f"a closed {type(envs).__name__}", "", str)
+        yield _Layer(f"a closed {type(envs).__name__}", "", set(), str)
         return
     call = envs.env_method if hasattr(envs, "env_method") else envs.call
     for name in re.findall(r"<(\w+)", call("__str__")[0]):
-        yield _Layer(name, name, lambda key: envs.get_attr(key)[0])
-        if name in ("PreemptionEnv", "MultiSourceEnv", "ModelEnv", "BlindEnv"):
+        yield _Layer(name, name, set(), lambda key: envs.get_attr(key)[0])
+        if name in ("PreemptionEnv", "MultiSourceEnv", "ModelEnv", "BlindEnv", "PathEnv"):
             return
 
 
@@ -156,28 +204,4 @@ def lost_normaliser(model: Any) -> list[str]:
     original = getattr(model, "_last_original_obs", None)
     if original is None or not hasattr(model, "rollout_buffer"):
         return []
-    lost = "a VecNormalize that it no longer has (load it with env=VecNormalize.load(...))"
-    return [] if np.array_equal(original, model._last_obs) else [lost]
-
-
-def _guess_from_inputs(model: Any) -> InputPipeline:
-    """A loaded model has no environment, but its input space and its last input tell a little."""
-    pipeline, space = InputPipeline(), getattr(model, "observation_space", None)
-    if not isinstance(space, gym.spaces.Box):
-        return pipeline
-    last = getattr(model, "_last_obs", None)
-    frames = int((space.high == AGE_LIMIT).sum())
-    bare = space.high.size == 4 * frames
-    frames //= max(int(getattr(getattr(model, "action_space", None), "n", 2)) - 1, 1)  # sources
-    if lost := lost_normaliser(model):
-        pipeline.unknown += lost
-    elif not bare:
-        pipeline.unknown.append(f"something that made its inputs {space}")
-    elif last is not None and ((last < 0) | (last != np.floor(last))).any():
-        pipeline.unknown.append("something that changed its inputs, such as VecNormalize")
-    if bare and frames > 1:
-        # VecFrameStack repeats each bound in turn, and pads with zeros. Gymnasium's wrapper
-        # repeats the whole observation's bounds, and pads with the first frame.
-        from_sb3 = space.high.flat[1] == AGE_LIMIT
-        pipeline.stages.append(Frames(frames, from_sb3, len(space.shape) == 1))
-    return pipeline
+    return [] if np.array_equal(original, model._last_obs) else [LOST_NORMALISER]

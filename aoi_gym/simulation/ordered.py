@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.base import HasMemory, PolicyLike
+from aoi_gym.policies.base import HasMemory, InOrder, PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.models import ModelPolicy
-from aoi_gym.policies.switch_asker import SwitchAsker, checked, checked_policy
+from aoi_gym.policies.switch_asker import checked_policy, link_asker
 from aoi_gym.simulation.player import Arrivals, Clock, Player, Stretch
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
@@ -25,7 +25,7 @@ def new_player(
     slots: int,
     seed: int,
     deterministic: bool = True,
-    in_order: bool = False,
+    in_order: InOrder = False,
     clock: Clock | None = None,
 ) -> "Player | OrderedPlayer":
     policy, clock = checked_policy(policy, deterministic), clock or Clock(1, layout.least_age)
@@ -38,7 +38,7 @@ def new_player(
         raise LimitError(
             f"a policy with memory is played for at most {MAX_SLOTS:,} slots, got {slots:,}"
         )
-    return OrderedPlayer(policy, layout, seed, clock)
+    return OrderedPlayer(policy, layout, seed, clock, in_order or True)
 
 
 class Walk:
@@ -85,11 +85,13 @@ class Walk:
 
 
 class OrderedPlayer:
-    """`Player`'s interface. A model sees every slot; other policies see those with an arrival."""
+    """`Player`'s interface. A model sees every slot; a rule sees those with an arrival."""
 
-    def __init__(self, policy: PolicyLike, layout: Layout, seed: int, clock: Clock) -> None:
-        self._model = policy.episodes() if isinstance(policy, ModelPolicy) else None
-        self._query = SwitchAsker(policy, in_order=True)
+    def __init__(
+        self, policy: PolicyLike, layout: Layout, seed: int, clock: Clock, in_order: InOrder
+    ) -> None:
+        self._asker = link_asker(policy, True, in_order)
+        self._sees_every_slot = isinstance(policy, ModelPolicy) or in_order == "every_slot"
         self._layout, self._seeds = layout, np.random.default_rng([seed, 1])
         self._walk, self._ticks_a_slot = Walk(clock.first_age, layout.buffer), clock.ticks_a_slot
 
@@ -118,15 +120,12 @@ class OrderedPlayer:
         step, unasked = self._ticks_a_slot, self._walk.now
         for index, tick in enumerate(arrivals.slots.tolist()):
             slot_began = tick - tick % step
-            if self._model is not None:
+            if self._sees_every_slot:
                 yield from ((quiet, None) for quiet in range(unasked, slot_began, step))
             yield tick, index
             unasked = slot_began + step
-        if self._model is not None:
+        if self._sees_every_slot:
             yield from ((quiet, None) for quiet in range(unasked, until, step))
 
     def _chance(self, *state: int) -> float:
-        states = tuple(np.array(state)[:, None])
-        if self._model is None:
-            return self._query(*states)[0]
-        return checked(self._model(np.array([state], np.float32)), states)[0]
+        return self._asker.in_order(np.array([state]))[0, 1]

@@ -5,27 +5,31 @@ same long-run mean as the *loss* Q(s, a) - V(s). The loss is 0 wherever the poli
 so its mean has far less noise than the cost's.
 
 That needs V to stay small along the path. So the plain costs are summed too: they show a policy
-that stops delivering, or that has not settled within the run.
+that stops delivering, or that has not settled within the run. A policy with memory may
+change late, so a few more copies of it run for long.
 """
 
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aoi_gym.policies.actors import drawn_actions
-from aoi_gym.policies.playing import Playing
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.repeatability import LONG_RUN
 from aoi_gym.simulation.statistics import checked_run, mean_interval
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 from aoi_gym.support.progress import SlowWork
 from aoi_gym.support.random_state import borrowed_random_state
+from aoi_gym.support.scores import gap_of, score_of
 
 MAX_SLOTS = 10**9
-_MOST_COPIES = 512
+_MOST_COPIES, _LONG_COPIES = 512, 8
 _SHORTEST_RUN, _AGES_A_RUN = 1000, 60  # of a copy: in slots, and in the optimum's mean ages
 _WARM_UP = 0.1
 _GROUPS = 32
@@ -93,17 +97,15 @@ class ScoredSimulation:
     @property
     def gap(self) -> float:
         """The cost over the optimum, less 1."""
-        excess = self.average_cost - self.optimal_cost
-        return excess / abs(self.optimal_cost) if self.optimal_cost else math.inf if excess else 0.0
+        return gap_of(self.average_cost - self.optimal_cost, self.optimal_cost)
 
     def _score_at(self, cost: float) -> float | None:
         room = self.base_cost - self.optimal_cost
-        if not 1e-9 * abs(self.optimal_cost) < room < math.inf:
-            return None
-        return (self.base_cost - cost) / room
+        is_noise = room <= 1e-9 * abs(self.optimal_cost)
+        return score_of(cost - self.optimal_cost, 0.0 if is_noise else room)
 
 
-class Estimate(NamedTuple):
+class CostInterval(NamedTuple):
     average_cost: float
     interval: tuple[float, float]
 
@@ -122,19 +124,53 @@ def copies_for(slots: int, seed: int, confidence: float, losses: Losses) -> int:
 
 
 def estimate(
-    name: str, play: Playing, envs: Any, losses: Losses, slots: int, seed: int, confidence: float
-) -> Estimate:
-    """`envs` is a vector environment that never truncates."""
-    with borrowed_random_state(seed % 2**32):  # for a policy that draws its own actions
-        run = _Run(play, envs, losses, int(slots) // envs.num_envs, seed)
-        run.play_all(SlowWork(f"simulating {name}"))
-        stalled_for = run.stalled_for()
-    if stalled_for:
+    name: str,
+    asker: Asker,
+    make_envs: Callable[[int], Any],
+    copies: int | None,
+    losses: Losses,
+    slots: int,
+    seed: int,
+    confidence: float,
+) -> CostInterval:
+    """`make_envs` gives a vector environment of so many copies, which never truncates.
+
+    With `copies` None there is one, and the policy may keep state inside.
+    """
+    play, copies = (asker.side_by_side, copies) if copies else (asker.in_order, 1)
+    length, long_length = int(slots) // copies, min(int(slots), LONG_RUN)
+
+    def run(copies: int, slots: int, groups: int) -> _Run:
+        asker.forget()
+        with borrowed_random_state(seed % 2**32):  # for a policy that draws its own actions
+            played = _Run(play, make_envs(copies), losses, slots, seed, groups)
+            played.play_all(SlowWork(f"simulating {name}"), watched_slots=length - length // 2)
+        return played
+
+    short = run(copies, length, _GROUPS)
+    found = _cost_from(short, name, losses, confidence)
+    if not asker.has_memory or length >= long_length or found.average_cost == math.inf:
+        return found
+    long = run(_LONG_COPIES, long_length, _LONG_COPIES)
+    if long.stalled_for:
+        return _cost_from(long, name, losses, confidence)
+    (low, high), (long_low, long_high) = short.excess_interval(_SURE), long.excess_interval(_SURE)
+    if max(long_low - high, low - long_high) <= 1e-3 * abs(found.average_cost):
+        return found
+    _warn(
+        f"{name} does otherwise in {long_length:,} slots than in {length:,}, so this is from its "
+        "longer runs, and it may change further; in_order=True plays one run of all the slots"
+    )
+    return _cost_from(long, name, losses, confidence)
+
+
+def _cost_from(run: "_Run", name: str, losses: Losses, confidence: float) -> CostInterval:
+    if run.stalled_for:
         _warn(
-            f"under {name} an age grew for {stalled_for:,} slots on end, and the cost with it, so "
-            "it is taken to have stopped delivering"
+            f"under {name} an age grew for {run.stalled_for:,} slots on end, and the cost with it, "
+            "so it is taken to have stopped delivering"
         )
-        return Estimate(math.inf, (math.inf, math.inf))
+        return CostInterval(math.inf, (math.inf, math.inf))
     excess, costs = run.loss_sums / run.counts, run.cost_sums / run.counts
     surplus = costs - losses.optimum - excess
     if not np.isfinite(excess).all() or _lowest(surplus, _SURE) > 1e-3 * abs(costs.mean()):
@@ -142,13 +178,13 @@ def estimate(
             f"{name} costs more than its decisions explain, so it has not settled within "
             f"{run.length:,} slots; this is its plain mean cost, which may still be too low"
         )
-        return Estimate(float(costs.mean()), mean_interval(costs.mean(), costs, confidence))
-    low, high = mean_interval(excess.mean(), excess, confidence)
+        return CostInterval(float(costs.mean()), mean_interval(costs.mean(), costs, confidence))
+    low, high = run.excess_interval(confidence)
     # A mistake that is rare enough is never seen. Allow for as many as could have been missed.
     high += -math.log(1 - confidence) * run.usual_loss / run.counts.sum()
     optimum = losses.optimum
     interval = (optimum + max(low, 0) - losses.error, float(optimum + high + losses.error))
-    return Estimate(optimum + float(excess.mean()), interval)
+    return CostInterval(optimum + float(excess.mean()), interval)
 
 
 def _lowest(values: Array, confidence: float) -> float:
@@ -156,7 +192,7 @@ def _lowest(values: Array, confidence: float) -> float:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=5)  # the caller of aoi_gym.simulate
+    warnings.warn(message, AccuracyWarning, stacklevel=6)  # the caller of aoi_gym.simulate
 
 
 class _Run:
@@ -166,44 +202,57 @@ class _Run:
     of its own, so that even a periodic policy shows its spread.
     """
 
-    def __init__(self, play: Playing, envs: Any, losses: Losses, length: int, seed: int) -> None:
-        self._play, self._envs, self._losses, self.length = play, envs, losses, length
+    def __init__(
+        self,
+        play: Callable[[Array], Array],
+        envs: Any,
+        losses: Losses,
+        length: int,
+        seed: int,
+        groups: int,
+    ) -> None:
+        self._play = play
+        self._envs, self._losses, self.length, self.stalled_for = envs, losses, length, 0
         self._rng = np.random.default_rng([seed, 2])
         copies = envs.num_envs
         self._seen = envs.reset(seed=int(self._rng.integers(2**62)))[0]
         self._counted = int((1 - _WARM_UP) * length)
         spare = length - self._counted
         self._counts_from = self._rng.integers(spare // 2, spare + 1, copies)
-        self._stretches = math.ceil(_GROUPS / copies)
+        self._stretches = math.ceil(groups / copies)
         self.loss_sums, self.cost_sums, self.counts = np.zeros((3, copies * self._stretches))
         self._possible_losses = np.zeros(2)  # their sum, and their number
-        self._midway = self._seen, np.zeros(copies)
-        self._last_costs = np.zeros(copies)
+        self._last_costs, self._has_fallen = np.zeros(copies), np.zeros(self._seen.shape, bool)
 
     @property
     def usual_loss(self) -> float:
         """That of a wrong action."""
         return float(self._possible_losses[0] / max(self._possible_losses[1], 1))
 
-    def play_all(self, progress: SlowWork) -> None:
-        steps = max(_CHUNK // self._envs.num_envs, 1)
-        half = self.length // 2
-        for start, end in ((0, half), (half, self.length)):
-            self._midway = self._seen.copy(), self._last_costs
+    def excess_interval(self, confidence: float) -> tuple[float, float]:
+        excess = self.loss_sums / self.counts
+        return mean_interval(excess.mean(), excess, confidence)
+
+    def play_all(self, progress: SlowWork, watched_slots: int) -> None:
+        """In the last `watched_slots` it looks for a copy that has stalled."""
+        steps, watched_from = max(_CHUNK // self._envs.num_envs, 1), self.length - watched_slots
+        for start, end in ((0, watched_from), (watched_from, self.length)):
+            before = self._seen.copy(), self._last_costs
+            self._has_fallen[:] = False
             for first in range(start, end, steps):
                 progress.tell(f"{first / self.length:.0%}")
                 slots = [self._step() for _ in range(min(steps, end - first))]
                 self._add(first, *map(np.concatenate, zip(*slots, strict=True)))
+        self.stalled_for = self._stalled_for(watched_slots, *before)
 
-    def stalled_for(self) -> int:
+    def _stalled_for(self, slots: int, seen_before: Array, costs_before: Array) -> int:
         """The slots for which some copy's age, and its cost, have grown without a break; else 0."""
-        seen_before, costs_before = self._midway
-        slots = self.length - self.length // 2
         for extra_run in range(_MOST_EXTRA_RUNS + 1):
             for _ in range(_SHORTEST_RUN if extra_run else 0):
                 self._step()
                 slots += 1
-            grown = (self._seen - seen_before).reshape(len(self._seen), -1).max(axis=1)
+            growth = (self._seen - seen_before) * ~self._has_fallen
+            grown = growth.reshape(len(self._seen), -1).max(axis=1)
             if not ((grown >= slots) & (self._last_costs > costs_before)).any():
                 return 0
         return slots
@@ -213,6 +262,7 @@ class _Run:
         actions = drawn_actions(self._play(seen), self._rng)
         self._seen, rewards = self._envs.step(actions)[:2]
         self._last_costs = -rewards
+        self._has_fallen |= self._seen < seen
         return seen, actions, self._last_costs
 
     def _add(self, first_slot: int, seen: Array, actions: Array, costs: Array) -> None:

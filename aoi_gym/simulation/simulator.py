@@ -6,9 +6,9 @@ import numpy as np
 
 from aoi_gym.draws import COIN, STRIDE, DrawTables, counter_after, new_counter
 from aoi_gym.link import Link
-from aoi_gym.policies.base import PolicyLike
+from aoi_gym.policies.base import InOrder, PolicyLike
 from aoi_gym.policies.layout import Layout
-from aoi_gym.policies.switch_asker import warn_if_trained_elsewhere
+from aoi_gym.policies.switch_asker import warn_if_asked_only_at_arrivals, warn_if_trained_elsewhere
 from aoi_gym.simulation.ordered import OrderedPlayer, new_player
 from aoi_gym.simulation.pieces import draw_update, gather, uniform
 from aoi_gym.simulation.player import Arrivals, Player
@@ -26,13 +26,14 @@ def simulate_each(
     seed: int = 0,
     confidence: float = 0.95,
     deterministic: bool = True,
-    in_order: bool = False,
+    in_order: InOrder = False,
 ) -> dict[str, Simulation]:
     """See `aoi_gym.simulate`."""
     layout, players = Layout.of(link), []
     batches = {name: Batches(slots, seed, confidence) for name in policies}
     for policy, sums in zip(policies.values(), batches.values(), strict=True):
         warn_if_trained_elsewhere(policy, link)
+        warn_if_asked_only_at_arrivals(policy, in_order)
         player = new_player(
             policy=policy,
             layout=layout,

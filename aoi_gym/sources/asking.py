@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.action_asker import ActionAsker
-from aoi_gym.policies.actors import is_module
-from aoi_gym.policies.asker import require_policy
-from aoi_gym.policies.base import Policy, PolicyLike
-from aoi_gym.policies.models import as_policy
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import PolicyLike
+from aoi_gym.policies.interface import Interface
+from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.sources.batch import action_meanings
 from aoi_gym.sources.joint import Joint, shape_of
 from aoi_gym.sources.link import MultiSourceLink
@@ -21,25 +20,30 @@ from aoi_gym.support.errors import LimitError
 _CHUNK = 2**16
 
 
-def batch_actor(policy: PolicyLike, link: MultiSourceLink, deterministic: bool = True) -> Any:
-    """`policy` as something with `predict`, or as a function of a batch of bare observations."""
-    require_policy(policy, function_of="a batch of observations")
-    if (made_for := getattr(policy, "link", link)) != link:
-        warnings.warn(f"this policy is for {made_for}, and runs on {link}", stacklevel=4)
-    if is_module(policy) or hasattr(policy, "get_env"):
-        policy = as_policy(policy)
-    if not deterministic and hasattr(policy, "with_sampling"):
-        policy = policy.with_sampling()
-    return policy.for_several_sources() if isinstance(policy, Policy) else policy
+class _SourcesInterface(Interface):
+    def __init__(self, link: MultiSourceLink) -> None:
+        super().__init__(len(link) + 1, action_meanings(len(link)))
+        self._link = link
+
+    def masks(self, observations: Array) -> Array:
+        return np.column_stack((np.ones(len(observations), bool), observations[..., 3] > 0))
+
+    def warn_if_made_elsewhere(self, policy: Any) -> None:
+        if (made_for := getattr(policy, "link", self._link)) != self._link:
+            warnings.warn(f"this policy is for {made_for}, and runs on {self._link}", stacklevel=7)
 
 
-def source_asker(policy: PolicyLike, link: MultiSourceLink) -> ActionAsker:
-    """Asks what `batch_actor` returned."""
-    return ActionAsker(policy, len(link) + 1, action_meanings(len(link)))
+def source_asker(policy: PolicyLike, link: MultiSourceLink, deterministic: bool = True) -> Asker:
+    return Asker(policy, _SourcesInterface(link), deterministic)
+
+
+def actor_of(asker: Asker) -> Any:
+    """The object whose `predict` it calls, if it calls one."""
+    return asker.acting.model if isinstance(asker.acting, ModelPolicy) else asker.acting
 
 
 def option_chances(
-    asker: ActionAsker,
+    asker: Asker,
     link: MultiSourceLink,
     caps: Sequence[int],
     joint: Joint,
@@ -88,9 +92,7 @@ def option_chances(
         for draw in itertools.product(*draws):
             options, shares = zip(*draw, strict=True)
             seen[..., 3] = np.append(joint.size, 0)[list(options)]
-            for option, chance in zip(
-                (count, *options), asker.repeatable_chances((seen,)).T, strict=True
-            ):
+            for option, chance in zip((count, *options), asker.in_any_order(seen).T, strict=True):
                 sums[option] += np.prod(shares) * chance
         table[chunk] = sums.T
     return table.reshape(*met.shape, -1)

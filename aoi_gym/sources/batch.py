@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.link import AGE_LIMIT
-from aoi_gym.policies.action_asker import as_actions
+from aoi_gym.policies.actors import as_actions
 from aoi_gym.sources import slots
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
@@ -23,9 +23,12 @@ class Batch:
                 f"environments times sources may be at most {MAX_CELLS:,}, got {count} and "
                 f"{len(link)}; make fewer"
             )
-        self.link, self.tables = link, slots.Tables.of(link)
+        self.use(link)
         self.states = np.zeros((count, len(link)), slots.STATE)
         self.all = np.ones(count, bool)
+
+    def use(self, link: MultiSourceLink) -> None:
+        self.link, self.tables = link, slots.Tables.of(link)
 
     @classmethod
     def started(cls, link: MultiSourceLink, count: int, seed: int) -> "Batch":

@@ -8,17 +8,25 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from aoi_gym.envs.batched import BatchVectorEnv, warn_of_options
+from aoi_gym.envs.batched import (
+    RENDERING,
+    BatchVectorEnv,
+    ChangesProblem,
+    checked_render_mode,
+    warn_of_no_render_mode,
+    warn_of_options,
+)
+from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
 from aoi_gym.rendering.history import WINDOW
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
 from aoi_gym.sources.slots import seed_streams
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.support.checks import whole_number
 
 
-class MultiSourceEnv(gym.Env[Array, Any]):
+class MultiSourceEnv(ChangesProblem, gym.Env[Array, Any]):
     """Several sources share a link that sends one update at a time. One step is one slot.
 
     ## Observation
@@ -42,20 +50,20 @@ class MultiSourceEnv(gym.Env[Array, Any]):
         render_mode: "ansi" or "rgb_array": who was served in the last slots, and the ages.
     """
 
-    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    metadata = RENDERING
     spec = StorableSpec()
 
     def __init__(self, link: MultiSourceLink | None = None, render_mode: str | None = None) -> None:
-        if render_mode is not None:
-            one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self._batch, self.render_mode = Batch(_chosen(link), 1), render_mode
+        self._batch, self.render_mode = Batch(_chosen(link), 1), checked_render_mode(render_mode)
         self.observation_space, self.action_space = self._batch.spaces()
         self._seeded_by: np.random.Generator | None = None
         self._history: deque[dict[str, Any]] = deque(maxlen=WINDOW if render_mode else 0)
 
-    @property
-    def link(self) -> MultiSourceLink:
+    def _in_force(self) -> MultiSourceLink:
         return self._batch.link
+
+    def _fitting(self, link: Any) -> MultiSourceLink:
+        return _fitting(link, self.observation_space)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -65,6 +73,10 @@ class MultiSourceEnv(gym.Env[Array, Any]):
         if self._seeded_by is not self.np_random:
             seed_streams(self._batch.states[0], self.np_random)
             self._seeded_by = self.np_random
+        if self._next_link is not None:
+            self._batch.use(self._next_link)
+            self._next_link = None
+        warn_of_a_stray_problem(self.link)
         self._batch.restart(self._batch.all)
         self._history.clear()
         return self._batch.observations()[0], self._noted(self._batch.info())
@@ -89,7 +101,7 @@ class MultiSourceEnv(gym.Env[Array, Any]):
 
     def render(self) -> Any:
         if self.render_mode is None:
-            gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
+            warn_of_no_render_mode()
             return None
         from aoi_gym.rendering import schedule
 
@@ -107,8 +119,6 @@ class MultiSourceVectorEnv(BatchVectorEnv[Batch]):
         autoreset_mode: One of Gymnasium's `AutoresetMode`.
     """
 
-    spec = StorableSpec()
-
     def __init__(
         self,
         num_envs: int = 1,
@@ -121,11 +131,23 @@ class MultiSourceVectorEnv(BatchVectorEnv[Batch]):
         batch = Batch(_chosen(link), whole_number("num_envs", num_envs))
         super().__init__(batch, max_episode_steps, autoreset_mode, render_mode)
 
-    @property
-    def link(self) -> MultiSourceLink:
+    def _in_force(self) -> MultiSourceLink:
         return self._batch.link
+
+    def _fitting(self, link: Any) -> MultiSourceLink:
+        return _fitting(link, self.single_observation_space)
 
 
 def _chosen(link: Any) -> MultiSourceLink:
     link = DEFAULT if link is None else link
     return MultiSourceLink.from_dict(link) if isinstance(link, Mapping) else require_sources(link)
+
+
+def _fitting(link: Any, space: Any) -> MultiSourceLink:
+    needed = Batch(_chosen(link), 1).spaces()[0]
+    if needed.shape != space.shape or (needed.high > space.high).any():
+        raise ValueError(
+            f"the link {link} does not fit this environment's observation space; make the "
+            "environment with as many sources and the largest sizes, then set others"
+        )
+    return _chosen(link)

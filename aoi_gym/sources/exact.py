@@ -12,18 +12,25 @@ import numpy as np
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.penalty import Penalty
-from aoi_gym.policies.action_asker import ActionAsker
+from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import PolicyLike
-from aoi_gym.sources.asking import batch_actor, option_chances, source_asker
+from aoi_gym.sources.asking import actor_of, option_chances, source_asker
 from aoi_gym.sources.caps import TOLERANCE, first_caps, past_cap, raised, require_small
 from aoi_gym.sources.joint import Joint
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.occupancy import age_shares
 from aoi_gym.sources.optimum import JointPolicy, find_optimum
 from aoi_gym.sources.ranking import MaxAgeFirst
-from aoi_gym.sources.starvation import Starved, find_trap, oldest_likely, patience
+from aoi_gym.sources.starvation import (
+    Starved,
+    find_trap,
+    oldest_likely,
+    patience,
+    warn_of_a_far_trap,
+)
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError
+from aoi_gym.support.scores import Compared, Estimate
 
 MAX_QUERIES = 400_000_000
 _RETRIES = 3
@@ -55,10 +62,17 @@ class JointSolution:
     cap_cost: float
     iterations: int
 
+    @property
+    def is_proven(self) -> bool:
+        """Whether both `bounds` are certain, because the caps leave nothing out."""
+        return self.cap_cost == 0
+
 
 @dataclass(frozen=True)
-class JointEvaluation:
+class JointEvaluation(Compared):
     """A policy's long-run figures on a link with several sources, from the reset state.
+
+    The `score` is 0 at `MaxAgeFirst`.
 
     Attributes:
         source_ages: Each source's average age; `inf` for one that the policy gives up.
@@ -79,22 +93,16 @@ class JointEvaluation:
         """The plain mean of `source_ages`."""
         return sum(self.source_ages) / len(self.source_ages)
 
-    @property
-    def optimal_cost(self) -> float:
-        return _optimal_cost(self.link, self.tolerance)
+    def _own(self) -> Estimate:
+        return Estimate(self.average_cost, self.tolerance * self.average_cost)
 
-    @property
-    def gap(self) -> float:
-        """The cost over the optimum, less 1."""
-        best = self.optimal_cost
-        return self.average_cost / best - 1 if best else math.inf if self.average_cost else 0.0
+    def _optimum(self) -> Estimate:
+        cost = _optimal_cost(self.link, self.tolerance)
+        return Estimate(cost, self.tolerance * cost)
 
-    @property
-    def score(self) -> float | None:
-        """0 at `MaxAgeFirst` and 1 at the optimum; None if those are one."""
-        base, best = usual_rule(self.link, self.tolerance).average_cost, self.optimal_cost
-        apart = base - best > 100 * self.tolerance * base
-        return (base - self.average_cost) / (base - best) if apart else None
+    def _base(self) -> Estimate:
+        cost = usual_rule(self.link, self.tolerance).average_cost
+        return Estimate(cost, 100 * self.tolerance * cost)
 
 
 def solve(link: MultiSourceLink, *, tolerance: float = TOLERANCE) -> JointSolution:
@@ -139,8 +147,7 @@ def evaluate(
     deterministic: bool = True,
     most_queries: int = MAX_QUERIES,
 ) -> JointEvaluation:
-    policy = batch_actor(policy, link, deterministic)
-    asker, caps = source_asker(policy, link), first_caps(link, tolerance, False)
+    asker, caps = source_asker(policy, link, deterministic), first_caps(link, tolerance, False)
     searched, has_rare_trap, retries = [0] * len(link), False, 0
     oldest = oldest_likely(link)
     while True:
@@ -186,13 +193,14 @@ def evaluate(
             break
         caps = found.caps
         del chances, joint
-    if given_up and not isinstance(policy, JointPolicy):
+    if given_up and not isinstance(actor_of(asker), JointPolicy):
         warnings.warn(
             f"the policy gives up {link.name_of(given_up[0])}. The result takes it to act at all "
             f"older ages as at age {caps[given_up[0]]:,}, which held at a sample of them",
             AccuracyWarning,
             stacklevel=3,
         )
+    warn_of_a_far_trap(asker, link, caps)
     return JointEvaluation(
         link=link,
         average_cost=found.cost,
@@ -213,7 +221,7 @@ def _held_at_cap(link: MultiSourceLink, shares: list[Array]) -> list[int]:
 
 
 def _stays_the_same(
-    asker: ActionAsker,
+    asker: Asker,
     link: MultiSourceLink,
     caps: list[int],
     joint: Joint,

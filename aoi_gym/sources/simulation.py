@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.policies.base import PolicyLike
+from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import InOrder, PolicyLike
 from aoi_gym.simulation.statistics import Batches, Simulation
-from aoi_gym.sources.asking import batch_actor, source_asker
+from aoi_gym.sources.asking import actor_of, source_asker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.sources.ranking import RankedPolicy, Ranking, choose
 from aoi_gym.sources.slots import Tables, coin_of, play_slot
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
+from aoi_gym.support.random_state import borrowed_random_state
 
 _CHUNK = 2**24  # slots times sources in one call, so that Ctrl-C is heard
 _COST, _SENT, _PREEMPTED = range(3)
@@ -34,19 +36,18 @@ def simulate_each(
     seed: int = 0,
     confidence: float = 0.95,
     deterministic: bool = True,
-    in_order: bool = False,  # a policy that is not compiled is always asked in order
+    in_order: InOrder = False,  # a policy that is not compiled is always asked in order
 ) -> dict[str, JointSimulation]:
     """See `aoi_gym.simulate`."""
     runs, has_penalty = {}, any(source.penalty != "age" for source in link.sources)
-    for name, given in policies.items():
-        policy, sums = (
-            batch_actor(given, link, deterministic),
-            Batches(slots, seed, confidence, len(link)),
-        )
-        if runs_compiled(policy, link):
-            _play_compiled(policy.ranking, link, sums)
+    for name, policy in policies.items():
+        asker = source_asker(policy, link, deterministic)
+        sums = Batches(slots, seed, confidence, len(link))
+        if runs_compiled(asker, link):
+            _play_compiled(actor_of(asker).ranking, link, sums)
         else:
-            _play_in_order(policy, link, sums)
+            with borrowed_random_state(sums.seed % 2**32):  # for a policy's own draws
+                _play_in_order(asker, link, sums)
         senders = [f"under {name}, {link.name_of(index)}" for index in range(len(link))]
         sums.warn_if_unreliable(senders, name, sums.costs if has_penalty else None)
         source_ages = tuple((sums.ages / sums.slots).tolist())
@@ -54,11 +55,9 @@ def simulate_each(
     return runs
 
 
-def stepper(
-    policy: PolicyLike, link: MultiSourceLink, seed: int
-) -> Callable[[], tuple[float, Any]]:
-    """Each call plays a slot of what `batch_actor` returned, and gives its cost and info."""
-    batch, asker = Batch.started(link, 1, seed), source_asker(policy, link)
+def stepper(asker: Asker, link: MultiSourceLink, seed: int) -> Callable[[], tuple[float, Any]]:
+    """Each call plays a slot, and gives its cost and info."""
+    batch = Batch.started(link, 1, seed)
     rng = np.random.default_rng([seed, 1])
 
     def step() -> tuple[float, dict[str, Any]]:
@@ -68,8 +67,8 @@ def stepper(
     return step
 
 
-def runs_compiled(policy: PolicyLike, link: MultiSourceLink) -> bool:
-    if not isinstance(policy, RankedPolicy):
+def runs_compiled(asker: Asker, link: MultiSourceLink) -> bool:
+    if not isinstance(policy := actor_of(asker), RankedPolicy):
         return False
     return type(policy).predict is RankedPolicy.predict and policy.link == link
 
@@ -92,8 +91,8 @@ def _play_compiled(rule: Ranking, link: MultiSourceLink, sums: Batches) -> None:
         sums.costs[batch], sums.sent[batch], sums.preemptions[batch] = totals
 
 
-def _play_in_order(policy: PolicyLike, link: MultiSourceLink, sums: Batches) -> None:
-    step, ages = stepper(policy, link, sums.seed), [source.min_size for source in link.sources]
+def _play_in_order(asker: Asker, link: MultiSourceLink, sums: Batches) -> None:
+    step, ages = stepper(asker, link, sums.seed), [source.min_size for source in link.sources]
     for batch, length in enumerate(np.diff(sums.edges)):
         for _ in range(length):
             sums.ages += ages

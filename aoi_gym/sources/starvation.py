@@ -5,30 +5,37 @@ gets through, and then goes on as usual. All that it meets can therefore really 
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from aoi_gym.exact.scoring.horizon import NEGLIGIBLE
-from aoi_gym.link import Link
+from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.penalty import Penalty
-from aoi_gym.policies.action_asker import ActionAsker
+from aoi_gym.policies.actors import drawn_actions
+from aoi_gym.policies.asker import Asker
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import LimitError
+from aoi_gym.support.errors import AccuracyWarning, LimitError
 
 _PATIENCE = 500  # slots
 _LENGTHS, _COPIES = 12, 4  # of bad luck, for each source; and of each length
 _LONGEST_PLAY = 20_000
+_FAR_AGES = 24
 
 
 class Starved(LimitError):
     """A policy seldom or never serves a source whose penalty has no bound."""
 
-    def __init__(self, message: str) -> None:
-        super().__init__(f"{message}, so the cost may be infinite; use simulate")
+    def __init__(self, finding: str) -> None:
+        super().__init__(finding)
+        self.finding = finding
+
+    def __str__(self) -> str:
+        return f"{self.finding}, so the cost may be infinite; use simulate"
 
 
 class Trap(NamedTuple):
@@ -55,7 +62,7 @@ def oldest_likely(link: MultiSourceLink) -> list[int]:
     return [turn + int(-math.log(NEGLIGIBLE) / silence_rate(source)) for source in link.sources]
 
 
-def find_trap(asker: ActionAsker, link: MultiSourceLink, oldest: Sequence[int]) -> Trap | None:
+def find_trap(asker: Asker, link: MultiSourceLink, oldest: Sequence[int]) -> Trap | None:
     """Look up to each source's `oldest` age. Only a bounded penalty can make a trap harmless.
 
     Raises:
@@ -65,8 +72,30 @@ def find_trap(asker: ActionAsker, link: MultiSourceLink, oldest: Sequence[int]) 
     return _trap_after(_runs_of_bad_luck(link, oldest), asker, link)
 
 
-def _trap_after(bad_luck: Array, asker: ActionAsker, link: MultiSourceLink) -> Trap | None:
+def warn_of_a_far_trap(asker: Asker, link: MultiSourceLink, caps: Sequence[int]) -> None:
+    """Begins at ages that `find_trap` has found too unlikely: of each source alone, and of all."""
+    can_age = np.array([math.isfinite(silence_rate(source)) for source in link.sources])
+    if not can_age.any():
+        return
+    ages = np.unique(np.geomspace(min(caps), AGE_LIMIT, _FAR_AGES).astype(np.int64))
+    aged = np.vstack((np.diag(can_age)[can_age], can_age))
+    first_ages = (ages[:, None, None] * aged).reshape(-1, len(link))
+    try:
+        _trap_after(0 * first_ages, asker, link, first_ages)
+    except Starved as starved:
+        warnings.warn(
+            f"under this policy {starved.finding}, so the true cost may be infinite; the figures "
+            f"leave that out, as its chance in a slot is below {NEGLIGIBLE:g}",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+
+
+def _trap_after(
+    bad_luck: Array, asker: Asker, link: MultiSourceLink, first_ages: Array | int = 0
+) -> Trap | None:
     batch, rng = Batch.started(link, len(bad_luck), 0), np.random.default_rng(0)
+    batch.states["age"] = np.maximum(batch.states["age"], first_ages)
     states, ends = batch.states, bad_luck.max(axis=1)
     can_be_silent = np.array([source.p != 1 for source in link.sources])
     waits = np.array([patience(source) for source in link.sources])
@@ -76,7 +105,9 @@ def _trap_after(bad_luck: Array, asker: ActionAsker, link: MultiSourceLink) -> T
         states["arrival"][unlucky & can_be_silent] = 0
         states["arrival_secret"][unlucky & ~can_be_silent] = 1  # it will be lost
         ages_at_end[slot <= ends] = states["age"][slot <= ends]
-        info = batch.step(asker.drawn(batch.observations(), rng), batch.all)[1]
+        info = batch.step(drawn_actions(asker.in_any_order(batch.observations()), rng), batch.all)[
+            1
+        ]
         served = np.flatnonzero(info["delivered"] & (slot >= ends))
         unserved[served, info["sender"][served]] = False
         if not unserved.any():

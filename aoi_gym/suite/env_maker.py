@@ -15,7 +15,8 @@ _SEEDS_A_RUN = 2**64
 class EnvMaker:
     """Makes environments of one link, which share a budget of slots.
 
-    A step that would overrun the budget raises `aoi_gym.BudgetSpent`, and plays nothing.
+    A step that would overrun the budget raises `aoi_gym.BudgetSpent`, and plays nothing. A reset
+    that no step follows costs a slot too, after the first few.
 
     Args:
         link: The link.
@@ -47,6 +48,11 @@ class EnvMaker:
     def learning_cost(self) -> float | None:
         """The mean cost of those slots; None before the first."""
         return self._meter.average_cost
+
+    @property
+    def episode_slots(self) -> float | None:
+        """The mean length of the episodes that were played; None before the first."""
+        return self._meter.episode_slots
 
     @property
     def slots_left(self) -> int:

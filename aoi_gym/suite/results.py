@@ -6,10 +6,15 @@ from typing import NamedTuple, Self
 class _Extras:
     learning_cost: float | None = None
     score_interval: tuple[float, float] | None = None
+    episode_slots: float | None = None
 
     def with_extras(
-        self, learning_cost: float | None, score_interval: tuple[float, float] | None
+        self,
+        learning_cost: float | None,
+        score_interval: tuple[float, float] | None,
+        episode_slots: float | None = None,
     ) -> Self:
+        self.episode_slots = episode_slots
         self.learning_cost, self.score_interval = learning_cost, score_interval
         return self
 
@@ -26,6 +31,8 @@ class TaskResult(_TaskResult, _Extras):
     Attributes:
         learning_cost: The mean cost of those slots, from the meter; None if there were none.
         score_interval: At 95%, if the policy had to be simulated; None if the score is exact.
+        episode_slots: The mean length of its episodes. If they are short, their fresh starts
+            flatter `learning_cost`; see `Task.paid`.
     """
 
 
@@ -46,12 +53,13 @@ class Score(_Score, _Extras):
 
     Attributes:
         slots, seed: The budget and the seed that it was given.
-        score, average_cost, slots_used, learning_cost, score_interval: As in `TaskResult`.
+        score, average_cost, slots_used, learning_cost, score_interval, episode_slots: As in
+            `TaskResult`.
         seconds: What learning and scoring took, on one core.
     """
 
-    EXTRA_COLUMNS = ("learning_cost", "score_low", "score_high")
+    EXTRA_COLUMNS = ("learning_cost", "score_low", "score_high", "episode_slots")
 
     def extra_cells(self) -> tuple[float | None, ...]:
         """Those of `EXTRA_COLUMNS`."""
-        return self.learning_cost, *(self.score_interval or (None, None))
+        return self.learning_cost, *(self.score_interval or (None, None)), self.episode_slots

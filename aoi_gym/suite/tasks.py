@@ -7,13 +7,15 @@ from typing import Any
 
 from aoi_gym.kinds import Kind, Problem, kind_of
 from aoi_gym.link import Link
-from aoi_gym.policies.base import HasMemory, NotRepeatable, PolicyLike
+from aoi_gym.policies.base import HasMemory, InOrder, NotRepeatable, PolicyLike
 from aoi_gym.suite.env_maker import EnvMaker
-from aoi_gym.suite.results import TaskResult
+from aoi_gym.suite.results import Score, TaskResult
 from aoi_gym.support.errors import LimitError
+from aoi_gym.support.scores import score_of
 
 _FIRST_SLOTS, _MOST_LONGER = 250_000, 8
 _WANTED_PRECISION = 0.02  # of a score, either way
+_LEAST_PAID, _AGES_AN_EPISODE = 0.95, 10
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,26 @@ class Task:
         make_env = EnvMaker(self.link, slots, seed)
         if (policy := learn(make_env, make_env.slots_left, seed)) is None:
             raise TypeError("the learner returned None; return the policy that it learned")
-        return self.result(policy, make_env.slots_used, make_env.learning_cost)
+        make_env._meter.charge_unplayed()
+        result = self.result(policy, make_env.slots_used, make_env.learning_cost)
+        result.episode_slots = make_env.episode_slots
+        return result
+
+    def paid(self, run: TaskResult | Score) -> float | None:
+        """A run's cost while learning, as a multiple of the optimum.
+
+        None where that means nothing, because fresh starts flatter it: its episodes were shorter
+        than ten of the optimum's mean ages, or it paid clearly less than the optimum.
+        """
+        if run.learning_cost is None or run.learning_cost < _LEAST_PAID * self.optimum:
+            return None
+        if run.episode_slots is not None and run.episode_slots < _AGES_AN_EPISODE * self._mean_age:
+            return None
+        return run.learning_cost / self.optimum
+
+    @cached_property
+    def _mean_age(self) -> float:
+        return self._kind.losses().mean_age
 
     def result(
         self, policy: PolicyLike, slots_used: int = 0, learning_cost: float | None = None
@@ -97,7 +118,8 @@ class Task:
 
         def run_for(slots: int, seed: int) -> tuple[float, tuple[float, float]]:
             policies = {"the policy": policy}
-            (run,) = self._kind.simulate_scored(policies, slots, seed, in_order=in_order).values()
+            asked: InOrder = "every_slot" if in_order else False
+            (run,) = self._kind.simulate_scored(policies, slots, seed, in_order=asked).values()
             return run.average_cost, (self._score(run.interval[1]), self._score(run.interval[0]))
 
         cost, (low, high) = run_for(_FIRST_SLOTS, seed=0)
@@ -107,5 +129,6 @@ class Task:
         return run_for(round(min(1.3 * times_too_wide**2, _MOST_LONGER) * _FIRST_SLOTS), seed=1)
 
     def _score(self, cost: float) -> float:
-        score = (self.base - cost) / (self.base - self.optimum)
+        if (score := score_of(cost - self.optimum, self.base - self.optimum)) is None:
+            raise ValueError(f"the base of {self.link} is optimal or infinite, so it has no scores")
         return min(round(score, 10) + 0.0, 1.0)  # past that is noise

@@ -13,6 +13,7 @@ from aoi_gym.readers import units
 from aoi_gym.readers.units import Quantity, floor_times
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
+from aoi_gym.support.plain_data import to_plain
 from aoi_gym.traces.capacity import Capacity
 from aoi_gym.traces.trace import VaryingTrace
 
@@ -48,6 +49,10 @@ class Capture:
     def mean_bytes(self) -> float:
         """The mean size of an update."""
         return float(self.amounts.astype(float).mean() * self.amount_bits / 8)
+
+    def stored_in_spec(self) -> dict[str, Any]:
+        """What `env.spec.to_json()` writes for it."""
+        return to_plain(self)
 
     def to_trace(
         self, slot: Quantity, rate: Quantity | Capacity, *, true_time: bool = False

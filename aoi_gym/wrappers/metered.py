@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cached_property
 from typing import Any, NoReturn, SupportsFloat
 
 import gymnasium as gym
@@ -9,12 +10,23 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from aoi_gym.envs.vector import Step
+from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import BudgetSpent
 from aoi_gym.wrappers.base import Passing, VectorPassing
 
+_FREE_RESETS = 32  # with no step after them, as checkers and probes of the spaces make
+_RESETS_IN_A_ROW = 2  # libraries reset again what has just been reset
+
 
 class Meter:
+    """A reset shows a first slot. If it is never played, that slot is charged all the same.
+
+    Attributes:
+        unplayed: The copies that have been reset, and never stepped.
+    """
+
     _cost, _costed_slots = 0.0, 0
+    episodes = unplayed = _idle_resets = 0
 
     def __init__(self, budget: float = math.inf) -> None:
         self.budget, self.used, self._process = budget, 0, os.getpid()
@@ -30,14 +42,36 @@ class Meter:
         return self._cost / self.used if 0 < self.used == self._costed_slots else None
 
     @property
+    def episode_slots(self) -> float | None:
+        """The mean length of the episodes that were played."""
+        return self._costed_slots / self.episodes if self.episodes else None
+
+    def add_resets(self, first: int, repeated: int) -> None:
+        """The `repeated` ones are charged now, and the `first` ones if no step ever follows."""
+        if self.budget == math.inf:
+            return
+        free = max(_FREE_RESETS - self._idle_resets, 0)
+        charged = max(repeated - free, 0)
+        if first or charged:
+            self.require(charged + max(self.unplayed + first - _FREE_RESETS, 0), "a reset")
+        self.used += charged
+        self.unplayed += first
+        self._idle_resets += repeated
+
+    def charge_unplayed(self) -> None:
+        """At the end of a run."""
+        self.used += int(min(max(self.unplayed - _FREE_RESETS, 0), self.left))
+        self.unplayed = 0
+
+    @property
     def left(self) -> float:
         return self.budget - self.used
 
-    def require(self, slots: int) -> None:
+    def require(self, slots: int, what: str = "a step") -> None:
         self.require_own_process()
         if slots > self.budget - self.used:
             raise BudgetSpent(
-                f"a step of {slots:,} more would overrun the budget of {self.budget:,} slots, of "
+                f"{what} of {slots:,} more would overrun the budget of {self.budget:,} slots, of "
                 f"which {self.used:,} are used; stop sooner, or catch aoi_gym.BudgetSpent"
             )
 
@@ -61,6 +95,36 @@ class Meter:
         )
 
 
+class _Resets:
+    """Of the copies in one environment. A planner's deep copies share it, as they do the meter."""
+
+    def __init__(self, meter: Meter, count: int) -> None:
+        self._meter, self.are_pending = meter, False
+        self._in_a_row, self._has_played = np.zeros(count, np.int64), False
+
+    def add(self, chosen: Any = True) -> None:
+        chosen = np.broadcast_to(np.asarray(chosen, bool), self._in_a_row.shape)
+        first = 0 if self._has_played else np.count_nonzero(chosen & (self._in_a_row == 0))
+        repeated = np.count_nonzero(chosen & (self._in_a_row >= _RESETS_IN_A_ROW))
+        self._meter.add_resets(int(first), int(repeated))
+        self._in_a_row += chosen
+        self.are_pending = True
+
+    def note_step(self) -> None:
+        begun = int(np.count_nonzero(self._in_a_row))
+        self._meter.episodes += begun
+        if not self._has_played:
+            self._meter.unplayed = max(self._meter.unplayed - begun, 0)
+        self._in_a_row[:], self._has_played, self.are_pending = 0, True, False
+
+    def note_ends(self, truncated: Array) -> None:
+        """A vector environment may reset those by itself."""
+        self._in_a_row[truncated], self.are_pending = 1, True
+
+    def __deepcopy__(self, memo: Any) -> "_Resets":
+        return self
+
+
 def _shifted(seed: Any, offset: int) -> Any:
     if seed is None or not offset:
         return seed
@@ -76,13 +140,20 @@ class Metered(Passing):
         super().__init__(env)
         self._meter, self._seed_offset = meter, seed_offset
 
+    @cached_property
+    def _resets(self) -> _Resets:
+        return _Resets(self._meter, 1)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self._resets.add()
         return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._meter.require(1)
         step = self.env.step(action)
         self._meter.add(1, -float(step[1]))
+        if self._resets.are_pending:
+            self._resets.note_step()
         return step
 
 
@@ -96,14 +167,17 @@ class VectorMetered(VectorPassing):
         self._meter, self._seed_offset = meter, seed_offset
         self._native: Any = env
 
+    @cached_property
+    def _resets(self) -> _Resets:
+        return _Resets(self._meter, self.num_envs)
+
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        self._resets.add((options or {}).get("reset_mask", True))
         return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
 
     def step(self, actions: Any) -> Step:
         self._meter.require(self.num_envs)
-        step = self.env.step(actions)
-        self._meter.add(self.num_envs, -float(step[1].sum()))
-        return step
+        return self._counted(self.env.step(actions), self.num_envs)
 
     def step_to_decisions(self, actions: Any, patience: int) -> Step:
         """Near the end of the budget, steps are cut short."""
@@ -113,5 +187,12 @@ class VectorMetered(VectorPassing):
         slots = info["slots"].sum()
         if "final_info" in info:
             slots += info["final_info"]["slots"].sum()
-        self._meter.add(int(slots), -float(step[1].sum()))
+        return self._counted(step, int(slots))
+
+    def _counted(self, step: Step, slots: int) -> Step:
+        self._meter.add(slots, -float(step[1].sum()))
+        if self._resets.are_pending:
+            self._resets.note_step()
+        if np.count_nonzero(step[3]):
+            self._resets.note_ends(step[3])
         return step

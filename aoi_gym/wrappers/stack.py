@@ -1,7 +1,6 @@
 """All three wrappers at once, and the way back to the bare environment."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 from gymnasium.vector import VectorEnv
@@ -9,9 +8,10 @@ from gymnasium.vector import VectorEnv
 from aoi_gym.blind.link import BlindLink
 from aoi_gym.custom.model import Model
 from aoi_gym.link import Link, require_link
-from aoi_gym.policies.features import FEATURES, is_scaled, scale
+from aoi_gym.policies.features import FEATURES
+from aoi_gym.policies.loaded import guessed_pipeline
 from aoi_gym.policies.models import ModelPolicy
-from aoi_gym.policies.training_env import InputPipeline, lost_normaliser, pipeline_of
+from aoi_gym.policies.training_env import pipeline_of
 from aoi_gym.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.support.moved import upgraded_by
@@ -67,23 +67,17 @@ class BarePolicy(ModelPolicy):
         self, model: Any, link: Link | MultiSourceLink, takes_idle_arrivals: bool | None = None
     ) -> None:
         self.link = self.trained_on = link
-        pipeline = pipeline_of(model)
-        if isinstance(link, MultiSourceLink):
-            if not pipeline.seen and is_scaled(model.observation_space):
-                largest = max(source.max_size for source in link.sources)
-                pipeline = InputPipeline([partial(scale, max_size=largest)], lost_normaliser(model))
-        elif require_link(link) and not pipeline.seen:
-            if model.observation_space.shape == (FEATURES,):
-                pipeline = InputPipeline(
-                    [partial(scale, max_size=link.max_size)], lost_normaliser(model)
-                )
-            elif takes_idle_arrivals is None and not link.price:
-                warnings.warn(
-                    "this model carries no environment, and is taken to have been trained behind "
-                    "DecisionSteps; say so with takes_idle_arrivals=True, or False if it was not",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
-            if takes_idle_arrivals is None:
+        sources = link.sources if isinstance(link, MultiSourceLink) else [require_link(link)]
+        if (pipeline := pipeline_of(model)) is None:
+            pipeline = guessed_pipeline(model, max_size=max(each.max_size for each in sources))
+            if isinstance(link, Link) and takes_idle_arrivals is None:
                 takes_idle_arrivals = not link.price
+                if takes_idle_arrivals and model.observation_space.shape != (FEATURES,):
+                    warnings.warn(
+                        "this model carries no environment, and is taken to have been trained "
+                        "behind DecisionSteps; say so with takes_idle_arrivals=True, or False if "
+                        "it was not",
+                        AccuracyWarning,
+                        stacklevel=2,
+                    )
         super().__init__(model, pipeline, takes_idle_arrivals)

@@ -85,5 +85,6 @@ def scores_of(suite: Suite, state: Computed) -> dict[Score, str]:
             )
             is_exact = result["score_low"] is None
             interval = None if is_exact else (result["score_low"], result["score_high"])
-            scores[score.with_extras(result["learning_cost"], interval)] = result["message"]
+            score.with_extras(result["learning_cost"], interval, result["episode_slots"])
+            scores[score] = result["message"]
     return dict(sorted(scores.items(), key=lambda item: (item[0].learner, item[0].slots)))

@@ -15,6 +15,7 @@ from aoi_gym.support.arrays import Array
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 
 Interval = tuple[float, float] | tuple[None, None]  # at 95%; one seed gives none
+_KNOWN_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Standing:
         scores: [task, seed].
         warned: How many of those came with a warning.
         paid: The median over its runs of the cost while learning, as a multiple of the optimum.
+            None unless `Task.paid` is known for three quarters of them.
     """
 
     learner: str
@@ -115,10 +117,6 @@ def standings(
 
 
 def _paid(rows: list[list[Score]], tasks: Sequence[Task]) -> float | None:
-    multiples = []
-    for row, task in zip(rows, tasks, strict=True):
-        for run in row:
-            if run.learning_cost is None:
-                return None
-            multiples.append(run.learning_cost / task.optimum)
-    return float(np.median(multiples))
+    runs = [(run, task) for row, task in zip(rows, tasks, strict=True) for run in row]
+    known = [paid for run, task in runs if (paid := task.paid(run)) is not None]
+    return float(np.median(known)) if len(known) >= _KNOWN_SHARE * len(runs) else None

@@ -27,7 +27,8 @@ _COLUMNS = (
 )
 _KEY = """\
 mean: of all scores, each floored at 0, with its 95% interval. worst task: by its median score.
-IQM: the mean of the middle half of the scores. paid: the cost while learning, over the optimum."""
+IQM: the mean of the middle half of the scores. paid: the cost while learning, over the optimum;
+it is left out if episodes were so short that their fresh starts flatter it."""
 
 
 @dataclass(kw_only=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import Frontier, Link, evaluate, frontier, plots, solve
-from aoi_gym.custom.exact.evaluation import baseline_points
+from aoi_gym.custom.exact.yardstick import Yardstick
 from aoi_gym.kinds import kind_of
 from aoi_gym.rendering.style import new_axes
 from aoi_gym.support.files import require_folder_name, to_csv, write_atomically
@@ -43,7 +43,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         rivals = {name: evaluate(rule, link) for name, rule in baselines(link).items()}
         limited, problem = "airtime", "link"
     else:
-        rivals, limited, problem = baseline_points(link), "usage", "model"
+        rivals, limited, problem = Yardstick(link).baseline_points(), "usage", "model"
     corners = list(zip(found.airtime, found.average_cost, found.price, strict=True))
     points = [(name, scored.airtime, scored.average_cost, None) for name, scored in rivals.items()]
     columns = ("policy", "airtime", "average_cost", "price")
@@ -72,8 +72,9 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         text_columns=0,
     )
     output.say(f"aoi-gym solve --budget SHARE gives the rule for one {limited}.")
+    claim = "is" if isinstance(link, Link) else "is estimated to be"
     output.say(
-        f"Wrote {picture} and {table}; their line is within {found.error_bound:.2%} of exact."
+        f"Wrote {picture} and {table}; their line {claim} within {found.error_bound:.2%} of exact."
     )
     return {
         "link": link.to_dict(),

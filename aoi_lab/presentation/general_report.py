@@ -27,7 +27,9 @@ def show_optimum(
         raise LimitError(f"{error}. aoi-gym evaluate does both") from None
     (low, high), details = best.bounds, kind.details(best)
     output.say(kind.heading())
-    output.say(f"Optimal average cost: {best.average_cost:.10g} (to within {high - low:.0e})")
+    is_proven = getattr(best, "is_proven", True)
+    claim = "to within" if is_proven else "with an estimated error of"
+    output.say(f"Optimal average cost: {best.average_cost:.10g} ({claim} {high - low:.0e})")
     for heading, text in kind.details_in_words(details).items():
         output.say(f"The {heading}: {text}")
     lines, rule = kind.rule_of(best)
@@ -37,7 +39,7 @@ def show_optimum(
     baselines = {} if "budget" in options else _show_baselines(kind, best.average_cost, output)
     if picture is not None:
         _save(kind, "the optimum", kind.optimum_picture(best, view), picture, output)
-    costs = {"average_cost": best.average_cost, "bounds": best.bounds}
+    costs = {"average_cost": best.average_cost, "bounds": best.bounds, "is_proven": is_proven}
     return {"link": problem.to_dict()} | costs | details | rule | {"baselines": baselines}
 
 

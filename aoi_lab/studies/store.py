@@ -25,7 +25,7 @@ CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 3
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
 SCORES = "scores.csv"  # of the benchmark suite
 _DEFINITION = "study.json"
-_MAY_BE_MISSING = ("slots", "regret", "learning_cost", "score_low", "score_high")
+_MAY_BE_MISSING = ("slots", "regret", "learning_cost", "score_low", "score_high", "episode_slots")
 _CLOCK_SLACK = 2.0  # seconds
 
 

@@ -78,7 +78,7 @@ def _figures(policy: aoi_gym.PolicyLike, kind: Kind[Any], known: Any = None) -> 
 
 
 def _run_task(cell: Cell, progress: Progress | None) -> dict[str, Any]:
-    from aoi_gym.suite import SUITES
+    from aoi_gym.suite import SUITES, Score
 
     tasks = (task for suite in SUITES.values() for task in suite.tasks.values())
     task = next(task for task in tasks if task.link == cell.link)
@@ -92,9 +92,9 @@ def _run_task(cell: Cell, progress: Progress | None) -> dict[str, Any]:
             task.link, seed=seed, slots=slots, progress=progress, scored=False, **learner
         )
         result = task.result(agent, agent.slots or 0, agent.learning_cost)
-    low, high = result.score_interval or (None, None)
-    extras = {"learning_cost": result.learning_cost, "score_low": low, "score_high": high}
-    return result._asdict() | extras
+        result.episode_slots = agent.episode_slots
+    extras = (result.learning_cost, *(result.score_interval or (None, None)), result.episode_slots)
+    return result._asdict() | dict(zip(Score.EXTRA_COLUMNS, extras, strict=True))
 
 
 def _users_object(code: dict[str, str]) -> Any:

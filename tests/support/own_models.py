@@ -1,5 +1,6 @@
 """Models that the tests write as a user would."""
 
+from collections import namedtuple
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -31,6 +32,15 @@ class Sender(aoi_gym.Model):
 
     def usage(self, state, action):
         return action
+
+
+class Unnamed(Sender):
+    """Pickle cannot find the class of its states."""
+
+    start = namedtuple("State", "age")(1)
+
+    def cost(self, state, action):
+        return state.age + 9 * action
 
 
 def changed(base=Sender, **members):

@@ -1,14 +1,18 @@
 """What a learner of the benchmark is given: its meter, its seeds and its masks."""
 
+import copy
 import multiprocessing
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
 
+import agents
 import aoi_gym
-from aoi_gym.suite import TASKS, EnvMaker
+from aoi_gym import BudgetSpent, Link
+from aoi_gym.suite import TASKS, EnvMaker, Task
 from aoi_gym.wrappers import for_learning
 
 BOTH_KINDS = [TASKS["spread"].link, TASKS["two-sources"].link]
@@ -83,3 +87,64 @@ def test_a_score_of_minus_infinity_says_why():
 
     with pytest.warns(UserWarning, match="from age 30 on, an idle link skips every arrival"):
         assert TASKS["spread"].result(gives_up).score == -np.inf
+
+
+@pytest.mark.parametrize(
+    "look",
+    [
+        lambda make_env, env: env.reset(),
+        lambda make_env, env: make_env().reset(),
+        lambda make_env, env: copy.deepcopy(env).reset(),
+        lambda make_env, env: make_env(num_envs=10).reset(),
+    ],
+    ids=["one environment", "new ones", "copies", "new vectors"],
+)
+def test_arrivals_are_not_seen_for_free_by_resetting(look):
+    looks = []
+
+    def learn(make_env, slots, seed):
+        env = make_env()
+        env.reset()
+        with pytest.raises(BudgetSpent, match="a reset"):
+            while len(looks) < 10 * slots:
+                looks.extend(np.atleast_2d(look(make_env, env)[0]))
+        return agents.AlwaysSkip()
+
+    result = Task("mixed", Link(0.14, [5, 8])).run(learn, 200, seed=0)
+    assert (190 <= result.slots_used <= 200, result.learning_cost) == (True, None)
+    assert len(looks) < 240
+
+
+def test_the_resets_of_an_honest_learner_cost_nothing():
+    def learn(make_env, slots, seed):
+        check_env(make_env().unwrapped, skip_render_check=True)
+        envs, env = make_env(num_envs=64), make_env(max_episode_steps=5)
+        envs.reset(seed=0), envs.reset()
+        assert make_env.slots_left == slots
+        envs.step(np.ones(64, int))
+        env.reset()
+        while make_env.slots_left:
+            if env.step(1)[3]:
+                env.reset(), env.reset()
+        env.reset()
+        return agents.AlwaysSkip()
+
+    result = Task("mixed", Link(0.14, [5, 8])).run(learn, 1000, seed=0)
+    assert (result.slots_used, result.learning_cost is None) == (1000, False)
+
+
+@pytest.mark.parametrize(("slots", "is_known"), [(100, False), (1000, False), (-1, True)])
+@pytest.mark.parametrize("copies", [None, 2])
+def test_what_is_paid_is_withheld_if_fresh_starts_flatter_it(slots, is_known, copies):
+    def never_send(make_env, budget, seed):
+        env = make_env(copies, max_episode_steps=slots)
+        env.reset()
+        while make_env.slots_left:
+            if np.all(env.step(0 * env.action_space.sample())[3]) and not copies:
+                env.reset()
+        return agents.AlwaysSkip()
+
+    task = Task("long-wait", Link(0.14, [5, 8], price=5000))
+    result = task.run(never_send, 4000, seed=0)
+    assert result.episode_slots == pytest.approx(slots if slots > 0 else 4000 / (copies or 1), 0.02)
+    assert (task.paid(result) is not None) == is_known

@@ -3,6 +3,8 @@
 Long decimals are reference values, computed independently of this project.
 """
 
+from contextlib import nullcontext
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -282,3 +284,15 @@ def test_a_dqn_samples_by_its_exploration_rate():
     last, model.exploration_rate = model.q_net.q_net[-1], 0.4
     last.weight.data[:], last.bias.data[0], last.bias.data[1] = 0, 0, 1
     assert age_of(model, deterministic=False) == pytest.approx(age_of(lambda *_: 0.8))
+
+
+@pytest.mark.parametrize("name", ["AoIPreemptMixed-v0", "AoIModel-v0", "AoIBlind-v0"])
+@pytest.mark.parametrize("normalised", [False, True])
+def test_a_loaded_dqn_shows_a_normaliser_behind_our_own_scaling(name, normalised, tmp_path):
+    envs = vec(wrappers.for_learning(gym.make(name)))
+    model = DQN("MlpPolicy", VecNormalize(envs) if normalised else envs, buffer_size=99)
+    model.learn(40).save(tmp_path / "model")
+    loaded, link = DQN.load(tmp_path / "model"), envs.envs[0].unwrapped.link
+    with pytest.warns(AccuracyWarning, match="VecNormalize") if normalised else nullcontext():
+        policy = wrappers.BarePolicy(loaded, link) if link == LINK else as_policy(loaded)
+    assert policy.model is loaded

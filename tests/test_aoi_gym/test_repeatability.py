@@ -98,4 +98,7 @@ def test_in_order_plays_a_function_with_state():
     for _ in range(20_000):
         observation, reward, *_ = env.step(observation[3] > 0 and rule(*observation))
         total -= reward
-    assert simulate(remembering(), LINK, 20_000, 2, in_order=True).average_age == total / 20_000
+    assert (
+        simulate(remembering(), LINK, 20_000, 2, in_order="at_arrivals").average_age
+        == total / 20_000
+    )

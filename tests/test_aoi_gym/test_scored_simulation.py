@@ -22,7 +22,6 @@ from aoi_gym import (
     wrappers,
 )
 from aoi_gym.kinds import kind_of
-from aoi_gym.policies.playing import playing_one_source
 
 MIXED = Link(0.14, [5, 8])
 SOURCES = MultiSourceLink([Link(0.5, 1), Link(0.4, 2)], [1, 2])
@@ -88,8 +87,8 @@ def test_a_function_that_keeps_state_plays_alone():
 
     with pytest.raises(ValueError, match="in_order=True"):
         simulate(every_other, MIXED, 20_000, scored=True)
-    run = simulate(every_other, MIXED, 20_000, in_order=True, scored=True)
-    plain = simulate(every_other, MIXED, 200_000, in_order=True)
+    run = simulate(every_other, MIXED, 20_000, in_order="at_arrivals", scored=True)
+    plain = simulate(every_other, MIXED, 200_000, in_order="at_arrivals")
     assert run.copies == 1
     assert run.average_cost == pytest.approx(
         plain.average_cost, abs=width(run.interval) + width(plain.interval)
@@ -130,8 +129,11 @@ def test_each_copy_keeps_its_own_memory_behind_decision_steps(make):
     model = make(PreemptionVecEnv(wrappers.for_learning(gym.make_vec("AoIPreemptMixed-v0", 2))))
     for weights in model.policy.parameters():
         weights.data.normal_()  # so that its answers depend on what it remembers
-    envs, together = kind_of(MIXED).scored_env(3), playing_one_source(model, True, False)
-    alone = [playing_one_source(model, True, True) for _ in range(3)]
+    envs, together = (
+        kind_of(MIXED).scored_env(3),
+        kind_of(MIXED).asker(model, True, False).side_by_side,
+    )
+    alone = [kind_of(MIXED).asker(model, True, True).in_order for _ in range(3)]
     seen, busy_answers = envs.reset(seed=0)[0], set()
     for _ in range(300):
         chances = together(seen)

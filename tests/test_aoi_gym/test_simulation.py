@@ -39,7 +39,7 @@ def test_equals_stepping_the_environment(link):
         run = simulate(policy, link, 1500, seed=4)
         assert (run.average_age, run.deliveries, run.preemptions) == (ages / 1500, *events)
         assert run.average_cost == pytest.approx(total / 1500, rel=1e-12)
-        assert simulate(policy, link, 1500, seed=4, in_order=True) == run
+        assert simulate(policy, link, 1500, seed=4, in_order="at_arrivals") == run
 
 
 def test_intervals_cover_the_exact_age_as_often_as_they_claim():

@@ -154,3 +154,12 @@ def test_a_study_of_a_shipped_model_needs_nothing_else(cli):
 )
 def test_bad_input(cli, flags, message):
     assert message in cli.error(f"solve {flags}")
+
+
+def test_an_estimate_is_not_printed_as_a_bound(cli):
+    assert "(with an estimated error of" in cli("solve --model hybrid-arq").out
+    assert cli.json("solve --model hybrid-arq")["is_proven"] is False
+
+
+def test_a_billion_points_are_refused_at_once(cli):
+    assert "at most 10,000" in cli.error("frontier --model energy-harvesting --points 1000000000")

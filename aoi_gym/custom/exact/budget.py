@@ -20,6 +20,10 @@ _LEAKS = (1.0, 1e-3, 1e-6)
 _BISECTIONS = 50
 
 
+class OverBudget(ValueError):
+    """No policy keeps within it."""
+
+
 class WithinBudget(NamedTuple):
     """`optimum` is that at the `price` which the budget acts like."""
 
@@ -51,9 +55,9 @@ def within_budget(tables: Tables, budget: float, likely_price: float = 0.0) -> W
     if free.airtime <= budget * ROUNDING:
         return WithinBudget(free.solution.chain, free.solution, 0.0, free.solution.bounds)
     if (least := least_usage(tables)) > budget * ROUNDING:
-        raise ValueError(
-            f"no policy keeps within the budget {budget:g}: the least usage is {least:.6g}; "
-            "raise the budget"
+        raise OverBudget(
+            f"no policy keeps within the budget {budget:g}: the least usage is {least:.6g} at "
+            "the caps that were tried; raise the budget"
         )
     corner, more, less = corners.narrowed(*_around(corners, free, budget, likely_price), budget)
     low = corner.solution.bounds[0] - corner.price * budget

@@ -3,36 +3,35 @@
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from aoi_gym.custom.asking import StateAsker
-from aoi_gym.custom.exact.caps import TOLERANCE, Settled, checked_tolerance, first_caps, settle
+from aoi_gym.custom.exact.following import (
+    ROUNDING,
+    Followed,
+    Remembered,
+    follow,
+    further_mean,
+    mean_usage,
+)
 from aoi_gym.custom.exact.iteration import optimum_at
 from aoi_gym.custom.exact.past_caps import SCANNED
-from aoi_gym.custom.exact.solving import ModelSolution, field_means
-from aoi_gym.custom.exact.space import Ask, StateSpace
-from aoi_gym.custom.exact.tables import Caps, Chain
+from aoi_gym.custom.exact.quantities import function_of_state
+from aoi_gym.custom.exact.solving import field_means
+from aoi_gym.custom.exact.space import StateSpace
+from aoi_gym.custom.exact.tables import Chain
+from aoi_gym.custom.exact.yardstick import Yardstick, settled_under
 from aoi_gym.custom.model import Model
-from aoi_gym.custom.policies import ConstantAction, TablePolicy, baselines_of
+from aoi_gym.custom.policies import ConstantAction, TablePolicy
 from aoi_gym.custom.slot import State
 from aoi_gym.exact.departures import SMALLEST_SHARE
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import AccuracyWarning, LimitError
-
-_ROUNDING = 1e-13
-
-
-class Yardstick(Protocol):
-    """What a policy is measured against. Each is found only when it is first needed."""
-
-    def solve(self) -> ModelSolution: ...
-    def base_cost(self) -> float: ...
+from aoi_gym.support.errors import AccuracyWarning
+from aoi_gym.support.scores import Compared, Estimate
 
 
 class ModelDeparture(NamedTuple):
@@ -50,15 +49,11 @@ class ModelDeparture(NamedTuple):
     share: float
 
 
-class _Scored(NamedTuple):
-    chain: Chain
-    ask: Ask
-    uncertainty: float
-
-
 @dataclass(frozen=True)
-class ModelEvaluation:
+class ModelEvaluation(Compared):
     """A policy's long-run figures on a `Model`, from its start.
+
+    The `score` is 0 at the best of the model's baselines.
 
     Attributes:
         link: The model.
@@ -77,45 +72,32 @@ class ModelEvaluation:
     error_bound: float
     caps: dict[str, int]
     why_infinite: str | None
-    _scored: _Scored = field(repr=False, compare=False)
+    _chain: Chain = field(repr=False, compare=False)
+    _ask: Remembered | None = field(repr=False, compare=False)
+    _tolerance: float = field(repr=False, compare=False)
     _space: StateSpace = field(repr=False, compare=False)
     _yardstick: Yardstick = field(repr=False, compare=False)
 
-    @property
-    def optimal_cost(self) -> float:
-        """The least average cost that any policy has on the model, with no budget."""
-        return self._yardstick.solve().average_cost
-
-    @property
-    def gap(self) -> float:
-        """The cost above the optimum, as a share of that. Over an optimum of 0 it is `inf`."""
-        if self.optimal_cost:
-            return self._excess / abs(self.optimal_cost)
-        return math.inf if self._excess else 0.0
-
-    @property
-    def score(self) -> float | None:
-        """1 is optimal, and 0 the best of the baselines. None if that is optimal, or infinite."""
-        best = self._yardstick.solve()
-        room = self._yardstick.base_cost() - best.average_cost
-        noise = 10 * (best.bounds[1] - best.bounds[0]) + 1e-8 * abs(best.average_cost)
-        return 1 - self._excess / room if noise < room < math.inf else None
-
     def mean(self, quantity: str | Callable[[State], float]) -> float:
-        """The long-run mean of a field, by its name, or of a function of the capped state."""
+        """The long-run mean of a field, by its name, or of a function of the state.
+
+        The caps rise as far as the function needs. Its mean may be infinite.
+        """
+        space = self._space
         if isinstance(quantity, str):
-            slot = self._space.slot
-            return self.means[slot.fields[slot.place_of(quantity)]]
-        chain = self._scored.chain
-        met = chain.shares > 0
-        states = self._space.as_states(chain.tables.states[met])
-        if any(chain.held_at_cap(place).any() for place in chain.tables.caps):
+            return self.means[space.slot.fields[space.slot.place_of(quantity)]]
+        live = self._ask if self._ask and self._ask.is_unchanged() else None
+        chain, wanted = self._chain, function_of_state(space, quantity)
+        found = Followed(chain, live or self._table.action_probabilities, ROUNDING * chain.scale)
+        mean = further_mean(space, found, wanted, self._tolerance)
+        if live is None and mean != wanted.mean(chain):
             warnings.warn(
-                f"a field grows for good, and the function sees it only at its cap in {self.caps}",
+                f"this mean needs states past the caps {self.caps}. The policy has changed or was "
+                "not pickled, so it is taken to act there as at the caps; evaluate it again",
                 AccuracyWarning,
                 stacklevel=2,
             )
-        return float(chain.shares[met] @ np.array([quantity(state) for state in states], float))
+        return mean
 
     @cached_property
     def departures(self) -> list[ModelDeparture]:
@@ -126,12 +108,13 @@ class ModelEvaluation:
         if not 0 < (excess := self._excess) < math.inf:
             return []
         space, names = self._space, self._space.slot.actions
+        space.require_unchanged()
         solved_at = self._yardstick.solve().caps
         caps = {
             space.slot.place_of(name): max(cap, solved_at[name]) for name, cap in self.caps.items()
         }
-        best = optimum_at(space.tables(caps), _ROUNDING * 100)
-        chain = _chain_under(space, caps, self._scored.ask)
+        best = optimum_at(space.tables(caps), ROUNDING * 100)
+        chain = follow(space, self._table.action_probabilities, caps).chain
         rows = _rows_of(chain.tables.states, among=best.tables.states)
         losses = np.nan_to_num(best.losses[rows], posinf=0.0)
         excesses = chain.shares[:, None] * chain.chances * losses
@@ -152,12 +135,28 @@ class ModelEvaluation:
             found.append(ModelDeparture(None, None, None, None, excess=rest, share=rest / excess))
         return found
 
-    @property
-    def _excess(self) -> float:
-        """The cost above the optimum; 0 if the two cannot be told apart."""
+    def _own(self) -> Estimate:
+        return Estimate(self.average_cost, self.error_bound)
+
+    def _optimum(self) -> Estimate:
+        if self.average_cost + self.error_bound < self._yardstick.solve().bounds[0]:
+            self._yardstick.solve_again_from(self._chain.tables.caps)
         best = self._yardstick.solve()
-        excess = self.average_cost - best.average_cost
-        return 0.0 if abs(excess) <= best.bounds[1] - best.bounds[0] + self.error_bound else excess
+        return Estimate(best.average_cost, best.bounds[1] - best.bounds[0])
+
+    def _base(self) -> Estimate:
+        optimum = self._optimum()
+        return Estimate(self._yardstick.base_cost(), 9 * optimum.error + 1e-8 * abs(optimum.cost))
+
+    @cached_property
+    def _table(self) -> TablePolicy:
+        """The policy as it was scored. Past the caps it acts as at them."""
+        return TablePolicy(self.link, self._chain.tables.states, self._chain.chances, self.caps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function may not be picklable, and neither may the states in `departures`."""
+        kept = {name: value for name, value in vars(self).items() if name != "departures"}
+        return kept | {"_ask": None}
 
 
 def evaluate(
@@ -168,8 +167,9 @@ def evaluate(
     deterministic: bool = True,
 ) -> ModelEvaluation:
     """See `aoi_gym.evaluate`."""
-    settled, slot = _settled(policy, space, tolerance, deterministic), space.slot
-    chain, endless = settled.found.chain, " and ".join(slot.fields[n] for n in settled.endless)
+    settled, slot = settled_under(policy, space, tolerance, deterministic), space.slot
+    found, (cost, error) = settled.found, settled.means[0]
+    chain, endless = found.chain, " and ".join(slot.fields[n] for n in settled.endless)
     if endless and not isinstance(policy, ConstantAction | TablePolicy):
         warnings.warn(
             f"under this policy {endless} can grow for good. That rests on asking it about every "
@@ -179,67 +179,18 @@ def evaluate(
         )
     return ModelEvaluation(
         link=space.model,
-        average_cost=math.inf if settled.is_infinite else chain.average_cost,
-        usage=chain.average_usage,
+        average_cost=cost,
+        usage=mean_usage(space, found, tolerance),
         means=field_means(space, chain, settled.endless),
-        error_bound=settled.error + settled.found.uncertainty,
+        error_bound=error + found.uncertainty,
         caps={slot.fields[place]: cap for place, cap in chain.tables.caps.items()},
-        why_infinite=f"{endless} can grow for good" if settled.is_infinite else None,
-        _scored=settled.found,
+        why_infinite=f"{endless} can grow for good" if cost == math.inf else None,
+        _chain=chain,
+        _ask=cast(Remembered, found.ask),
+        _tolerance=tolerance,
         _space=space,
         _yardstick=yardstick,
     )
-
-
-class Point(NamedTuple):
-    """A policy beside a frontier, whose airtime is the usage."""
-
-    airtime: float
-    average_cost: float
-
-
-def baseline_points(model: Model) -> dict[str, Point]:
-    """Of the baselines whose cost is finite."""
-    space, points = StateSpace(model), {}
-    for name, policy in baselines_of(model).items():
-        with suppress(LimitError):
-            settled = _settled(policy, space, TOLERANCE, deterministic=True)
-            if not settled.is_infinite:
-                chain = settled.found.chain
-                points[name] = Point(chain.average_usage, chain.average_cost)
-    return points
-
-
-def _settled(
-    policy: PolicyLike, space: StateSpace, tolerance: float, deterministic: bool
-) -> Settled[_Scored]:
-    ask, slot = _remembering(StateAsker(policy, space.model, deterministic)), space.slot
-
-    def attempt(caps: Caps) -> _Scored:
-        chain = _chain_under(space, caps, ask)
-        return _Scored(chain, ask, _ROUNDING * chain.scale)
-
-    caps = first_caps(space)
-    if isinstance(policy, TablePolicy):  # below its own caps, the states would be ones it lacks
-        caps = {place: policy.caps.get(slot.fields[place], cap) for place, cap in caps.items()}
-    return settle(space, attempt, checked_tolerance(tolerance), optimises=False, caps=caps)
-
-
-def _chain_under(space: StateSpace, caps: Caps, ask: Ask) -> Chain:
-    tables = space.tables_under(caps, ask)
-    return Chain(tables, ask(space.as_states(tables.states)))
-
-
-def _remembering(ask: Ask) -> Ask:
-    """Each state is asked about once, so a network's rounding cannot give it two answers."""
-    known: dict[State, list[float]] = {}
-
-    def remembered(states: list[State]) -> Array:
-        if new := [state for state in states if state not in known]:
-            known.update(zip(new, ask(new).tolist(), strict=True))
-        return np.array([known[state] for state in states])
-
-    return remembered
 
 
 def _rows_of(states: Array, among: Array) -> Array:

@@ -2,13 +2,14 @@
 
 import heapq
 from collections.abc import Callable
+from itertools import product
 
+from aoi_gym.custom.exact.effort import WhileQuick
 from aoi_gym.custom.slot import Outcomes, Slot, State
 from aoi_gym.support.errors import ModelError
 
 _FIRST_CHECK = 2000  # states
 _CLIMBED_STATES = 5000
-_FAR = 2**40
 
 
 class RunawayCheck:
@@ -50,16 +51,18 @@ class RunawayCheck:
             )
 
     def _grows_when_far(self, states: list[State], field: int) -> bool:
-        for state in states[:50]:
-            values = list(state)
-            values[field] = _FAR if state[field] > 0 else -_FAR
-            for action in range(len(self._slot.actions)):
-                try:
-                    outcomes = self._slot.outcomes(state._make(values), action)
-                except ModelError:  # the model was not written for such a value
-                    return False
-                if any(abs(following[field]) > _FAR for following in outcomes):
-                    return True
+        outcomes = WhileQuick(self._slot, self._slot.outcomes)
+        sizes = [4**power for power in range(4, 21)]  # by steps, as the model may be slow there
+        for state, action in product(states[:50], range(len(self._slot.actions))):
+            try:
+                for size in sizes:
+                    values = list(state)
+                    values[field] = size if state[field] > 0 else -size
+                    reached = outcomes(state._make(values), action)
+            except ModelError:  # the model was not written for such a value
+                return False
+            if any(abs(following[field]) > size for following in reached):
+                return True
         return False
 
     def _climb(self, state: State, field: int) -> State | None:

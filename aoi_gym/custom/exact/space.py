@@ -5,10 +5,12 @@ Moves are kept uncapped. So when a cap rises, `step` is called only for the stat
 
 from array import array
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from aoi_gym.custom.exact.effort import WhileQuick
 from aoi_gym.custom.exact.purity import PurityCheck
 from aoi_gym.custom.exact.runaway import RunawayCheck
 from aoi_gym.custom.exact.tables import Caps, Tables
@@ -16,13 +18,14 @@ from aoi_gym.custom.model import Model
 from aoi_gym.custom.slot import Outcomes, Slot, State
 from aoi_gym.custom.stored import require_code
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import LimitError
+from aoi_gym.support.errors import LimitError, ModelError
 from aoi_gym.support.progress import SlowWork
 
 MAX_STATES = 1_000_000
 MAX_MOVES = 20_000_000
 _UNKNOWN = -1
 _KEPT_TABLES = 2
+_COMPARED_ROWS = 128
 
 Ask = Callable[[list[State]], Array]  # a policy's chances, by state and action
 
@@ -45,6 +48,14 @@ class StateSpace:
         self._purity = PurityCheck(self.slot)
         self._progress = SlowWork(f"finding the states of {self.slot.name}")
         self._recent: list[Tables] = []
+        self.far_outcomes = WhileQuick(self.slot, self.outcomes)
+        self.free_of_cycles: set[int] = set()  # fields, which need not be scanned again
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"model": self.model}  # pickle may not find the class of its states
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        StateSpace.__init__(self, state["model"])
 
     def tables(self, caps: Caps) -> Tables:
         """Of the states that any policy reaches."""
@@ -59,9 +70,11 @@ class StateSpace:
     def tables_under(self, caps: Caps, ask: Ask) -> Tables:
         """Of the states that one policy reaches, and the actions that it takes."""
 
-        def taken(states: list[State]) -> list[Sequence[int]]:
-            rows = ask(states).tolist()
-            return [[action for action, chance in enumerate(row) if chance] for row in rows]
+        def taken(states: list[State]) -> list[list[int]]:
+            choices: list[list[int]] = [[] for _ in states]
+            for row, action in np.argwhere(ask(states)).tolist():
+                choices[row].append(action)
+            return choices
 
         return self._reach(caps, taken)
 
@@ -69,6 +82,24 @@ class StateSpace:
         row = self._row(self._number(state), action)
         edges = range(self._edges[row], self._edges[row + 1])
         return {self._states[self._targets[edge]]: self._chances[edge] for edge in edges}
+
+    def figures(self, state: State, action: int) -> tuple[float, float]:
+        """The cost and the usage."""
+        row = self._row(self._number(state), action)
+        return self._costs[row], self._usage[row]
+
+    def require_unchanged(self) -> None:
+        """Before going on with work that was begun in an earlier call. It tries a sample."""
+        known = np.flatnonzero(np.array(self._rows) != _UNKNOWN)
+        chosen = {*known[:_COMPARED_ROWS], *known[:: len(known) // _COMPARED_ROWS + 1]}
+        for number, action in (divmod(int(place), self.action_count) for place in chosen):
+            state = self._states[number]
+            if self._purity.changed_method(state, action, self._known_slot):
+                raise ModelError(
+                    f"{self.model} has changed since this result was made: it now acts otherwise "
+                    f"in {state}. Make the result again, or give the model what it reads as a "
+                    "setting"
+                )
 
     def as_states(self, rows: Array) -> list[State]:
         return list(map(self.slot.state_type._make, rows.tolist()))
@@ -166,8 +197,7 @@ class StateSpace:
         self._purity.check(unchecked, self._known_slot)
 
     def _known_slot(self, state: State, action: int) -> tuple[Outcomes, tuple[float, float]]:
-        row = self._row(self._number(state), action)
-        return self.outcomes(state, action), (self._costs[row], self._usage[row])
+        return self.outcomes(state, action), self.figures(state, action)
 
     def _too_large(self) -> LimitError:
         columns = zip(self.slot.fields, zip(*self._states[::16], strict=True), strict=True)

@@ -4,9 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from stable_baselines3 import DQN
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from support import ROOT
 
-from aoi_gym import paths, traces
+from aoi_gym import AccuracyWarning, net, paths, traces
 from aoi_gym.net import NEXT_PACKET, START_NEWEST, WAIT
 from aoi_gym.net.rules import OBSERVED
 
@@ -76,3 +78,24 @@ def test_the_example_trains_a_model_that_is_a_row_of_trace(cli):
     capture = traces.read_capture(traces.EXAMPLE, stop="2s")
     direct = paths.replay(capture, paths.NetworkPath("1Mbit/s", "20ms"), policy=model)
     assert ages["mine"] == direct.average_age_seconds
+
+
+def test_a_sender_plays_a_model_behind_its_normaliser(tmp_path):
+    capture = traces.read_capture(traces.EXAMPLE, stop="3s")
+    path = paths.NetworkPath("400kbit/s", "20ms")
+    env = gym.make("AoIPath-v0", capture=capture, path=path)
+    envs = VecNormalize(DummyVecEnv([lambda: env]))
+    model = DQN("MlpPolicy", envs, buffer_size=99, policy_kwargs={"net_arch": []}).learn(80)
+    layer, envs.training = model.q_net.q_net[-1], False
+    layer.weight.data[:], layer.bias.data[:] = 0, 0
+    layer.weight.data[NEXT_PACKET, OBSERVED.index("in_flight")] = -1  # below its mean, it sends
+
+    def normalised(seen):
+        return model.predict(envs.normalize_obs(seen), deterministic=True)[0]
+
+    played = play(env, normalised, seed=0)[0]
+    assert paths.replay(capture, path, policy=model).average_age_seconds == pytest.approx(played)
+    assert play(env, lambda seen: model.predict(seen, deterministic=True)[0], 0)[0] != played
+    model.save(tmp_path / "model")
+    with pytest.warns(AccuracyWarning, match="VecNormalize"):
+        net.Sender(policy=DQN.load(tmp_path / "model"))

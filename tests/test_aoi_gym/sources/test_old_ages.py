@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from support.joint_oracle import joint_matrices, joint_value_iteration
 
 import agents
+from agents import MaxAgeFirst
 from aoi_gym import (
     AccuracyWarning,
     LimitError,
@@ -117,3 +118,16 @@ def test_a_sparse_chain_with_a_period_and_two_classes():
     moves[0] = 0.5, 0.1, 0.0, 0.4  # the start, which leads to the cycle 1-2 or to the end 3
     moves[1, 2] = moves[2, 1] = moves[3, 3] = 1.0
     assert long_run_shares(moves, np.eye(4)[0]) == pytest.approx([0, 0.1, 0.1, 0.8])
+
+
+@pytest.mark.parametrize("last", [60, 5000])
+def test_stopping_at_an_age_too_unlikely_to_count_is_announced(last):
+    link = MultiSourceLink([Link(0.9, 1)] * 2)
+
+    def stops(seen):
+        ages = seen[..., 0] * (seen[..., 3] > 0)
+        return (ages.argmax(axis=1) + 1) * (seen[..., 0].max(axis=1) < last)
+
+    with pytest.warns(AccuracyWarning, match="true cost may be infinite"):
+        found = evaluate(stops, link)
+    assert found.average_cost == pytest.approx(evaluate(MaxAgeFirst(link), link).average_cost)

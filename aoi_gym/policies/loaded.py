@@ -14,7 +14,6 @@ from aoi_gym.policies.training_env import (
     LOST_NORMALISER,
     Frames,
     InputPipeline,
-    lost_normaliser,
     takes_masks,
 )
 from aoi_gym.support.arrays import Array
@@ -53,14 +52,14 @@ def guessed_pipeline(
         pipeline.stages = [features.scale_fields]
         restored = lambda inputs: features.scale_fields(features.unscale_fields(inputs))  # noqa: E731
     elif space == bare and (space.low == 0).all() and len(set(space.high.flat)) == 1:
-        restored = np.abs  # a path's observations are not whole numbers
+        restored = np.asarray  # a path's observations are not whole numbers
     elif space != bare and not _is_of_a_model(space):
         _guess_frames(pipeline, model, space)
 
-    last = getattr(model, "_last_obs", None)
-    is_altered = last is not None and not np.allclose(restored(last), last, rtol=0, atol=1e-4)
-    if lost_normaliser(model) or (is_altered and not pipeline.unknown_inputs):
-        pipeline.unknown_inputs = [f"{LOST_NORMALISER}, or another wrapper"]
+    if (last := getattr(model, "_last_obs", None)) is not None and not pipeline.unknown_inputs:
+        possible = restored(last).clip(space.low, space.high)
+        if not np.allclose(possible, last, rtol=0, atol=1e-4):
+            pipeline.unknown_inputs = [f"{LOST_NORMALISER}, or another wrapper"]
     return pipeline
 
 

@@ -18,7 +18,7 @@ from aoi_gym import PreemptionVecEnv, as_policy
 from aoi_gym.kinds import kind_of
 
 COPIES = 256
-_MEAN, _SPREAD = 3.0, 2.0
+_MEAN, _SPREAD = 3.25, 2.0
 
 
 class Form(NamedTuple):

@@ -31,6 +31,14 @@ async def resolved(address: str, key: bytes | None, no_key: bool) -> tuple[Any, 
     return family, place
 
 
+def sending_from(family: int, place: Any) -> tuple[str, int]:
+    """What a sender binds to. One that stays on this machine is not open to others."""
+    everywhere = "0.0.0.0" if family == socket.AF_INET else "::"
+    return place[0] if place[0] in _THIS_MACHINE else everywhere, 0
+
+
 def as_text(place: Any) -> str:
     host, port = place[:2]
+    if len(place) == 4 and place[3] and "%" not in host:
+        host += f"%{place[3]}"  # a link-local address is of no use without its interface
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -8,10 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.net.estimate import FULL_PACKET_BYTES, PathEstimate
+from aoi_gym.net.estimate import PathEstimate
 from aoi_gym.net.flight import Flight
 from aoi_gym.net.topic import Topic
 from aoi_gym.net.transfer import Transfer
+from aoi_gym.net.wire import FULL_PACKET_BYTES
 from aoi_gym.policies.actors import as_actions
 from aoi_gym.support.arrays import Array
 
@@ -47,7 +48,7 @@ class Rule(ABC):
     """It is asked whenever there is something to send, and again after each packet."""
 
     repairs = True
-    measures = False
+    measures = False  # the path, and so slows down on loss and in silence
 
     def __init__(self) -> None:
         self.ask_again_at = math.inf  # after WAIT; an offer or an acknowledgement asks sooner
@@ -108,6 +109,9 @@ class Auto(Rule):
             first_bytes = topic.waiting.unsent_bytes
             if path.needs_empty_path and flight.bytes:
                 return WAIT
+            if (bucket := path.brake.bucket) and (wait := bucket.wait(first_bytes, now)):
+                self.ask_again_at = now + wait  # and then it can go all at once
+                return WAIT
             if len(self._topics) == 1 and self._newer_is_due(topic, topic.waiting, path, now):
                 return WAIT
         else:
@@ -124,7 +128,7 @@ class Auto(Rule):
         self, topic: Topic, waiting: Transfer, path: PathEstimate, now: float
     ) -> bool:
         """With regular updates, a short wait for the next one beats sending a stale one."""
-        sending_time = waiting.unsent_bytes / path.rate
+        sending_time = waiting.unsent_bytes / path.usable_rate
         patience = min(_SOON_IN_GAPS * topic.gap, _SOON_IN_SENDING_TIMES * sending_time)
         due = waiting.born + topic.gap
         if abs(due - now) >= patience or topic.gap_spread >= topic.gap / 2:
@@ -137,7 +141,7 @@ def _preempting_pays(topic: Topic, path: PathEstimate) -> bool:
     current, waiting = topic.current, topic.waiting
     if current is None or waiting is None:
         return False
-    credit = _CREDIT * (waiting.born - current.born) * path.rate
+    credit = _CREDIT * (waiting.born - current.born) * path.usable_rate
     return waiting.unsent_bytes <= current.unsent_bytes + credit and topic.may_start_newest()
 
 

@@ -7,12 +7,16 @@ from typing import Any
 
 from aoi_gym.net import rules, wire
 from aoi_gym.net.asking import PathPolicy
+from aoi_gym.net.brake import Bucket
+from aoi_gym.net.choosing import checked_weight, most_urgent, require_room_for, stalest_small_update
 from aoi_gym.net.estimate import PathEstimate
-from aoi_gym.net.flight import Flight, Sent
+from aoi_gym.net.flight import Flight, Reply, Sent
 from aoi_gym.net.topic import Topic
 from aoi_gym.net.transfer import Transfer
+from aoi_gym.net.way_back import WayBack
 from aoi_gym.net.wire import PACKET, REPLY, Seal
 from aoi_gym.policies.asker import require_policy
+from aoi_gym.readers.units import Quantity, parse_rate
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, real_number, whole_number
 from aoi_gym.support.errors import LimitError
@@ -22,7 +26,10 @@ NAMED_RULES: dict[str, Callable[[], rules.Rule]] = {
     "one_in_flight": rules.OneInFlight,
     "auto": rules.Auto,
 }
-_LEAST_AGE = 1e-6  # so that weights and sizes rank new topics too
+_KEEP_ALIVE_GAP = 0.8
+_LONG_SILENCE, _SILENT_ROUND_TRIPS = 1.0, 4
+_CAP_BURST_SECONDS = 0.005
+_CLOCK_STEP = 0.1  # seconds; a smaller step back only holds `born` still for that long
 
 
 class Sender:
@@ -38,10 +45,21 @@ class Sender:
         weights: Of topics, by name. The default is 1, and a greater one is kept fresher.
         key: At least 16 secret bytes, shared with the receiver, to authenticate every message.
         overhead: The bytes that each packet takes on the path, beside its data and topic.
+        max_rate: The most to send, with that overhead, such as "2Mbit/s". A number is in bit/s.
+        mtu: The path's largest IP packet, from 576 bytes. If that leaves room for less than 1,200
+            bytes of data, the receiver must be from version 0.3 or later.
+        keep_alive: For so many seconds after the last offer, an idle sender pings every 0.8 s. So
+            it notices a receiver that has restarted, and gives it each topic's latest update.
 
     Raises:
         ValueError: An argument is out of range, or both `window` and `policy` are given.
     """
+
+    # These are also what a pickle from before them gets.
+    _mtu: int | None = None
+    _keep_alive = _clock_offset = 0.0
+    _offered_at = _sent_at = _heard_at = _unanswered_since = -math.inf
+    _has_stamps = _owes_a_greeting = False
 
     def __init__(
         self,
@@ -51,25 +69,38 @@ class Sender:
         weights: Mapping[str, float] | None = None,
         key: bytes | None = None,
         overhead: int = wire.OVERHEAD_BYTES,
+        max_rate: Quantity | None = None,
+        mtu: int | None = None,
+        keep_alive: float = 300.0,
     ) -> None:
         self._rule = _rule_for(window, policy)
-        self._weights = {name: _weight(name, value) for name, value in (weights or {}).items()}
+        self._weights = {
+            name: checked_weight(name, value) for name, value in (weights or {}).items()
+        }
         self._seal = Seal(key)
         self._overhead = whole_number("overhead", overhead, least=0) + self._seal.extra_bytes
-        self._name, self._token = secrets.randbits(32), secrets.randbits(32)
+        self._mtu = None if mtu is None else whole_number("mtu", mtu, least=wire.LEAST_MTU)
+        self._keep_alive = real_number("keep_alive", keep_alive)
+        if not self._keep_alive >= 0:
+            raise ValueError(f"keep_alive must be 0 or more seconds, got {keep_alive}")
+        self._name = secrets.randbits(32)
+        self._token = wire.first_token(self._name)
         self._next_number = 0
         self._topics: dict[str, Topic] = {}
         self._active: dict[Topic, None] = {}  # those that may have something to send, in order
         self._path = PathEstimate()
         self._flight = Flight(self._path)
         self._ask_at = math.inf
+        if max_rate is not None:
+            rate = float(parse_rate("max_rate", max_rate)) / 8
+            self._path.cap = Bucket(rate, max(_CAP_BURST_SECONDS * rate, wire.FULL_PACKET_BYTES))
 
     @property
     def wake_at(self) -> float | None:
         """When to call `poll` if nothing happens before; None if there is no need."""
         if self._ask_at < self._flight.no_probe_before < math.inf:
             return self._ask_at
-        time = min(self._ask_at, self._flight.probe_at())
+        time = min(self._ask_at, self._probe_at())
         return None if time == math.inf else time
 
     @property
@@ -82,13 +113,26 @@ class Sender:
         """The least round trip in seconds; None until a packet is acknowledged."""
         return self._path.round_trip if self._path.is_measured else None
 
-    def offer(self, data: bytes, now: float, topic: str | None = None) -> None:
+    def is_heard(self, now: float) -> bool:
+        """Whether a receiver has acknowledged something, and has not since fallen silent.
+
+        Silent is a second, or four round trips, with no reply to a packet.
+        """
+        is_waiting = self._unanswered_since > self._heard_at
+        is_silent = is_waiting and now - self._unanswered_since > self._long_silence
+        return self._heard_at > -math.inf and not is_silent
+
+    def offer(
+        self, data: bytes, now: float, topic: str | None = None, *, born: float | None = None
+    ) -> None:
         """Hand over an update. It replaces any of its topic that is still waiting.
 
         Args:
             data: Its bytes, at most 16 MiB.
             now: The time, which the receiver gets as `born`.
             topic: Updates of different topics do not replace each other.
+            born: For the receiver, in place of `now`: the time on a clock that may be set, such as
+                the time of day. After a step back, the receiver sees a new sender.
 
         Raises:
             LimitError: The update or the topic's name is too long, or there are over 256 topics.
@@ -101,12 +145,17 @@ class Sender:
                 f"an update may have {wire.MOST_UPDATE_BYTES:,} bytes, got {size:,}; "
                 "compress it, or split it into topics"
             )
-        if not math.isfinite(now):
-            raise ValueError(f"now must be a finite time in seconds, got {now}")
+        born = now if born is None else born
+        if not math.isfinite(now + born):
+            raise ValueError(f"now and born must be finite times in seconds, got {now} and {born}")
         name = "" if topic is None else topic
         state = self._topics.get(name) or self._new_topic(name, now)
-        state.offer(bytes(data), float(now))
-        self._active[state] = None
+        step, self._clock_offset = born - now - self._clock_offset, born - now
+        if step < -_CLOCK_STEP and self._offered_at > -math.inf:
+            self._name = secrets.randbits(32)  # under the old one, nothing would count as newer
+            self._begin_session(wire.first_token(self._name), later_by=step)
+        state.offer(bytes(data), float(now), float(born))
+        self._active[state], self._offered_at = None, now
 
     def poll(self, now: float) -> list[bytes]:
         """Decide what to send.
@@ -131,41 +180,71 @@ class Sender:
             now: The time.
         """
         body = self._seal.opened(reply or b"")
-        if len(body) != REPLY.size:
+        is_stamped = len(body) == REPLY.size + wire.STAMP.size
+        if len(body) != REPLY.size and not is_stamped:
             return
-        kind, name, token, number, detail, is_whole = REPLY.unpack(body)
+        kind, name, token, number, detail, is_whole = REPLY.unpack_from(body)
         if name != self._name or token != self._token or number >= self._next_number:
             return
-        if kind == wire.ACKNOWLEDGEMENT:
-            for topic in self._flight.acknowledge(number, detail, is_whole, now):
-                if topic.damaged:
-                    self._active[topic] = None
+        if kind == (wire.STAMPED_ACKNOWLEDGEMENT if is_stamped else wire.ACKNOWLEDGEMENT):
+            stamp = wire.STAMP.unpack_from(body, REPLY.size)[0] / 1e6 if is_stamped else None
+            self._acknowledge(Reply(number, detail, is_whole, stamp), now)
         elif kind == wire.CHALLENGE and number > self._flight.highest_heard and detail < 2**32:
             self._begin_session(detail)
+
+    def _acknowledge(self, reply: Reply, now: float) -> None:
+        self._heard_at = now
+        has_restarted = self._rule.repairs and self._flight.shows_a_restart(reply)
+        if reply.number > self._flight.highest_heard:
+            self._note_version(reply.stamp is not None)
+        if has_restarted and reply.number - self._flight.highest_heard <= wire.ACKNOWLEDGED_BEFORE:
+            self._path.way_back = WayBack()  # it may have another clock
+        for topic in self._flight.acknowledge(reply, now):
+            if topic.damaged:
+                self._active[topic] = None
+        if has_restarted:
+            self._flight.disown_transfers()
+            self._start_again()
+
+    def _note_version(self, has_stamps: bool) -> None:
+        if self._has_stamps and not has_stamps:
+            self._path.way_back, self._owes_a_greeting = WayBack(), True
+        self._has_stamps = has_stamps
 
     # `poll` in steps, for the environment, which must return between decisions.
 
     def probes(self, now: float) -> list[bytes]:
         """After a silence, one packet whose acknowledgement will show what was lost.
 
-        While loss could explain the silence it carries data. After that it is only a ping.
+        While loss could explain the silence it carries any data. After that it is only a ping, or
+        an update that fits, since it may be only the replies that have stopped.
         """
         flight = self._flight
-        if now < flight.no_probe_before or now < flight.probe_at():
+        if self._owes_a_greeting:  # nothing else in this session shows the sender's version
+            self._owes_a_greeting = False
+            return [self._ping(now)]
+        if (flight.packets and now < flight.no_probe_before) or now < self._probe_at():
             return []
+        if not flight.packets:
+            return [self._ping(now)]
         flight.probes += 1
         if flight.probes <= self._path.likely_losses_in_a_row:
             last = flight.packets[-1]
-            if self._most_urgent(now) is None and last.topic and last.transfer:
+            if most_urgent(self._active, self._path, now) is None and last.topic and last.transfer:
                 last.topic.note_loss(last.transfer, last.part)
                 self._active[last.topic] = None
-            if urgent := self._most_urgent(now):
-                return [self._packet(*urgent, now)]
-        return [self._ping(now)]
+            urgent = most_urgent(self._active, self._path, now)
+        else:
+            urgent = stalest_small_update(self._active) if self._rule.measures else None
+        if urgent is None or self._held_back_for(urgent[1], now):
+            return [self._ping(now)]
+        if urgent[1] is urgent[0].waiting:
+            urgent[0].start_newest()
+        return [self._packet(*urgent, now, is_probe=True)]
 
     def observation(self, now: float) -> Array | None:
         """What a policy would see; None if there is nothing to send."""
-        if (urgent := self._most_urgent(now)) is None:
+        if (urgent := most_urgent(self._active, self._path, now)) is None:
             self._ask_at = math.inf
             return None
         return rules.observation(urgent[0], self._flight, self._path, now)
@@ -173,38 +252,61 @@ class Sender:
     def decide(self, now: float) -> list[bytes]:
         """Ask the rule once. No packets means to wait."""
         self._ask_at = math.inf
-        if (urgent := self._most_urgent(now)) is None:
+        if (urgent := most_urgent(self._active, self._path, now)) is None:
             return []
         topic, transfer = urgent
         action = self._rule.choose(topic, self._flight, self._path, now)
         if action == rules.WAIT:
             self._ask_at = self._rule.ask_again_at
             return []
+        if self._rule.measures and self._flight.silent_for(now) > self._long_silence:
+            return []  # only probes go on
         if action == rules.START_NEWEST:
             transfer = topic.start_newest() or transfer
+        if wait := self._held_back_for(transfer, now):
+            self._ask_at = now + wait
+            return []
         if self._path.needs_empty_path and self._rule.measures and not self._flight.bytes:
             self._path.note_ping_on_empty_path()
-            return [self._ping(now), self._packet(topic, transfer, now)]
+            return [self._ping(now, is_trial=True), self._packet(topic, transfer, now)]
         return [self._packet(topic, transfer, now)]
 
-    def _most_urgent(self, now: float) -> tuple[Topic, Transfer] | None:
-        """The topic with the most weighted age for each byte that it still has to send."""
-        best, most = None, -math.inf
-        for topic in list(self._active):
-            if (transfer := topic.next_transfer(self._path)) is None:
-                del self._active[topic]
-                continue
-            age = max(now - topic.sent_born, _LEAST_AGE)
-            urgency = topic.weight * age / (transfer.unsent_bytes + 1)
-            if urgency > most:
-                best, most = (topic, transfer), urgency
-        return best
+    @property
+    def _long_silence(self) -> float:
+        return max(_LONG_SILENCE, _SILENT_ROUND_TRIPS * self._path.round_trip)
 
-    def _packet(self, topic: Topic, transfer: Transfer, now: float) -> bytes:
+    def _probe_at(self) -> float:
+        if self._flight.packets or not self._rule.repairs:
+            return self._flight.probe_at()
+        time = self._sent_at + _KEEP_ALIVE_GAP
+        return (
+            time if time < self._offered_at + self._keep_alive and self._next_number else math.inf
+        )
+
+    def _buckets(self) -> list[Bucket]:
+        cap = self._path.cap
+        return self._path.buckets if self._rule.measures else [cap] if cap else []
+
+    def _held_back_for(self, transfer: Transfer, now: float) -> float:
+        buckets = self._buckets()
+        return max(each.wait(transfer.next_bytes, now) for each in buckets) if buckets else 0.0
+
+    def _packet(
+        self, topic: Topic, transfer: Transfer, now: float, is_probe: bool = False
+    ) -> bytes:
         index, part = topic.take_part(transfer)
-        number = self._next_number
+        number, flags, laps = self._next_number, 0, b""
+        if not self._has_stamps:
+            topic.first_lap = transfer.laps
+        else:
+            may_be_quiet = self._rule.measures and not is_probe
+            if may_be_quiet and not self._flight.wants_reply(not transfer.unsent, now):
+                flags |= wire.QUIET
+            if transfer.laps > topic.first_lap:
+                flags |= wire.HAS_LAPS
+                laps = wire.LAPS.pack((transfer.laps - topic.first_lap) % 2**32)
         header = PACKET.pack(
-            wire.DATA,
+            wire.FLAGGED_DATA | flags if flags else wire.DATA,
             self._name,
             self._token,
             number,
@@ -213,42 +315,47 @@ class Sender:
             transfer.count,
             len(topic.name),
         )
-        self._note_sent(Sent(number, now, len(part) + topic.overhead, topic, transfer, index))
-        return self._seal.closed(header + topic.name + part)
+        size, wants_reply = len(part) + len(laps) + topic.overhead, not flags & wire.QUIET
+        self._note_sent(Sent(number, now, size, topic, transfer, index, wants_reply))
+        return self._seal.closed(header + laps + topic.name + part)
 
-    def _ping(self, now: float) -> bytes:
+    def _ping(self, now: float, is_trial: bool = False) -> bytes:
         number = self._next_number
-        header = PACKET.pack(wire.PING, self._name, self._token, number, 0.0, 0, 0, 0, 0)
-        self._note_sent(Sent(number, now, self._overhead, None, None, 0))
+        header = PACKET.pack(wire.PING, self._name, self._token, number, 0.0, 0, 0, wire.VERSION, 0)
+        self._note_sent(Sent(number, now, self._overhead, None, None, 0, is_trial=is_trial))
         return self._seal.closed(header)
 
     def _note_sent(self, packet: Sent) -> None:
         if self._rule.repairs:
             self._flight.add(packet)
+        for bucket in self._buckets():
+            bucket.take(packet.size, packet.time)
+        if packet.wants_reply and self._unanswered_since <= self._heard_at:
+            self._unanswered_since = math.nextafter(packet.time, math.inf)
+        self._sent_at = packet.time
         self._next_number += 1
         if self._next_number == wire.PACKET_NUMBERS:
             self._begin_session(secrets.randbits(32))
 
-    def _begin_session(self, token: int) -> None:
-        self._token, self._next_number = token, 0
+    def _begin_session(self, token: int, later_by: float = 0.0) -> None:
+        self._token, self._next_number, self._has_stamps = token, 0, False
+        self._owes_a_greeting = token != wire.first_token(self._name)
+        self._path.way_back = WayBack()
         self._flight = Flight(self._path)
+        self._start_again(later_by)
+
+    def _start_again(self, later_by: float = 0.0) -> None:
         for topic in self._topics.values():
-            topic.start_again()
+            topic.start_again(later_by)
             self._active[topic] = None
 
     def _new_topic(self, name: str, now: float) -> Topic:
-        if not isinstance(name, str):
-            raise TypeError(f"a topic must be text, got {name!r}")
-        if len(name.encode()) > wire.MOST_TOPIC_BYTES:
-            raise LimitError(
-                f"a topic's name may have {wire.MOST_TOPIC_BYTES} bytes; shorten {name[:40]!r}..."
-            )
-        if len(self._topics) >= wire.MOST_TOPICS:
-            raise LimitError(
-                f"a sender may have {wire.MOST_TOPICS} topics, and {name!r} is one more; "
-                "join some, or use a second sender"
-            )
-        self._topics[name] = Topic(name.encode(), self._weights.get(name, 1.0), self._overhead, now)
+        require_room_for(name, len(self._topics))
+        part_bytes, encoded = wire.PART_BYTES, name.encode()
+        if self._mtu is not None:
+            part_bytes = wire.part_bytes_within(self._mtu, self._seal.extra_bytes + len(encoded))
+        weight = self._weights.get(name, 1.0)
+        self._topics[name] = Topic(encoded, weight, self._overhead, part_bytes, now)
         return self._topics[name]
 
 
@@ -261,9 +368,3 @@ def _rule_for(window: int | None, policy: Any) -> rules.Rule:
         return NAMED_RULES[one_of("policy", policy or "auto", NAMED_RULES)]()
     require_policy(policy, "AoIPath-v0's observation")
     return rules.Learned(PathPolicy(policy) if hasattr(policy, "predict") else policy)
-
-
-def _weight(topic: str, value: float) -> float:
-    if not 0 < real_number(f"the weight of {topic!r}", value) < math.inf:
-        raise ValueError(f"the weight of {topic!r} must be above 0, got {value}")
-    return float(value)

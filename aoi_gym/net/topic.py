@@ -4,7 +4,7 @@ import math
 
 from aoi_gym.net.estimate import PathEstimate
 from aoi_gym.net.transfer import Transfer
-from aoi_gym.net.wire import NO_VERSION, SERIALS
+from aoi_gym.net.wire import NO_VERSION, PART_BYTES, SERIALS
 
 _MEMORY_GAPS = 8
 _MOST_GIVEN_UP = 4  # in a row; after that only a shorter update may take over
@@ -19,9 +19,15 @@ class Topic:
         delivered: The version that the receiver is known to have.
         sent_born: When the last update that was sent in full was born.
         gap, gap_spread: The recent time between offers, and its mean deviation.
+        first_lap: The receiver counts laps from that of the last packet which could carry none.
     """
 
-    def __init__(self, name: bytes, weight: float, overhead: int, now: float) -> None:
+    first_lap, _part_bytes, _delivered_born = 0, PART_BYTES, -math.inf
+
+    def __init__(
+        self, name: bytes, weight: float, overhead: int, part_bytes: int, now: float
+    ) -> None:
+        self._part_bytes = part_bytes
         self.name, self.weight, self.overhead = name, weight, overhead + len(name)
         self.waiting: Transfer | None = None
         self.current: Transfer | None = None
@@ -33,17 +39,20 @@ class Topic:
         self.damaged: list[Transfer] = []
         self._given_up = 0
 
-    def offer(self, data: bytes, now: float) -> None:
-        version = (now, 0)
-        if self._latest is not None:
-            gap = now - self._latest.born
+    def offer(self, data: bytes, now: float, born: float) -> None:
+        """`born` is on the clock that the receiver is told."""
+        version, laps = (born, 0), 0
+        if (latest := self._latest) is not None:
+            gap = now - latest.born
             self.gap_spread += (abs(gap - self.gap) - self.gap_spread) / _MEMORY_GAPS
             self.gap += (gap - self.gap) / _MEMORY_GAPS
-            born, serial = self._latest.version
-            version = (max(now, born), (serial + 1) % SERIALS)
-            if version <= self._latest.version:  # the serial began again, at the same instant
-                version = (math.nextafter(born, math.inf), 0)
-        self.waiting = self._latest = Transfer(data, version, self.overhead)
+            now = max(now, latest.born)
+            laps, serial = divmod(latest.laps * SERIALS + latest.version[1] + 1, SERIALS)
+            version = (max(born, latest.version[0]), serial)
+            if version <= latest.version:  # the serial began again, at the same instant
+                version = (math.nextafter(latest.version[0], math.inf), 0)
+        self.waiting = Transfer(data, version, laps, now, self.overhead, self._part_bytes)
+        self._latest = self.waiting
 
     def next_transfer(self, path: PathEstimate) -> Transfer | None:
         """Whose packet is next, unless the newest update is started."""
@@ -52,6 +61,9 @@ class Topic:
                 return self.damaged[-1]
             self.damaged.pop().is_given_up = True
         return self.current or self.waiting
+
+    def is_outdated(self, transfer: Transfer) -> bool:
+        return transfer is not self._latest
 
     def may_start_newest(self) -> bool:
         """Not if that would give up too many in a row: some update must get through."""
@@ -85,7 +97,7 @@ class Topic:
             return
         transfer.note_arrival(index)
         if is_whole:
-            self.delivered = transfer.version
+            self.delivered, self._delivered_born = transfer.version, transfer.born
             if transfer is self.current:  # its repairs were not needed
                 self.current = None
         elif not transfer.unheard and not transfer.is_given_up:
@@ -98,13 +110,12 @@ class Topic:
             transfer.send_again(index)
             self._note_damage(transfer)
 
-    def start_again(self) -> None:
-        """For a receiver that has nothing."""
+    def start_again(self, later_by: float = 0.0) -> None:
+        """For a receiver that has nothing. `later_by` is a step of the clock that it is told."""
         if self._latest is not None:
-            latest = self._latest
-            self.waiting = self._latest = Transfer(latest.data, latest.version, self.overhead)
+            self.waiting = self._latest = self._latest.afresh(later_by)
         self.current = self._last_sent = None
-        self.damaged, self.delivered = [], NO_VERSION
+        self.damaged, self.delivered, self._delivered_born = [], NO_VERSION, -math.inf
 
     def _note_damage(self, transfer: Transfer) -> None:
         if transfer is not self.current and transfer not in self.damaged:
@@ -122,6 +133,6 @@ class Topic:
         if newer is None:
             return True
         fails = 1 - (1 - path.loss) ** len(newer.unheard)
-        bytes_until_newer = newer.unsent_bytes + fails * path.rate * path.round_trip
-        gain = (damaged.born - self.delivered[0]) * max(bytes_until_newer, 1)
+        bytes_until_newer = newer.unsent_bytes + fails * path.usable_rate * path.round_trip
+        gain = (damaged.born - self._delivered_born) * max(bytes_until_newer, 1)
         return gain >= (newer.born - damaged.born) * damaged.unsent_bytes

@@ -6,19 +6,37 @@ from aoi_gym.net.wire import PART_BYTES, Version
 
 
 class Transfer:
-    """`unsent_bytes` includes each packet's overhead."""
+    """
+    Attributes:
+        version: As the receiver gets it. `laps` has its serial's high bits.
+        born: On the sender's steady clock.
+        unsent_bytes: With each packet's overhead.
+    """
 
-    def __init__(self, data: bytes, version: Version, overhead: int) -> None:
-        self.data, self.version, self.born = data, version, version[0]
-        self.count = max(-(-len(data) // PART_BYTES), 1)
+    laps, _part_bytes = 0, PART_BYTES  # in older pickles
+
+    def __init__(
+        self, data: bytes, version: Version, laps: int, born: float, overhead: int, part_bytes: int
+    ) -> None:
+        self.data, self.version, self.laps, self.born = data, version, laps, born
+        self.count, self._part_bytes = max(-(-len(data) // part_bytes), 1), part_bytes
         self.is_given_up = False
         self._overhead = overhead
         self._was_checked = False
         self._send_all()
 
+    @property
+    def next_bytes(self) -> int:
+        return self._packet_bytes(self.unsent[0])
+
+    def afresh(self, later_by: float) -> "Transfer":
+        """With nothing sent, and its version's time moved."""
+        version = (self.version[0] + later_by, self.version[1])
+        return Transfer(self.data, version, self.laps, self.born, self._overhead, self._part_bytes)
+
     def take_part(self) -> tuple[int, bytes]:
         index = self.unsent.popleft()
-        part = self.data[index * PART_BYTES : (index + 1) * PART_BYTES]
+        part = self.data[index * self._part_bytes : (index + 1) * self._part_bytes]
         self.unsent_bytes -= len(part) + self._overhead
         return index, part
 
@@ -49,4 +67,4 @@ class Transfer:
         self.unsent_bytes = len(self.data) + self.count * self._overhead
 
     def _packet_bytes(self, index: int) -> int:
-        return min(len(self.data) - index * PART_BYTES, PART_BYTES) + self._overhead
+        return min(len(self.data) - index * self._part_bytes, self._part_bytes) + self._overhead

@@ -2,6 +2,10 @@
 
 Every message begins with its kind, the sender's random name and the session's token. It ends with
 a checksum, or with a tag if there is a key. No reply is as long as the shortest packet.
+
+The ends agree on version 2 in ways that version 1 passes over. A sender shows that it knows it by
+a first token that follows from its name, or by a ping whose number of parts is 2. The receiver then
+stamps its acknowledgements. Only after such a one does the sender use version 2's kinds of data.
 """
 
 import hmac
@@ -11,6 +15,8 @@ import zlib
 
 PART_BYTES = 1200
 OVERHEAD_BYTES = 60  # our header and checksum, UDP and IPv4
+FULL_PACKET_BYTES = PART_BYTES + OVERHEAD_BYTES
+LEAST_MTU = 576
 MOST_UPDATE_BYTES = 16 * 2**20
 MOST_PARTS = math.ceil(MOST_UPDATE_BYTES / PART_BYTES)
 MOST_TOPICS = 256
@@ -22,18 +28,34 @@ ACKNOWLEDGED_BEFORE = 64  # an acknowledgement repeats the fate of so many earli
 
 # The high four bits are the protocol's version.
 DATA, PING, ACKNOWLEDGEMENT, CHALLENGE = 0x10, 0x11, 0x12, 0x13
+# Data of version 2 has flags: it wants no reply; and its serial's high bits follow its header.
+FLAGGED_DATA, QUIET, HAS_LAPS = 0x20, 0x01, 0x02
+STAMPED_ACKNOWLEDGEMENT = 0x24
+VERSION = 2
 
 # Kind, name, token, packet number, born, serial, part, parts, and the length of the topic's name.
 PACKET = struct.Struct("!BIIIdHHHB")
 # Kind, name, token, packet number, a detail, and whether the packet's update is now whole.
 # An acknowledgement's detail has a bit for each earlier packet; a challenge's is a new token.
 REPLY = struct.Struct("!BIIIQ?")
+# After a stamped acknowledgement: the receiver's clock in microseconds. And those high bits.
+STAMP = LAPS = struct.Struct("!I")
+STAMP_SECONDS = 2**32 / 1e6
 NAME_BYTES = slice(1, 5)
 
 Version = tuple[float, int]  # when an update was born, and its serial number in its topic
 NO_VERSION: Version = (-math.inf, 0)
 
 _CHECKSUM_BYTES, _TAG_BYTES = 4, 16
+
+
+def first_token(name: int) -> int:
+    return zlib.crc32(name.to_bytes(4), VERSION)
+
+
+def part_bytes_within(mtu: int, extra_bytes: int) -> int:
+    """Beside the headers of IPv6 and UDP, ours at their longest, and `extra_bytes`."""
+    return min(mtu - 48 - PACKET.size - LAPS.size - _CHECKSUM_BYTES - extra_bytes, PART_BYTES)
 
 
 class Seal:

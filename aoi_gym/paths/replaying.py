@@ -97,7 +97,11 @@ class Course:
         if not isinstance(self.path, NetworkPath):
             raise TypeError(f'need a NetworkPath("2Mbit/s", "20ms") or such, got {self.path!r}')
         sender = Sender(
-            window=window, policy=policy, weights=self._weights, overhead=self.path.overhead_bytes
+            window=window,
+            policy=policy,
+            weights=self._weights,
+            overhead=self.path.overhead_bytes,
+            keep_alive=0,
         )
         return PathRun(sender, self.traffic, self.path, self._seed)
 

@@ -2,6 +2,8 @@
 
 import asyncio
 import math
+import shlex
+import time
 import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -11,8 +13,9 @@ from typing import Any
 from aoi_gym import AccuracyWarning, net
 from aoi_gym.ages.log_writer import LogWriter
 from aoi_gym.net.addresses import DEFAULT_ADDRESS
+from aoi_gym.net.peers import MOST_PEERS
 from aoi_gym.readers.units import parse_duration
-from aoi_lab.inputs.flags import option
+from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.inputs.senders import KeyOptions
 from aoi_lab.presentation.live_ages import LiveAges
@@ -26,6 +29,9 @@ class Options(CommonOptions, KeyOptions):
     listen: str = option("HOST:PORT", f"(default {DEFAULT_ADDRESS})", str, DEFAULT_ADDRESS)
     log: Path | None = option("FILE", "write each update's times here, for aoi-gym measure", Path)
     duration: str | None = option("TIME", "stop after this long, as in 60s (default: at Ctrl-C)")
+    max_senders: int = option(
+        "N", f"how many may send at once (default {MOST_PEERS})", count, MOST_PEERS
+    )
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
@@ -43,8 +49,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
             AccuracyWarning,
             stacklevel=1,
         )
-    if options.log is not None and ages.updates:
-        output.say(f"For the causes, run: aoi-gym measure {options.log}")
+    if options.log is not None and options.log.is_file() and ages.updates:
+        output.say(f"For the causes, run: aoi-gym measure {shlex.quote(str(options.log))}")
     return ages.as_data() | {"log": options.log and str(options.log)}
 
 
@@ -64,16 +70,23 @@ async def _listen(options: Options, seconds: float, ages: LiveAges) -> None:
                 failed.set_exception(OSError(f"cannot write {options.log}: {error}"))
 
     key = options.read_key()
-    async with net.listen(options.listen, key=key, no_key=options.no_key, on_update=note) as here:
+    listening = net.listen(
+        options.listen,
+        key=key,
+        no_key=options.no_key,
+        on_update=note,
+        max_senders=options.max_senders,
+    )
+    async with listening as here:
         with ExitStack() as stack:
             if options.log is not None:
                 log = stack.enter_context(LogWriter(options.log))
             adding = f" Adding to {options.log}." if log is not None and log.continues else ""
             tell(f"Listening on {here.address}.{adding}")
-            until = here.now() + seconds
-            while (left := until - here.now()) > 0 and not failed.done():
+            until = time.monotonic() + seconds
+            while (left := until - time.monotonic()) > 0 and not failed.done():
                 await asyncio.wait([failed], timeout=min(left, 1.0))
-                ages.rejected = here.rejected
+                ages.rejected, ages.turned_away = here.rejected, here.turned_away
                 ages.show_now(here.now())
     if failed.done():
         failed.result()

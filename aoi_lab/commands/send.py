@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import dataclass
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 from aoi_gym import net
@@ -11,7 +12,7 @@ from aoi_gym.paths.analysis import BY_SIMPLICITY
 from aoi_gym.paths.traffic import Traffic
 from aoi_gym.support.progress import SlowWork
 from aoi_lab.inputs.captures import CaptureOptions
-from aoi_lab.inputs.flags import choice, option
+from aoi_lab.inputs.flags import choice, count, option
 from aoi_lab.inputs.options import trust_switch
 from aoi_lab.inputs.senders import KeyOptions, SenderOptions
 from aoi_lab.inputs.user_policies import load_policies
@@ -30,6 +31,8 @@ class Options(CaptureOptions, SenderOptions, KeyOptions):
     policy: str | None = option(
         "FILE", "in place of --sender: a model trained on AoIPath-v0 (.zip), or file.py:name"
     )
+    max_rate: str | None = option("RATE", "never send faster than this, such as 2Mbit/s")
+    mtu: int | None = option("BYTES", "the path's largest IP packet, such as 1280", count)
     trust_pickle: bool = trust_switch()
 
 
@@ -40,6 +43,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     traffic.shares(dict(options.weight))
     trace_report.show_reading(capture.description, output)
     settings |= {"key": key, "no_key": options.no_key, "weights": dict(options.weight)}
+    settings |= {"max_rate": options.max_rate, "mtu": options.mtu}
     sender = asyncio.run(_play(traffic, options.to, settings))
 
     output.say(
@@ -51,7 +55,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     if not sender.is_settled:
         what = "nothing" if sender.round_trip is None else "not every topic's last update"
         failures.append(
-            f"{what} was acknowledged; is a receiver at {options.to}, with the same key?"
+            f"{what} was acknowledged; is a receiver at {options.to}, with the same key, "
+            "and room for another sender?"
         )
         tell(f"error: {failures[0]}")
     return {
@@ -82,9 +87,9 @@ def _sender(options: Options) -> tuple[str, dict[str, Any]]:
 async def _play(traffic: Traffic, address: str, settings: dict[str, Any]) -> net.Sender:
     progress = SlowWork("Sending")
     async with net.connect(address, linger=_LINGER_SECONDS, **settings) as connection:
-        began = connection.now()
+        began = perf_counter()
         for time, size, topic in zip(*traffic, strict=True):
-            await asyncio.sleep(began + time - connection.now())
+            await asyncio.sleep(began + time - perf_counter())
             connection.offer(bytes(size), topic)
             progress.tell(f"{time / traffic.times[-1]:.0%} of the capture")
     return connection.sender

@@ -29,7 +29,7 @@ class _Age:
 class LiveAges:
     def __init__(self) -> None:
         self._topics: dict[str, _Age] = {}
-        self.updates = self.rejected = 0
+        self.updates = self.rejected = self.turned_away = 0
         self.least_delay = math.inf
 
     def add(self, update: Update) -> None:
@@ -50,7 +50,8 @@ class LiveAges:
                 f"{printable(topic)} age {in_milliseconds(now - age.born)} ms{mean}".strip()
             )
         if self.rejected:
-            parts.append(f"{self.rejected:,} packets rejected (is the key the same?)")
+            hint = "raise --max-senders" if self.turned_away else "is the key the same?"
+            parts.append(f"{self.rejected:,} packets rejected ({hint})")
         tell("; ".join(parts))
 
     def show_summary(self, output: Output) -> None:

@@ -33,23 +33,37 @@ class RoughNetwork:
                 arrive(message)
             self._poll()
 
+    def receivers_time(self):
+        return self.now
+
+    def arrivals_of_packet(self, packet):
+        copies = range(1 + (self._rng.random() < self.repeat))
+        return [
+            self.now + self.delay + self.jitter * self._rng.random() ** 3
+            for _ in copies
+            if self._rng.random() >= self.drop
+        ]
+
+    arrivals_of_reply = arrivals_of_packet
+
     def _poll(self):
         for packet in self.sender.poll(self.now):
             self.packets.append((self.now, packet))
             if not self.drops_packet(packet):
-                self._carry(packet, self._at_receiver)
+                self._carry(packet, self.arrivals_of_packet(packet), self._at_receiver)
 
     def _at_receiver(self, packet):
-        update, reply = self.receiver.receive(packet, self.now)
+        update, reply = self.receiver.receive(packet, self.receivers_time())
         if update is not None:
             self.updates.append(update)
         if reply is not None:
             assert len(reply) < len(packet)
             self.replies.append(reply)
-            self._carry(reply, lambda message: self.sender.receive(message, self.now))
+            self._carry(reply, self.arrivals_of_reply(reply), self._at_sender)
 
-    def _carry(self, message, arrive):
-        for _ in range(1 + (self._rng.random() < self.repeat)):
-            if self._rng.random() >= self.drop:
-                time = self.now + self.delay + self.jitter * self._rng.random() ** 3
-                heapq.heappush(self._events, (time, next(self._order), arrive, message))
+    def _at_sender(self, reply):
+        self.sender.receive(reply, self.now)
+
+    def _carry(self, message, times, arrive):
+        for time in times:
+            heapq.heappush(self._events, (time, next(self._order), arrive, message))

@@ -144,3 +144,107 @@ def held_bytes(make_packets, receiver):
 def test_memory_is_bounded(packet, monkeypatch):
     monkeypatch.setattr(assembly, "MOST_PARTIAL_BYTES", 500_000)
     assert held_bytes(map(packet, range(3000)), peers.Peers(None)) < 1_000_000  # of 3.7 MB sent
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+@pytest.mark.parametrize("is_idle", [False, True])
+@pytest.mark.parametrize("away_for", [0, 100])
+def test_a_restarted_receiver_gets_every_topic_again(key, is_idle, away_for):
+    network = RoughNetwork(Sender(key=key), Receiver(key=key))
+    network.offer(bytes(3000), "map")
+    network.run(20)
+    network.drop = 1.0
+    network.run(away_for)
+    network.receiver, network.updates, network.drop = Receiver(key=key), [], 0.0
+    network.run(0.9) if is_idle else stream(network, 0.9)
+    assert [update.data for update in network.updates if update.topic == "map"] == [bytes(3000)]
+
+
+def exchange(sender, listener, now):
+    updates = []
+    for _ in range(3):  # a key takes a challenge first
+        for packet in sender.poll(now):
+            update, reply = listener.receive(packet, now)
+            sender.receive(reply, now + 0.001)
+            updates += [update] if update else []
+        now += 0.002
+    return updates
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+@pytest.mark.parametrize("listener", [lambda key: Receiver(key=key), peers.Peers])
+def test_an_update_is_not_yielded_again_after_other_senders_have_come_between(key, listener):
+    listener, first = listener(key), Sender(key=key)
+    first.offer(b"open the valve", 0, "command")
+    assert len(exchange(first, listener, 0)) == 1
+    for now in range(2, 80, 2):
+        other = Sender(key=key)
+        other.offer(b"other", now)
+        assert len(exchange(other, listener, now)) == 1
+    first.offer(b"new", 90, "status")
+    assert [update.data for update in exchange(first, listener, 90)] == [b"new"]
+
+
+def test_two_senders_on_one_topic_are_told_apart_and_neither_is_starved():
+    listener, senders, updates = peers.Peers(None), [Sender(), Sender()], []
+    for step in range(100):
+        for number, sender in enumerate(senders):
+            now = step / 10 + number / 100
+            sender.offer(bytes([number]), now, "pose", born=now + 60 * number)
+            updates += exchange(sender, listener, now)
+    names = [{update.sender for update in updates if update.data[0] == n} for n in (0, 1)]
+    assert (len(names[0]), len(names[1]), names[0] != names[1]) == (1, 1, True)
+    assert sum(update.data[0] == 0 for update in updates) >= 79
+    assert len(updates[0]) == 5  # released programs unpack it
+    assert updates[0]._replace(data=b"").sender == updates[0].sender
+
+
+@pytest.mark.parametrize(("most", "heard"), [(16, 16), (20, 20)])
+def test_a_sender_that_finds_no_room_can_tell(most, heard):
+    listener, senders = peers.Peers(None, most), [Sender() for _ in range(20)]
+    for step in range(30):
+        for sender in senders:
+            sender.offer(b"", step / 10)
+            exchange(sender, listener, step / 10)
+    assert sum(sender.is_heard(3.0) for sender in senders) == heard
+    assert (listener.turned_away > 0) == (heard < 20)
+
+
+@pytest.mark.parametrize("settings", [{}, {"policy": "socket"}])
+def test_a_sender_knows_when_it_is_no_longer_heard(settings):
+    network, answers = RoughNetwork(Sender(**settings), Receiver()), []
+    for network.drop in (1.0, 0.0, 1.0, 0.0):
+        stream(network, 2)
+        answers.append(network.sender.is_heard(network.now))
+    assert answers == [False, True, False, True]
+
+
+@pytest.mark.parametrize("key", [None, KEY])
+@pytest.mark.parametrize("mtu", [576, 1200, 1280])
+def test_no_packet_exceeds_the_mtu(key, mtu):
+    network = RoughNetwork(Sender(key=key, mtu=mtu), Receiver(key=key), drop=0.1)
+    data = random.Random(0).randbytes(20_000)
+    network.offer(data, "x" * 200)
+    network.run(60)
+    assert mtu - 8 < 48 + max(len(packet) for _, packet in network.packets) <= mtu
+    assert [update.data for update in network.updates] == [data]
+
+
+@pytest.mark.parametrize("before", [0, 140_000])
+def test_skipped_counts_past_16_bits(before):
+    network = RoughNetwork(Sender(), Receiver())
+    for count in (before + 1, 70_001, 3):
+        for _ in range(count):
+            network.sender.offer(b"", network.now)
+        network.offer(b"")
+        network.run(1)
+    assert [update.skipped for update in network.updates] == [0, 70_001, 3]
+
+
+def test_the_time_of_day_may_be_set_back():
+    network = RoughNetwork(Sender(), peers.Peers(None))
+    for offset in (5000, 5000, 1400, 1400, 9000):
+        network.sender.offer(b"", network.now, born=network.now + offset)
+        network._poll()
+        network.run(1)
+    assert [update.born for update in network.updates] == [5000, 5001, 1402, 1403, 9004]

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,20 +23,33 @@ _STORED_PARTS = {
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> Path:
-    """Write so that a reader, or a crash, sees the old file or the new one and never a part."""
-    path = Path(path)
+    """Write so that a reader, or a crash, sees the old file or the new one and never a part.
+
+    A symbolic link stays, and its target is written. A pipe or a device is written as it is.
+    """
+    path, data = Path(path), content.encode() if isinstance(content, str) else content
     require_file_name(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    if is_stream(path):
+        path.write_bytes(data)
+        return path
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
     return path
+
+
+def is_stream(path: Path) -> bool:
+    return path.exists() and not (path.is_file() or path.is_dir())
 
 
 def unfinished_write_of(path: Path) -> str | None:
@@ -111,6 +125,11 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
+def shortened(text: str, most: int) -> str:
+    """It keeps both ends, since a message ends in its remedy."""
+    return text if len(text) <= most else f"{text[: most // 2]} ... {text[-(most // 2) :]}"
+
+
 def to_csv(columns: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """CSV in which no text can run as a spreadsheet formula."""
 
@@ -150,3 +169,10 @@ def read_versioned(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
             f"{newest}; upgrade aoi-gym"
         )
     return data
+
+
+def listed(names: Iterable[str], most: int = 20) -> str:
+    """For a message, which a file with thousands of columns must not flood."""
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(name if len(name) <= 80 else name[:79] + "…" for name in names[:most]) + rest

@@ -12,9 +12,15 @@ from typing import Any
 
 import aoi_gym
 from aoi_gym.support.checks import one_of
-from aoi_gym.support.files import to_json
+from aoi_gym.support.files import shortened, to_json
 from aoi_lab.inputs import flags
-from aoi_lab.presentation.output import Output, announce_compiling, tell, write_or_drop
+from aoi_lab.presentation.output import (
+    LONGEST_MESSAGE,
+    Output,
+    announce_compiling,
+    tell,
+    write_or_drop,
+)
 from aoi_lab.signals import stopping_on_signals
 
 COMMANDS = {
@@ -54,7 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except Exception as error:
             if os.environ.get("AOI_GYM_TRACEBACK"):
                 raise
-            message, status = _describe(error), BAD_INPUT
+            message, status = shortened(_describe(error), LONGEST_MESSAGE), BAD_INPUT
             tell(f"error: {message}")
     if "--json" in (name, *rest):
         write_or_drop(sys.stdout, to_json({"error": message}))

@@ -1,6 +1,7 @@
 """The options of `aoi_gym.net`'s two ends."""
 
 import argparse
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,14 +52,16 @@ class KeyOptions:
     def read_key(self) -> bytes | None:
         if self.key_file is None:
             return None
-        remedy = f"make one with: head -c 32 /dev/urandom > {self.key_file}"
         if not self.key_file.exists():
-            raise FileNotFoundError(f"there is no key file {self.key_file}; {remedy}")
+            raise FileNotFoundError(
+                f"there is no key file {self.key_file}; make one with: head -c 32 /dev/urandom > "
+                f"{shlex.quote(str(self.key_file))}"
+            )
         with self.key_file.open("rb") as file:
             key = file.read(_MOST_KEY_BYTES + 1)
         if not LEAST_KEY_BYTES <= len(key) <= _MOST_KEY_BYTES:
             raise ValueError(
                 f"a key has {LEAST_KEY_BYTES} to {_MOST_KEY_BYTES:,} bytes, and {self.key_file} "
-                f"does not; {remedy}"
+                "does not; name another file, such as a new one with 32 bytes from /dev/urandom"
             )
         return key

@@ -13,6 +13,10 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from aoi_gym.support.files import printable, shortened
+
+LONGEST_MESSAGE = 1500
+
 
 class Output:
     """Standard output, unless the command was asked for JSON.
@@ -38,7 +42,7 @@ class Output:
         self._held.truncate()
 
     def say(self, text: str = "") -> None:
-        self._console.print(text, soft_wrap=True)
+        self._console.print(harmless(text), soft_wrap=True)
 
     def table(
         self, columns: Sequence[str], rows: Iterable[Sequence[Any]], text_columns: int = 1
@@ -46,10 +50,12 @@ class Output:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0), pad_edge=False)
         for index, column in enumerate(columns):
             table.add_column(
-                column, justify="left" if index < text_columns else "right", overflow="fold"
+                harmless(column),
+                justify="left" if index < text_columns else "right",
+                overflow="fold",
             )
         for row in rows:
-            table.add_row(*map(str, row))
+            table.add_row(*(harmless(str(cell)) for cell in row))
         self.say()
         self._console.print(table)
         self.say()
@@ -59,15 +65,21 @@ def write_or_drop(stream: TextIO, text: str) -> None:
     """A reader that has gone, as in `aoi-gym solve | head`, must not stop the work."""
     encoding = stream.encoding or "utf-8"
     try:
-        stream.write(text.translate({} if "utf" in encoding.lower() else {0x2500: "-"}))
+        text = text.translate({} if "utf" in encoding.lower() else {0x2500: "-"})
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
+def harmless(text: str) -> str:
+    """With nothing that a terminal would obey, since names from files and networks get into it."""
+    return "\n".join(map(printable, text.split("\n")))
+
+
 def tell(text: str) -> None:
     """A line on standard error, at once."""
-    write_or_drop(sys.stderr, text + "\n")
+    write_or_drop(sys.stderr, shortened(harmless(text), LONGEST_MESSAGE) + "\n")
 
 
 class _PatientConsole(Console):
@@ -105,7 +117,7 @@ def progress_bar(title: str) -> Iterator[Callable[[int, int, str], None]]:
 
     def update(done: int, total: int, note: str) -> None:
         bar.start()  # only now, so that bad input gets its error with no bar above it
-        bar.update(task, completed=done, total=total, note=note)
+        bar.update(task, completed=done, total=total, note=harmless(note))
 
     try:
         yield update

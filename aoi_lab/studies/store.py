@@ -85,7 +85,9 @@ class Store:
             path, folder = (shlex.quote(str(p)) for p in (self.folder / _DEFINITION, self.folder))
             other = ""
             if earlier.suite is None:
-                other = f", or continue that one with: aoi-gym sweep {path} --out {folder}"
+                other = ", or continue that one with: " + shlex.join(
+                    ["aoi-gym", "sweep", str(path), "--out", str(folder)]
+                )
             raise FileExistsError(
                 f"{self.folder} holds a different study: this one lacks or changes its cell "
                 f'"{dropped}". A study can only be extended; choose another --out{other}'

@@ -120,3 +120,9 @@ def test_bad_options_name_the_remedy_and_lose_nothing(cli, line, said):
         bounded = line + (" --duration 1s" if line.startswith("receive") else " --stop 0.1s")
         assert said in cli.error(bounded.format(port=taken.getsockname()[1]))
     assert Path("mine.csv").read_text() == "precious"
+
+
+def test_advice_on_keys_is_quoted_and_overwrites_nothing(cli):
+    assert "> 'a;b'" in cli.error("receive --key-file a;b")
+    Path("data.csv").write_text("1,2")
+    assert ">" not in cli.error("receive --key-file data.csv")

@@ -7,7 +7,8 @@ from decimal import Decimal
 
 _DATE = re.compile(
     r"(\d{4}[-/]\d\d[-/]\d\d)"
-    r"(?:[T ]+(\d?\d:\d\d(?::\d\d)?)(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+    r"(?:[T _]+(\d?\d:\d\d(?::\d\d)?|\d\d-\d\d-\d\d)"
+    r"(?:[.,](\d+))? ?(Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _CLOCK = re.compile(r"(\d\d?):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
 OTHER_DATE = re.compile(
@@ -79,7 +80,7 @@ def parse_stamp(cell: str) -> tuple[Decimal, str]:
         whole, kind = int(hours) * 3600 + int(minutes) * 60 + int(seconds), "clock time"
     elif match := _DATE.fullmatch(cell):
         day, clock, fraction, zone = match.groups()
-        clock = clock or "00:00"
+        clock = (clock or "00:00").replace("-", ":")
         clock = clock if clock[2] == ":" else "0" + clock
         try:
             moment = datetime.fromisoformat(

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from aoi_gym.readers.units import bits_in, seconds_in
+from aoi_gym.support.files import listed
 
 _KINDS = {
     "time": "t ts time times timestamp timestamps stamp datetime date epoch pts timeepoch "
@@ -78,7 +79,7 @@ def find_column(
     flag: str, wanted: int | str | None, kinds: Sequence[str], names: Sequence[str], width: int
 ) -> int | None:
     """The column that the user named, or the only one of the first kind that the header has."""
-    listing = ", ".join(f"{n} {name!r}" for n, name in enumerate(names, 1)) or f"1 to {width}"
+    listing = listed(f"{n} {name!r}" for n, name in enumerate(names, 1)) or f"1 to {width}"
     if wanted is None:
         for kind in kinds:
             found = [index for index, name in enumerate(names) if split_name(name)[0] == kind]

@@ -14,6 +14,7 @@ from aoi_gym.support.errors import LimitError
 from aoi_gym.support.files import PathLike
 
 _JSON = re.compile(r'\{\s*("|$)|\[\s*(\{|\[|$)|\[[-+\d\s.,eE]+\]?$')
+_PING = re.compile(r"PING6? ?\S+ ?\(|(\[[\d.]+\] )?\d+ bytes from \S.*seq=")
 _CANDUMP = re.compile(r"\(\d+\.\d+\)\s+\S+\s+[0-9A-Fa-f]+#")
 
 
@@ -36,13 +37,19 @@ def opened(
 def _open_bag(folder: Path, scratch: Path) -> Sheet:
     from aoi_gym.readers.mcap_log import open_mcap
 
-    # A shorter name first, so that bag_2 comes before bag_10.
-    files = sorted(folder.glob("*.mcap"), key=lambda file: (len(file.name), file.name))
-    for other in (*folder.glob("*.db3"), *folder.glob("*.zstd")):
-        plain_file(str(other), scratch)  # its error says how to convert it
+    # A shorter name first, so that bag_2 comes before bag_10. An unpacked copy counts once.
+    files = {file.name.removesuffix(".zstd"): file for file in sorted(folder.glob("*.mcap.zstd"))}
+    files |= {file.name: file for file in folder.glob("*.mcap")}
     if not files:
+        for other in (*folder.glob("*.db3"), *folder.glob("*.db3.zstd")):
+            plain_file(str(other), scratch)  # its error says how to convert it
         raise ValueError("it is a folder with no .mcap file; name a file, or a rosbag's folder")
-    return open_mcap(*files)
+    parts = []
+    for name in sorted(files, key=lambda name: (len(name), name)):
+        (scratch / name).mkdir()
+        is_packed = files[name].suffix == ".zstd"
+        parts.append(plain_file(str(files[name]), scratch / name)[0] if is_packed else files[name])
+    return open_mcap(*parts)
 
 
 def _sheet_of(
@@ -74,6 +81,10 @@ def _sheet_of(
         from aoi_gym.readers.json_records import open_json
 
         return open_json(path, encoding)
+    if _PING.match(first):
+        from aoi_gym.readers.ping import open_ping
+
+        return open_ping(path, encoding)
     if _CANDUMP.match(first):
         from aoi_gym.readers.candump import open_candump
 

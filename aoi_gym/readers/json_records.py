@@ -3,6 +3,7 @@
 The forms of ffprobe, of `tshark -T ek` and of iperf3 are known.
 """
 
+import dataclasses
 import json
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -29,14 +30,35 @@ def open_json(path: Path, encoding: str) -> Sheet:
     except ValueError as error:
         is_lines = not str(error).startswith(f"line {_first_line(path, encoding)} ")
     if is_lines:
-        return _sheet("JSON Lines", _without_wrapping(lines), "line", encoding)
+        sheet = _sheet("JSON Lines", _without_wrapping(lines), "line", encoding)
+        events = {
+            str(record.get("event")): record.get("data")
+            for _, record in islice(lines(), 3)
+            if isinstance(record, dict)
+        }
+        return _with_iperfs_side(sheet, events.get("start"), events.get("interval"))
     if (size := path.stat().st_size) > _LARGEST_DOCUMENT:
         raise LimitError(
             f"it has {size:,} bytes, and the limit for JSON is {_LARGEST_DOCUMENT:,}; "
             "write JSON Lines, as jq -c '.packets[]' does"
         )
-    records = _records_in(_decoded("\n".join(line for _, line in all_lines(path, encoding)), "it"))
-    return _sheet("JSON", lambda: enumerate(records, 1), "record", encoding)
+    document = _decoded("\n".join(line for _, line in all_lines(path, encoding)), "it")
+    records = _records_in(document)
+    sheet = _sheet("JSON", lambda: enumerate(records, 1), "record", encoding)
+    if isinstance(document, dict) and isinstance(document.get("intervals"), list) and records:
+        return _with_iperfs_side(sheet, document.get("start"), document["intervals"][:1])
+    return sheet
+
+
+def _with_iperfs_side(sheet: Sheet, start: Any, interval: Any) -> Sheet:
+    """Over UDP nothing slows a sender, so only the receiver's intervals show the link."""
+    if _flat(start).get("test_start.protocol") != "UDP":
+        return sheet
+    interval = interval[0] if isinstance(interval, list) and interval else interval
+    total = interval.get("sum", {}) if isinstance(interval, dict) else {}
+    # Older versions have no key for it, but only a receiver knows of jitter.
+    is_sender = total.get("sender", "packets" in total and "jitter_ms" not in total)
+    return dataclasses.replace(sheet, rates_are_offered=is_sender is True)
 
 
 def _without_wrapping(lines: Records) -> Records:

@@ -1,9 +1,11 @@
 """MCAP, as ROS 2 records it. A message's time is when it was logged."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import zstandard
 from mcap.exceptions import EndOfFile
 from mcap.records import Channel, Chunk, Message
 from mcap.stream_reader import StreamReader, breakup_chunk
@@ -37,18 +39,19 @@ def open_mcap(*paths: Path) -> Sheet:
         return enumerate((cells for path in paths for cells in messages(path)), 1)
 
     def messages(path: Path) -> Iterator[list[str]]:
-        topics, number = {}, 0
+        channels, number = {}, 0
         with path.open("rb") as file:
             try:
                 for record in _records(_WholeReads(file, path.stat().st_size)):
                     if isinstance(record, Channel):
-                        topics[record.id] = record.topic
+                        channels[record.id] = record
                     elif isinstance(record, Message):
                         number += 1
                         logged, sent = (
                             seconds_text(t, 9) for t in (record.log_time, record.publish_time)
                         )
-                        yield [logged, str(len(record.data)), topics[record.channel_id], sent]
+                        channel = channels[record.channel_id]
+                        yield [logged, str(_size_of(record.data, channel)), channel.topic, sent]
             except EndOfFile:
                 warn_of_a_cut(f"what follows message {number}")
             except LimitError:
@@ -59,6 +62,19 @@ def open_mcap(*paths: Path) -> Sheet:
                 ) from None
 
     return Sheet(format="MCAP", names=_NAMES, width=len(_NAMES), rows=rows, unit="message")
+
+
+def _size_of(data: bytes, channel: Channel) -> int:
+    """As published. rosbag2 can compress each message, and no CDR begins as zstd's frames do."""
+    if not (channel.message_encoding == "cdr" and data.startswith(zstandard.FRAME_HEADER)):
+        return len(data)
+    if (size := zstandard.frame_content_size(data)) < 0:
+        warnings.warn(
+            "the bag is compressed by message, and its sizes are the compressed ones; "
+            "undo that with ros2 bag convert",
+            stacklevel=1,
+        )
+    return len(data) if size < 0 else size
 
 
 def _records(file: Any) -> Iterator[Any]:

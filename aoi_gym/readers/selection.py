@@ -11,6 +11,7 @@ from aoi_gym.readers.columns import find_column, split_name, split_seconds
 from aoi_gym.readers.flows import Flows, Where
 from aoi_gym.readers.sheet import HEAD, Sheet, seconds_text
 from aoi_gym.support.errors import LimitError
+from aoi_gym.support.files import listed
 
 
 @dataclass
@@ -155,8 +156,11 @@ def _choose_columns(
         time = (0 if size is None else 1 - size) if time is None else time
         size = 1 - time if size is None and needs_sizes else size
 
-    listed = ", ".join(map(repr, names))
-    known = f"its columns are {listed}" if names else f"it has {width} unnamed columns"
+    known = (
+        f"its columns are {listed(map(repr, names))}"
+        if names
+        else f"it has {width} unnamed columns"
+    )
     if time is None and not by_frames:
         raise ValueError(
             f"cannot tell which column holds the times: {known}; give --time-column, or --fps if "

@@ -21,6 +21,7 @@ class Sheet:
         delimiter: Of a text table. Then rows can be ragged, and `value_columns` hold numbers.
         flow_names: The columns that tell flows apart, if the format settles that.
         place_names: Those that say where a row was recorded. Several places may see one packet.
+        rates_are_offered: They say what a sender put out, whatever became of it.
     """
 
     format: str
@@ -36,6 +37,7 @@ class Sheet:
     titles: list[Row] = field(default_factory=list)
     flow_names: list[str] | None = None
     place_names: list[str] = field(default_factory=list)
+    rates_are_offered: bool = False
 
 
 def seconds_text(ticks: int, places: int) -> str:

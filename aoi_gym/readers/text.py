@@ -220,9 +220,9 @@ def _fitness(head: list[tuple[int, str]], delimiter: str) -> float:
     rows = _split_loosely(head, delimiter)
     width, values = _shape(rows)
     found = sum(_values_in(cells, values) for _, cells in rows)
-    # A last column that is mostly empty still shows in the header, and in each row's delimiter.
+    # A last column that is often empty still shows in the header, and in each row's delimiter.
     has_header = any(len(cells) > 1 and not any(map(is_value, cells)) for _, cells in rows)
-    ends_empty = 2 * sum(line.endswith(delimiter) for _, line in head) > len(head)
+    ends_empty = 4 * sum(line.endswith(delimiter) for _, line in head) > len(head)
     if width < 2 and not (has_header and ends_empty and delimiter != " "):
         return found / 100
     return found * (len(values) / width) ** 2 if delimiter == " " else found

@@ -1,13 +1,15 @@
-"""From a name, a pipe or a gzip file to a plain file, and from its content to its format."""
+"""From a name, a pipe or a packed file to a plain file, and from its content to its format."""
 
 import gzip
-import io
 import re
 import sys
 import warnings
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import Any
+
+import zstandard
 
 from aoi_gym.readers import sheet
 from aoi_gym.support.errors import LimitError
@@ -25,11 +27,11 @@ _READ = {
     rb"\x89MCAP": "mcap",
     rb"PK\x03\x04": "zip",
     rb"\x1f\x8b": "gzip",
+    rb"\x28\xb5\x2f\xfd": "zstd",
 }
 _CONVERTED = {
     rb"BZh\d1AY": ("compressed with bzip2", "bunzip2 FILE"),
     rb"\xfd7zXZ": ("compressed with xz", "unxz FILE"),
-    rb"\x28\xb5\x2f\xfd": ("compressed with zstd", "unzstd FILE"),
     rb"\x04\x22\x4d\x18": ("compressed with lz4", "unlz4 FILE"),
     rb"7z\xbc\xaf": ("a 7z archive", "7z x FILE"),
     rb".{257}ustar": ("a tar archive", "tar xf FILE"),
@@ -51,29 +53,36 @@ _CONVERTED = {
 
 def plain_file(name: str, scratch: Path) -> tuple[Path, str | None]:
     """A regular, uncompressed file with the same content, and its format if that is binary."""
-    path, cut = Path(name), False
+    path, cut, packing = Path(name), False, ""
     if name == "-":
-        path = _copied(sys.stdin.buffer, scratch / "input")[0]
+        path = _copied(_blocks(sys.stdin.buffer), scratch / "input")[0]
     elif not path.exists() or path.is_dir():
         raise FileNotFoundError(f"there is no file {path}; check the name")
     elif not path.is_file():
         with path.open("rb") as pipe:
-            path = _copied(pipe, scratch / "input")[0]
+            path = _copied(_blocks(pipe), scratch / "input")[0]
     for layer in range(3):
         if (size := path.stat().st_size) > sheet.MAX_BYTES:
             raise LimitError(
                 f"it has {size:,} bytes, and the limit is {sheet.MAX_BYTES:,}; split it"
             )
-        if (kind := _format_of(path)) != "gzip":
+        try:
+            kind = _format_of(path)
+        except ValueError as error:
+            first = f" (on the file that {packing} -dc FILE > unpacked gives)" if packing else ""
+            raise ValueError(f"{error}{first}") from None
+        if kind not in ("gzip", "zstd"):
             break
-        with gzip.open(path) as packed:
-            path, cut = _copied(packed, scratch / f"unpacked-{layer}")  # type: ignore[arg-type]
-    if kind == "gzip" or (cut and kind not in ("pcap", "pcapng", "mcap")):
+        packing = kind
+        with gzip.open(path) if kind == "gzip" else path.open("rb") as packed:
+            blocks = _blocks(packed) if kind == "gzip" else _zstd_blocks(packed)
+            path, cut = _copied(blocks, scratch / f"unpacked-{layer}")
+    if kind in ("gzip", "zstd") or (cut and kind not in ("pcap", "pcapng", "mcap")):
         raise ValueError(
-            "its gzip data is cut off or nested too deeply; unpack it, and check its end"
+            f"its {packing} data is cut off or nested too deeply; unpack it, and check its end"
         )
     if cut:
-        warn_of_a_cut("its gzip data")
+        warn_of_a_cut(f"its {packing} data")
     return path, kind
 
 
@@ -81,12 +90,28 @@ def warn_of_a_cut(what: str) -> None:
     warnings.warn(f"the capture is cut off within {what}, and is read up to there", stacklevel=2)
 
 
-def _copied(stream: IO[bytes], target: Path) -> tuple[Path, bool]:
-    """Returns the copy, and whether the stream ended too soon."""
-    assert isinstance(stream, io.BufferedIOBase)
+def _blocks(stream: Any) -> Iterator[bytes]:
+    while block := stream.read1(2**20):
+        yield block
+
+
+def _zstd_blocks(file: Any) -> Iterator[bytes]:
+    """The library's own stream would end without a word where a frame is cut off."""
+    frame = zstandard.ZstdDecompressor().decompressobj()
+    while data := file.read(1024):  # little, since it can unpack to 30,000 times as much
+        while data:
+            frame = zstandard.ZstdDecompressor().decompressobj() if frame.eof else frame
+            yield frame.decompress(data)
+            data = frame.unused_data
+    if not frame.eof:
+        raise EOFError
+
+
+def _copied(blocks: Iterator[bytes], target: Path) -> tuple[Path, bool]:
+    """Returns the copy, and whether the blocks ended too soon."""
     with target.open("wb") as copy:
         try:
-            while block := stream.read1(2**20):
+            for block in blocks:
                 if copy.tell() + len(block) > sheet.MAX_BYTES:
                     raise LimitError(
                         f"its content is past the limit of {sheet.MAX_BYTES:,} bytes; split it"
@@ -94,8 +119,9 @@ def _copied(stream: IO[bytes], target: Path) -> tuple[Path, bool]:
                 copy.write(block)
         except EOFError:
             return target, True
-        except (gzip.BadGzipFile, zlib.error) as error:
-            raise ValueError(f"its gzip data is damaged ({error}); copy it again") from None
+        except (gzip.BadGzipFile, zlib.error, zstandard.ZstdError) as error:
+            packing = "zstd" if isinstance(error, zstandard.ZstdError) else "gzip"
+            raise ValueError(f"its {packing} data is damaged ({error}); copy it again") from None
     return target, False
 
 

@@ -19,6 +19,7 @@ from aoi_gym.support.arrays import Array
 Value = TypeVar("Value")
 _SIMPLE_NUMBER = re.compile(r"[0-9]{1,30}(?:\.[0-9]{1,30})?")
 _UNIT_WORD = re.compile(r"(?<![^\W\d_])([A-Za-zµμ][a-z]+|[kKMG]i?B)(?![^\W\d_]|/s|\s*per\b)")
+_SECONDS_SINCE_1970 = re.compile(r"1[4-9]\d{8}[.,]\d+")
 _TRIED_ROWS = 50
 
 
@@ -47,7 +48,9 @@ def unit_of(chosen: Selection, what: str, given: str | None) -> Unit:
         raise ValueError(f"{name!r} could be in bits or bytes; give --size-unit {examples}")
     if given and stated and value_of(stated) not in (None, value):
         warnings.warn(f"the column {name!r} is read in {given}, as asked", stacklevel=1)
-    for text in [] if given or stated else [*chosen.sheet.remarks, *chosen.sheet.names]:
+    is_a_date = what == "time" and any(map(_SECONDS_SINCE_1970.fullmatch, chosen.times[:1]))
+    hints = [*chosen.sheet.remarks, *([] if is_a_date else chosen.sheet.names)]
+    for text in [] if given or stated else hints:
         words = _UNIT_WORD.findall(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", text))
         if other := [w for w in words if w.lower() != "min" and value_of(w) not in (None, value)]:
             warnings.warn(

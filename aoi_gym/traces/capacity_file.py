@@ -20,7 +20,7 @@ from aoi_gym.readers.sheet import Sheet
 from aoi_gym.readers.timing import TimeOptions, Times, are_stamps, times_of
 from aoi_gym.readers.values import Unit, decimal_mark_of, numbers_in, whole_multiples
 from aoi_gym.support.checks import one_of
-from aoi_gym.support.files import PathLike
+from aoi_gym.support.files import PathLike, listed
 from aoi_gym.traces.capacity import Capacity, Deliveries, Rates
 
 _RATE_NAME = re.compile(
@@ -74,6 +74,11 @@ def read_capacity(
         opened(path, encoding, delimiter) as sheet,
         decimal.localcontext(prec=120),
     ):
+        if sheet.rates_are_offered:
+            raise ValueError(
+                "it is a UDP sender's report, which holds the rate that was offered and not what "
+                "the link carried; give the receiving end's file, as from iperf3 --server --json"
+            )
         if sheet.width == 1:
             return _deliveries(sheet, holds_rates=bool(rate_unit or rate_column), timing=timing)
         time, rate = _choose_columns(sheet, time_column, rate_column)
@@ -150,7 +155,7 @@ def _choose_columns(
         rate = 1 if time is None else 1 - time
     if time is None and rate is not None and width == 2 and _ends_column(sheet) != 1 - rate:
         time = 1 - rate
-    known = f"its columns are {', '.join(map(repr, names))}" if names else f"it has {width} columns"
+    known = f"its columns are {listed(map(repr, names))}" if names else f"it has {width} columns"
     if rate is None:
         raise ValueError(f"cannot tell which holds the rates: {known}; give --capacity-column")
     if time is None:
@@ -169,8 +174,9 @@ def _rates(
     chosen: Selection, timing: TimeOptions, rate_unit: str | None, mark: str | None
 ) -> Rates:
     sheet = chosen.sheet
-    if timing.unit is None and {"start", "end", "bits_per_second"} <= set(sheet.names):
-        timing = timing._replace(unit="s")  # iperf3's
+    is_iperfs = {"start", "end", "bits_per_second"} <= set(sheet.names)
+    if timing.unit is None and is_iperfs:
+        timing = timing._replace(unit="s")
     mark = mark or sheet.decimal_mark or decimal_mark_of(chosen, are_stamps(chosen, timing), False)
     times = times_of(chosen, timing, mark)
     if (falls := np.flatnonzero(np.diff(times.ticks) < 0)).size:
@@ -189,7 +195,10 @@ def _rates(
         "rate_column": unit.of_column(chosen.size_column, chosen.size_name),
     }
     ticks = times.ticks - times.ticks[0]
-    if (length := _last_interval(chosen, times, mark)) > 0:
+    length = _last_interval(chosen, times, mark)
+    if is_iperfs and len(ticks) > 1 and 4 * length < ticks[-1] - ticks[-2]:
+        rates[-1] = rates[-2]  # a run ends with a sliver, whose few packets tell no rate
+    if length > 0:
         ticks, rates = np.append(ticks, ticks[-1] + length), np.append(rates, rates[-1])
     return Rates(
         ticks=ticks,

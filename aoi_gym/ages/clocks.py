@@ -14,6 +14,7 @@ _NOTABLE = 0.01  # of the mean age
 _FASTEST_DRIFT = 1e-3  # no crystal is further off
 _IMPLAUSIBLE_DELAY_SECONDS = 5.0
 _ROUNDING_SECONDS = 1e-9
+_A_YEAR = 365.25 * 86_400
 
 
 def parse_offset(offset: Quantity | None) -> tuple[float, float]:
@@ -48,13 +49,22 @@ def check_clocks(log: Log, offset: tuple[float, float], mean_age: float) -> None
     offsets = offsets_at(log.sent, offset)
     sent, delays = log.sent[arrived], (log.received - log.sent - offsets)[arrived]
     bounds, least = offset_bounds(log), float(delays.min())
+    if bounds is None and abs(least) > _A_YEAR:
+        raise ValueError(_of_unrelated_clocks(log, least))
     remedy = f"give --offset {_text(sum(offset) / 2 + least)} or less"
     if bounds is not None and bounds[0] <= bounds[1]:
         remedy = (
             f"the round trips put --offset between {_text(bounds[0])} and {_text(bounds[1])}, so "
             f"try --offset {_text(sum(bounds) / 2)}"
         )
-    if least < -_ROUNDING_SECONDS:
+    is_negative = delays < -_ROUNDING_SECONDS
+    if 0 < is_negative.sum() <= len(delays) / 100 and -least > np.median(delays):
+        _warn(
+            f"{int(is_negative.sum()):,} of {len(delays):,} delays are negative, down to "
+            f"{_text(least)}. So few come from a step of a clock or from bad rows, which no "
+            "offset mends; leave them out with --start or --stop, or remove them"
+        )
+    elif is_negative.any():
         fault = (
             f"{int((delays < 0).sum()):,} of {len(delays):,} delays are negative, down to "
             f"{_text(least)}, so the receiver's clock is behind the sender's; {remedy}"
@@ -71,6 +81,19 @@ def check_clocks(log: Log, offset: tuple[float, float], mean_age: float) -> None
             f"or in another time zone, give --offset {_text(offset[0] + least)} or a little less"
         )
     _check_drift(sent, delays, offset, mean_age)
+
+
+def _of_unrelated_clocks(log: Log, least: float) -> str:
+    found = f"the sent and the received times are {abs(least) / _A_YEAR:,.0f} years apart"
+    if log.description.get("format") == "MCAP":
+        return (
+            f"{found}. With --use-sim-time, ros2 bag record logs by the simulation's clock, while "
+            "publish times stay on the wall clock. No offset mends that; record without it"
+        )
+    return (
+        f"{found}, so they count from different origins, as a date and a time since boot do. Log "
+        "both by one kind of clock; or, if one column holds delays, name it with --delay-column"
+    )
 
 
 def _check_drift(sent: Array, delays: Array, offset: tuple[float, float], mean_age: float) -> None:

@@ -78,6 +78,7 @@ def read_two_logs(
     first_arrivals = np.full(len(sent_keys), np.nan)
     np.fmin.at(first_arrivals, rows[is_matched], arrivals[is_matched])
     log = side.log(first_arrivals, received.times.description)
+    log = dataclasses.replace(log, lists_losses=True, numbers=None)
     log.description["joined_by"] = "content" if sent.is_pcap else "id"
     return log.rows(np.array(sent.keys[0], object) != "") if sent.is_pcap else log
 
@@ -101,7 +102,7 @@ def _receiving_end(sheet: Sheet, reading: Reading, has_topics: bool) -> _End:
         may_mix=True,
     )
     cells = LogCells(chosen, dataclasses.replace(reading, where=None), [])
-    return _end(cells, cells.main_times(), keys, topic)
+    return _end(cells, cells.main_times(reading.received_format), keys, topic)
 
 
 def _end(cells: LogCells, times: TimeColumn, keys: list[int], topic: int | None) -> _End:

@@ -22,6 +22,8 @@ class Log:
         acknowledged: When the sender heard that it had arrived.
         sizes: In bytes.
         skipped: How many updates the log leaves out before each, since they never came.
+        numbers: What may be sequence numbers.
+        lists_losses: Whether an update that never came is sure to have a row.
         description: What was read, and how.
     """
 
@@ -31,6 +33,8 @@ class Log:
     sizes: Array | None = None
     topics: Array | None = None
     skipped: Array | None = None
+    numbers: Array | None = None
+    lists_losses: bool = False
     description: dict[str, Any] = field(default_factory=dict)
 
     def rows(self, chosen: Array) -> "Log":
@@ -48,13 +52,14 @@ class Log:
             self.rows(runs.firsts),
             received=runs.reduce(np.maximum, self.received),
             acknowledged=None,
+            numbers=None,
             sizes=None if self.sizes is None else runs.reduce(np.add, self.sizes),
         )
 
-    def by_topic(self) -> dict[str, "Log"]:
+    def rows_by_topic(self) -> dict[str, Array]:
         if self.topics is None:
-            return {"": self}
+            return {"": np.arange(len(self.sent))}
         places: dict[str, list[int]] = {}
         for row, topic in enumerate(self.topics.tolist()):
             places.setdefault(topic, []).append(row)
-        return {topic: self.rows(np.array(rows)) for topic, rows in places.items()}
+        return {topic: np.array(rows) for topic, rows in places.items()}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from fractions import Fraction
 from typing import Any, Literal, NamedTuple
 
@@ -13,8 +14,10 @@ from aoi_gym.readers.flows import Where
 from aoi_gym.readers.selection import Selection
 from aoi_gym.readers.sheet import Sheet
 from aoi_gym.readers.timing import TimeOptions, are_stamps, times_of
-from aoi_gym.readers.values import decimal_mark_of, numbers_in, unit_of
+from aoi_gym.readers.units import seconds_in
+from aoi_gym.readers.values import Unit, decimal_mark_of, numbers_in, unit_of
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.files import listed
 
 Column = int | str | None
 _TIME = "(?:t|ts|time|timestamp|stamp|at)?"
@@ -25,6 +28,12 @@ _ROLES = {
     "round-trip": "rtt|roundtrip|roundtriptime",
     "id": "(?:msg|message|packet|pkt|update|frame)?(?:id|seq|seqno|seqnum|sequence|sequencenumber)",
     "topic": "topic",
+    "delay": "(?:oneway|e2e|endtoend|network|net|transit)?(?:latency|delay)|owd|transittime",
+}
+# Tried only if no name fits above. Without a word for a time, these may well hold names.
+_ENDS = {
+    "sent": "(?:sender|source|src|origin|publisher)(?:ts|time|timestamp|stamp)",
+    "received": "(?:receiver|destination|dst|sub|subscribe|subscriber)(?:ts|time|timestamp|stamp)",
 }
 _NEVER = {"", "-", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "lost", "inf"}
 _HALF_A_DAY = 12 * 3600
@@ -38,11 +47,15 @@ class Reading:
     received_column: Column = None
     acknowledged_column: Column = None
     round_trip_column: Column = None
+    delay_column: Column = None
+    delay_unit: str | None = None
     id_column: Column = None
     by: Column = None
     where: Where = None
     time_unit: str | None = None
     time_format: str | None = None
+    sent_format: str | None = None
+    received_format: str | None = None
     delimiter: str | None = None
     decimal_mark: Literal[".", ","] | None = None
     encoding: str | None = None
@@ -62,11 +75,24 @@ def column_for(role: str, sheet: Sheet, wanted: Column) -> int | None:
     flag = "--by" if role == "topic" else f"--{role}-column"
     if wanted is not None:
         return find_column(flag, wanted, (), sheet.names, max(sheet.width, len(sheet.names)))
-    stems = [stem_and_unit(name)[0] for name in sheet.names]
-    found = [index for index, stem in enumerate(stems) if re.fullmatch(_ROLES[role], stem)]
+    found = _named(_ROLES[role], sheet) or _named(_ENDS.get(role, _ROLES[role]), sheet)
     if len(found) > 1:
         raise ValueError(f"several columns could be {role} ({listing(sheet)}); choose with {flag}")
     return found[0] if found else None
+
+
+def counter_column(sheet: Sheet, wanted: Column) -> int | None:
+    """That of the sequence numbers. A log can do without, so an unclear one is passed over."""
+    if wanted is not None:
+        return column_for("id", sheet, wanted)
+    found = _named(_ROLES["id"], sheet)
+    found = [index for index in found if "seq" in sheet.names[index].lower()] or found
+    return found[0] if len(found) == 1 else None
+
+
+def _named(pattern: str, sheet: Sheet) -> list[int]:
+    stems = [stem_and_unit(name)[0] for name in sheet.names]
+    return [index for index, stem in enumerate(stems) if re.fullmatch(pattern, stem)]
 
 
 def only_column_of(kind: str, sheet: Sheet, other_than: int | None = None) -> int | None:
@@ -77,7 +103,7 @@ def only_column_of(kind: str, sheet: Sheet, other_than: int | None = None) -> in
 
 
 def listing(sheet: Sheet) -> str:
-    names = ", ".join(f"{number} {name!r}" for number, name in enumerate(sheet.names, 1))
+    names = listed(f"{number} {name!r}" for number, name in enumerate(sheet.names, 1))
     return names or f"there is no header, and {sheet.width} columns"
 
 
@@ -92,11 +118,11 @@ class LogCells:
     def text(self, column: int | None) -> Array | None:
         return None if column is None else np.array(self.chosen.others[column], object)
 
-    def main_times(self) -> TimeColumn:
+    def main_times(self, time_format: str | None) -> TimeColumn:
         """Those of the column that the rows were selected with, which has one in every row."""
-        return self._converted(self.chosen, self._timing)
+        return self._converted(self.chosen, time_format)
 
-    def times(self, column: int) -> TimeColumn | None:
+    def times(self, column: int, time_format: str | None) -> TimeColumn | None:
         """None if no row has one."""
         names = self.chosen.sheet.names
         if split_seconds(names[column : column + 2]) is not None:
@@ -106,19 +132,36 @@ class LogCells:
         rows, part = self._filled(column)
         if not rows:
             return None
-        times, seconds = self._converted(part, self._timing), np.full(len(self.chosen.kept), np.nan)
+        times, seconds = self._converted(part, time_format), np.full(len(self.chosen.kept), np.nan)
         seconds[rows] = times.seconds
         return times._replace(seconds=seconds)
 
     def numbers(self, column: int, what: str) -> Array:
-        """A "time" in seconds, a "size" in bits, or a plain count. NaN where a row has none."""
+        """A "size" in bits, or else the numbers as they stand. NaN where a row has none."""
         rows, part = self._filled(column)
         part = dataclasses.replace(part, size_column=column)
-        given = self._reading.time_unit if what == "time" else None
-        scale = unit_of(part, what, given).value if what in ("time", "size") else 1
         values = np.full(len(self.chosen.kept), np.nan)
         values[rows] = list(map(float, numbers_in(part, part.times, part.kept, what, self._mark)))
-        return values * float(scale)
+        return values * float(unit_of(part, what, None).value if what == "size" else 1)
+
+    def delays(self, column: int) -> tuple[Array, dict[str, Any]]:
+        """In seconds, and how they were read."""
+        part, given = self._filled(column)[1], self._reading.delay_unit
+        stated = stem_and_unit(part.time_name)[1]
+        if given is not None and seconds_in(given) is None:
+            raise ValueError(f"{given!r} is not a unit of time; give --delay-unit s, ms, us or ns")
+        if given is None and stated is None and (given := self._reading.time_unit) is None:
+            name = stem_and_unit(self.chosen.time_name)[1] or "s"
+            unit = Unit(name, seconds_in(name) or Fraction(1), "assumed")
+            warnings.warn(
+                f"column {column + 1} {part.time_name!r} has no unit, and is read in {name}; give "
+                "--delay-unit to confirm or change that",
+                stacklevel=1,
+            )
+        else:
+            unit = unit_of(part, "time", given)
+        description = unit.of_column(column, part.time_name) or {}
+        return self.numbers(column, "time") * float(unit.value), description
 
     def _filled(self, column: int) -> tuple[list[int], Selection]:
         """The kept rows that have a value in a column, and that column as if it held the times."""
@@ -134,7 +177,8 @@ class LogCells:
             times=[cells[row] for row in rows],
         )
 
-    def _converted(self, part: Selection, timing: TimeOptions) -> TimeColumn:
+    def _converted(self, part: Selection, time_format: str | None) -> TimeColumn:
+        timing = self._timing._replace(format=time_format or self._timing.format)
         times = times_of(part, timing, self._mark)
         seconds = times.ticks.astype(float) * float(times.tick_seconds)
         if is_clock(part.times[part.kept[0]]) and (np.diff(seconds) < -_HALF_A_DAY).any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_gym.ages.curve import AgeCurve
 from aoi_gym.ages.log import Log
+from aoi_gym.ages.silences import is_a_silence, pauses_in
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 
@@ -18,6 +19,8 @@ _MOST_SKIPPED = 20_000_000
 @dataclass(frozen=True)
 class Measurement:
     """The age from the first delivery to the last. With topics, ages are means over them.
+
+    If sending goes on for long after the last delivery, the age runs to the last sending.
 
     Attributes:
         average_age_seconds: The mean over time.
@@ -34,6 +37,12 @@ class Measurement:
         offset_bounds_seconds: From round trips: how far ahead the receiver's clock can be.
         rate_bits_a_second: An estimate of the path's, if the log has sizes.
         description: What was read, and how.
+        losses_known: False if the log has no way to show a loss. Then `lost` counts too few.
+        silent_seconds: For how long nothing came at the end while updates were sent; or 0.
+        pauses_seconds: The lengths of the few long pauses in sending, as between two runs.
+        age_within_runs_seconds: The mean without those pauses; None if there are none.
+        is_of_echo: Whether it is the age of the replies at the sender, from round trips.
+        set_aside: The latched and housekeeping topics, which no figure includes.
     """
 
     average_age_seconds: float
@@ -50,6 +59,12 @@ class Measurement:
     offset_bounds_seconds: tuple[float, float] | None = None
     rate_bits_a_second: float | None = None
     description: dict[str, Any] = field(default_factory=dict, repr=False)
+    losses_known: bool = True
+    silent_seconds: float = 0.0
+    pauses_seconds: tuple[float, ...] = ()
+    age_within_runs_seconds: float | None = None
+    is_of_echo: bool = False
+    set_aside: tuple[str, ...] = ()
 
     @property
     def largest_part(self) -> str:
@@ -63,8 +78,11 @@ def of_one_topic(topic: str, log: Log, deadline: float | None) -> Measurement | 
     received, born = log.received[arrived], log.sent[arrived]
     if len(received) == 0 or received.min() == received.max():
         return None
-    curve, least_delay = AgeCurve(received, born), float((received - born).min())
-    sent = _all_sending_times(log)
+    sent, least_delay = _all_sending_times(log), float((received - born).min())
+    silence = float(sent[-1] - received.max())
+    ends_silent = sent[-1] > born[-1] and is_a_silence(silence, received)
+    curve = AgeCurve(received, born, end=sent[-1] if ends_silent else None)
+    pauses, within_runs = pauses_in(sent, curve)
     ideal = AgeCurve(sent + least_delay, sent, end=curve.end)
     ideal_area = ideal.area_until(curve.end) - ideal.area_until(curve.start)
     ideal_age = min(float(ideal_area) / curve.seconds, curve.average)
@@ -80,6 +98,9 @@ def of_one_topic(topic: str, log: Log, deadline: float | None) -> Measurement | 
         lost=len(sent) - len(received),
         outdated=len(received) - len(curve.times),
         curves={topic: curve},
+        silent_seconds=silence if ends_silent else 0.0,
+        pauses_seconds=pauses,
+        age_within_runs_seconds=within_runs,
     )
 
 
@@ -91,6 +112,8 @@ def over_topics(topics: dict[str, Measurement]) -> Measurement:
     def mean(values: Any) -> float:
         return float(np.mean(list(values)))
 
+    pauses = max((one.pauses_seconds for one in each), key=sum)
+    within_runs = mean(one.age_within_runs_seconds or one.average_age_seconds for one in each)
     late = [one.exceeds_deadline for one in each]
     return Measurement(
         average_age_seconds=mean(one.average_age_seconds for one in each),
@@ -104,6 +127,9 @@ def over_topics(topics: dict[str, Measurement]) -> Measurement:
         outdated=sum(one.outdated for one in each),
         curves={topic: one.curves[topic] for topic, one in topics.items()},
         topics=topics,
+        silent_seconds=max(one.silent_seconds for one in each),
+        pauses_seconds=pauses,
+        age_within_runs_seconds=within_runs if pauses else None,
     )
 
 
@@ -122,7 +148,7 @@ def estimated_rate(log: Log) -> float | None:
 
 
 def _all_sending_times(log: Log) -> Array:
-    """A receiver's log counts the updates that never came. They are spread evenly."""
+    """Some logs only count the updates that never came. They are spread evenly."""
     if log.skipped is None:
         return log.sent
     places = np.cumsum(np.append(0, np.nan_to_num(log.skipped[1:]) + 1))

@@ -14,7 +14,7 @@ from aoi_lab.inputs.flags import option, positional
 from aoi_lab.presentation import measure_report
 from aoi_lab.presentation.output import Output
 
-_COLUMNS = ("sent", "received", "id", "acknowledged", "round_trip")
+_COLUMNS = ("sent", "received", "delay", "id", "acknowledged", "round_trip")
 _FOR_TRACE = (
     "start",
     "stop",
@@ -34,8 +34,8 @@ class Options(TableOptions):
 
     file: Path = positional(
         "LOG",
-        "a table of sent and received times, an MCAP or a rosbag's folder; or the sender's log or "
-        "pcap, if the receiver's follows",
+        "a table of sent and received times, ping -D's output, an MCAP or a rosbag's folder; or "
+        "the sender's log or pcap, if the receiver's follows",
         Path,
     )
     received: Path | None = positional("RECEIVED", "the receiver's log or pcap", Path, "?")
@@ -45,7 +45,11 @@ class Options(TableOptions):
     )
     sent_column: str | None = option("COLUMN", "a name, or a number from 1")
     received_column: str | None = option("COLUMN", "likewise; an empty cell is a loss")
-    id_column: str | None = option("COLUMN", "the one that joins two logs")
+    delay_column: str | None = option("COLUMN", "in place of one of those: the time between them")
+    delay_unit: str | None = option("UNIT", "of the delays or round trips, such as ms")
+    sent_format: str | None = option("FORMAT", "as --time-format, for the sent times alone")
+    received_format: str | None = option("FORMAT", "likewise for the received times")
+    id_column: str | None = option("COLUMN", "the one that joins two logs, or shows the losses")
     acknowledged_column: str | None = option(
         "COLUMN", "when the sender heard of the arrival; it bounds the clocks' offset"
     )
@@ -62,6 +66,9 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         deadline=options.deadline,
         offset=options.offset,
         merge=options.merge,
+        delay_unit=options.delay_unit,
+        sent_format=options.sent_format,
+        received_format=options.received_format,
         **{f"{role}_column": getattr(options, f"{role}_column") for role in _COLUMNS},
         **options.table_keywords(),
     )
@@ -81,15 +88,22 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 
 def _trace_command(options: Options, found: Measurement) -> str:
     read, each = found.description, found.topics.values() or [found]
-    words = ["aoi-gym", "trace", str(options.file), "--time-column", read["sent_column"]["number"]]
+    time = read["received_column"] if read.get("delay_is") == "sent_column" else read["sent_column"]
+    words = ["aoi-gym", "trace", str(options.file), "--time-column", time["number"]]
     words += ["--size-column", read["size_column"]] if read["size_column"] else ["--size", "1200B"]
     words += ["--by", read["topic_column"]] if found.topics else []
-    for condition in options.where:
+    kept = [f"{read['topic_column']}={topic}" for topic in found.curves if found.set_aside]
+    for condition in (*options.where, *kept):
         words += ["--where", condition]
+    if options.sent_format is not None and options.time_format is None:
+        words += ["--time-format", options.sent_format]
     for name in _FOR_TRACE:
-        if (value := getattr(options, name)) is not None:
+        # `trace` counts a stretch from the first row, which may be a latched one.
+        is_unsafe = bool(found.set_aside) and name in ("start", "stop")
+        if (value := getattr(options, name)) is not None and not is_unsafe:
             words += ["--" + name.replace("_", "-"), value]
     kilobits = float(f"{(found.rate_bits_a_second or 1e6) / 1000:.2g}")
     delay = max(min(one.parts_seconds["least_delay"] for one in each), 0)
+    delay /= 2 if found.is_of_echo else 1
     words += ["--rate", f"{kilobits:.10g}kbit/s", "--delay", f"{1000 * delay:.1f}ms"]
     return shlex.join(map(str, words))

@@ -3,7 +3,8 @@
 from typing import Any
 
 from aoi_gym.ages.measurement import PARTS, Measurement
-from aoi_gym.support.files import printable
+from aoi_gym.ages.silences import roughly
+from aoi_gym.support.files import listed, printable
 from aoi_lab.presentation.output import Output, column_in_words, in_milliseconds
 
 _CAUSES = {
@@ -21,21 +22,24 @@ _ADVICE = {
 def show(found: Measurement, trace_command: str, has_offset: bool, output: Output) -> str:
     """Returns the advice."""
     over = f", over {len(found.topics)} topics" if found.topics else ""
+    whose = " of the echo" if found.is_of_echo else ""
     quantiles = ", ".join(
         f"{level:.0%} {in_milliseconds(age)}" for level, age in found.quantiles_seconds.items()
     )
+    if found.silent_seconds:
+        output.say(
+            f"Nothing came in the last {roughly(found.silent_seconds)}"
+            f"{' of a topic' if found.topics else ''}. The figures run up to the last sending."
+        )
     output.say(
-        f"The mean age was {in_milliseconds(found.average_age_seconds)} ms{over}.\n"
+        f"The mean age{whose} was {in_milliseconds(found.average_age_seconds)} ms{over}.\n"
         f"  Just before a delivery it was {in_milliseconds(found.average_peak_age_seconds)} ms on "
         f"average (the peak age), and never over {in_milliseconds(found.largest_age_seconds)} ms.\n"
         f"  Quantiles over time, in ms: {quantiles}."
     )
     if found.exceeds_deadline is not None:
         output.say(f"  It was past the deadline {found.exceeds_deadline:.2%} of the time.")
-    output.say(
-        f"  Of {found.updates:,} updates, {found.lost:,} never arrived "
-        f"({found.lost / found.updates:.1%}) and {found.outdated:,} came after a newer one."
-    )
+    _show_losses_and_pauses(found, output)
     output.table(
         ("where the age comes from", "ms", "share"),
         (
@@ -46,22 +50,54 @@ def show(found: Measurement, trace_command: str, has_offset: bool, output: Outpu
     if found.topics:
         _show_topics(found, output)
     guessed = "is estimated from the log" if found.rate_bits_a_second else "and size are guesses"
+    advice = _advice(found)
     output.say(
-        f"{_ADVICE[found.largest_part]}\nTo compare senders on this traffic (the rate {guessed}; "
+        f"{advice}\nTo compare senders on this traffic (the rate {guessed}; "
         f"correct what you know better):\n  {trace_command}"
     )
     if found.updates > found.description["rows"]:
         output.say("This log lacks the updates that never came, so prefer the sender's capture.")
     output.say()
     _show_reading(found, has_offset, output)
+    return advice
+
+
+def _advice(found: Measurement) -> str:
+    if found.silent_seconds > 2 * found.average_age_seconds:
+        return "Find out first why the deliveries stopped."
+    if 2 * (found.age_within_runs_seconds or found.average_age_seconds) < found.average_age_seconds:
+        return "Most of the age comes from a pause. --start and --stop measure one run."
     return _ADVICE[found.largest_part]
+
+
+def _show_losses_and_pauses(found: Measurement, output: Output) -> None:
+    if found.losses_known:
+        output.say(
+            f"  Of {found.updates:,} updates, {found.lost:,} never arrived "
+            f"({found.lost / found.updates:.1%}) and {found.outdated:,} came after a newer one."
+        )
+    else:
+        output.say(
+            f"  Of {found.updates:,} updates that arrived, {found.outdated:,} came after a newer "
+            "one. Losses are unknown, as the log has no numbers to tell them by; any would count "
+            "as updating too seldom."
+        )
+    if found.age_within_runs_seconds is not None:
+        pauses = ", ".join(map(roughly, found.pauses_seconds))
+        output.say(
+            f"  That includes a pause with no updates ({pauses}). Within the runs, the mean age "
+            f"was {in_milliseconds(found.age_within_runs_seconds)} ms."
+        )
+    if found.set_aside:
+        output.say(f"  Not counted, as latched or housekeeping: {listed(found.set_aside)}.")
 
 
 def _show_topics(found: Measurement, output: Output) -> None:
     rows = []
     for topic, one in found.topics.items():
         ages = [one.average_age_seconds, one.quantiles_seconds[0.95], *one.parts_seconds.values()]
-        rows.append([printable(topic), *map(in_milliseconds, ages), f"{one.lost:,}"])
+        lost = f"{one.lost:,}" if one.losses_known else "unknown"
+        rows.append([printable(topic), *map(in_milliseconds, ages), lost])
     columns = (
         "topic",
         "mean (ms)",
@@ -75,11 +111,13 @@ def _show_topics(found: Measurement, output: Output) -> None:
 def _show_reading(found: Measurement, has_offset: bool, output: Output) -> None:
     read = found.description
     joined = f", joined by {read['joined_by']}" if "joined_by" in read else ""
-    output.say(
-        f"Read {read['rows']:,} rows ({read['format']}{joined}).\n"
-        f"  sent: {column_in_words(read['sent_column'])}\n"
-        f"  received: {column_in_words(read['received_column'])}"
-    )
+    output.say(f"Read {read['rows']:,} rows ({read['format']}{joined}).")
+    for role, other in (("sent", "the received time less"), ("received", "the sent time plus")):
+        derived = f"{other} " if read.get("delay_is") == f"{role}_column" else ""
+        output.say(f"  {role}: {derived}{column_in_words(read[f'{role}_column'])}")
+    if found.is_of_echo:
+        output.say("These are round trips, so at the far end the age is less, by the way back.")
+        return
     bounds = found.offset_bounds_seconds
     if bounds is not None and bounds[0] <= bounds[1]:
         low, high = map(in_milliseconds, bounds)

@@ -32,3 +32,16 @@ def write_pcap(name, packets, source, snapshot=1500):
         header = (*divmod(microseconds, 10**6), len(packet[:snapshot]), len(packet))
         content += struct.pack("<4I", *header) + packet[:snapshot]
     Path(name).write_bytes(content)
+
+
+def write_bag(path, messages):
+    """A message is (topic, published, logged), in seconds, and then its data if that matters."""
+    with Path(path).open("wb") as file:
+        writer = Writer(file)
+        writer.start()
+        topics = dict.fromkeys(message[0] for message in messages)
+        channels = {topic: writer.register_channel(topic, "cdr", 0) for topic in topics}
+        for topic, sent, logged, *data in messages:
+            content = data[0] if data else b"data"
+            writer.add_message(channels[topic], round(logged * 1e9), content, round(sent * 1e9))
+        writer.finish()

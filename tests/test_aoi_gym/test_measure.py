@@ -1,11 +1,13 @@
 """`measure` on synthetic logs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from aoi_gym import AccuracyWarning, measure
+from aoi_gym.ages.curve import AgeCurve
 
 
 def test_a_periodic_source_has_its_delay_and_half_its_period():
@@ -73,3 +75,40 @@ def test_the_remedy_for_a_drifting_clock_works(drift):
 def test_a_growing_queue_is_not_blamed_on_the_clock():
     with pytest.warns(AccuracyWarning, match="queue that keeps growing"):
         measure(SENT, 1.1 * RECEIVED)
+
+
+START = pd.Timestamp("2026-03-04 10:00")
+FORMS = {
+    "NumPy in us": lambda times: (START + times).to_numpy("datetime64[us]"),
+    "NumPy in ns": lambda times: (START + times).to_numpy("datetime64[ns]"),
+    "a list of NumPy's": lambda times: list((START + times).to_numpy()),
+    "pandas": lambda times: pd.Series(START + times),
+    "pandas with a zone": lambda times: pd.Series(START.tz_localize("UTC") + times),
+    "Python's": lambda times: [None if t is pd.NaT else t.to_pydatetime() for t in START + times],
+    "durations": lambda times: times,
+    "nullable seconds": lambda times: pd.Series(times.total_seconds(), dtype="Float64"),
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_dates_and_durations_are_not_taken_for_seconds(form):
+    sent = pd.to_timedelta([0, 100, 200, 300, 400], "ms")
+    received = pd.to_timedelta([20, 120, None, 380, 420], "ms")
+    found = measure(form(sent), form(received))
+    assert (found.average_age_seconds, found.lost) == (pytest.approx(0.125), 1)
+
+
+def test_dates_beside_numbers_are_refused():
+    with pytest.raises(ValueError, match="both in one form"):
+        measure(np.array([0, 1], "datetime64[s]"), [0.5, 1.5])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_random_source_on_a_rough_path_has_no_step_or_pause(seed):
+    rng = np.random.default_rng(seed)
+    sent = np.cumsum(rng.exponential(0.1, rng.integers(30, 500)))
+    received = sent + 0.02 + rng.exponential(rng.choice([0.01, 0.3]), len(sent))
+    order = np.argsort(received if seed % 2 else sent)
+    found = measure(sent[order], received[order])
+    assert found.average_age_seconds == pytest.approx(AgeCurve(received, sent).average)
+    assert found.pauses_seconds == ()

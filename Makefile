@@ -43,6 +43,7 @@ bench: .venv/.dev
 # It needs the real traces, and namespaces.py needs root. Each says so if it lacks them.
 bench-net: .venv/.dev
 	$(BIN)/python benchmarks/paths.py
+	$(BIN)/python benchmarks/rough_paths.py
 	$(BIN)/python benchmarks/loopback.py
 	$(BIN)/python benchmarks/namespaces.py
 	$(BIN)/python benchmarks/path_ppo.py

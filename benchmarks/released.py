@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-RELEASED = "6171c43"
+RELEASED = "49eabde"
 LEAST_RATIO = 0.9  # nothing may be slower by over a tenth
 ROOT = Path(__file__).resolve().parents[1]
 ROUNDS = 41

@@ -34,7 +34,7 @@ def test_a_link_stays_and_its_target_is_written(tmp_path, write):
 @WRITERS
 def test_a_pipe_stays_and_gets_the_text(tmp_path, write):
     os.mkfifo(pipe := tmp_path / "pipe")
-    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+    with os.fdopen(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
         write(pipe)
         assert reader.read()
     assert pipe.is_fifo()

@@ -2,13 +2,13 @@
 
 import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder
 from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
 _RETIRED = "aoi_gym.upgrades:Retired"
-# A whole module that has moved, or one name that has.
+# A module or package that has moved, or one name that has. The longest match counts.
 MOVED = {
     "agents.learner:SeveralSources": "aoi_gym.policies.batch_policy:BatchPolicy",
     "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
@@ -23,14 +23,22 @@ MOVED = {
 }
 
 
+def _moved_module(module: str) -> str | None:
+    parts = module.split(".")
+    for length in range(len(parts), 1, -1):
+        if (home := MOVED.get(".".join(parts[:length]))) is not None:
+            return ".".join([home, *parts[length:]])
+    return None
+
+
 def moved_names(module: str) -> Callable[[str], Any]:
     """A module's `__getattr__`, for the names that it once had."""
 
     def find(name: str) -> Any:
         if (home := MOVED.get(f"{module}:{name}")) is not None:
             return resolve_name(home)
-        if module in MOVED and not name.startswith("__"):
-            return resolve_name(f"{MOVED[module]}:{name}")
+        if (home := _moved_module(module)) is not None and not name.startswith("__"):
+            return resolve_name(f"{home}:{name}")
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return find
@@ -39,10 +47,15 @@ def moved_names(module: str) -> Callable[[str], Any]:
 class _FormerModules:
     """Makes a stand-in for a module of `MOVED` that no longer has a file."""
 
-    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        if any(old == name or old.startswith((f"{name}:", f"{name}.")) for old in MOVED):
-            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
-        return None
+    def find_spec(self, name: str, path: Any, target: object = None) -> ModuleSpec | None:
+        if not name.startswith(("aoi_gym.", "agents.")):
+            return None
+        if not _moved_module(name) and not any(old.startswith(f"{name}:") for old in MOVED):
+            return None
+        found = PathFinder.find_spec(name, path)
+        if found is not None and found.origin is not None:  # else only a cache's folder is left
+            return None
+        return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
@@ -52,7 +65,7 @@ class _FormerModules:
 
 
 def keep_former_modules() -> None:
-    sys.meta_path.append(_FormerModules())
+    sys.meta_path.insert(0, _FormerModules())
 
 
 def upgraded_by(name: str) -> Callable[[Any, dict[str, Any]], None]:

@@ -5,7 +5,7 @@ from contextlib import chdir
 from pathlib import Path
 
 from aoi_gym import Link, plots, solve, suite, traces
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 from aoi_lab.bench.report import score_against_budget
 from aoi_lab.bench.standings import standings
 

@@ -23,9 +23,9 @@ from aoi_gym.envs.batched import (
 )
 from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.actors import as_actions
-from aoi_gym.rendering.history import WINDOW
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 from aoi_gym.support.errors import LimitError
@@ -155,7 +155,7 @@ class ModelEnv(_PlaysModel, gym.Env[Array, Any]):
         return f"{before}: {name} (cost {cost:g}) -> {in_words(self.state)}\n"
 
     def _frame(self) -> Array:
-        from aoi_gym.rendering.series import render_frame
+        from aoi_gym.envs.rendering.series import render_frame
 
         first = self._history[0][0] if self._history else 0
         states = [*(state for _, state, _, _ in self._history), self.state]

@@ -18,10 +18,10 @@ from aoi_gym.envs.arguments import (
 from aoi_gym.envs.batched import RENDERING, checked_render_mode, warn_of_no_render_mode
 from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.registration import StorableSpec
+from aoi_gym.envs.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.envs.unseen import draw_secrets, draw_waits
 from aoi_gym.link import AGE_LIMIT, SENDER_KEYS, Link
 from aoi_gym.penalty import Penalty, penalty_at
-from aoi_gym.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.moved import upgraded_by
 from aoi_gym.transition import State, advance, at_rest
@@ -250,6 +250,6 @@ class PreemptionEnv(gym.Env[Array, Any]):
             return None
         if self.render_mode == "ansi":
             return render_text(self._history)
-        from aoi_gym.rendering.picture import render_frame
+        from aoi_gym.envs.rendering.picture import render_frame
 
         return render_frame(self._history)

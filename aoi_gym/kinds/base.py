@@ -306,7 +306,7 @@ class Kind(ABC, Generic[ProblemType]):
     def curve_picture(self, curve: Any, name: str) -> Any:
         """`curve` has rows of (steps, slots, cost, gap, regret)."""
         from aoi_gym import plots
-        from aoi_gym.rendering.style import new_axes
+        from aoi_gym.envs.rendering.style import new_axes
 
         _, slots, costs, gaps, regrets = np.array(curve, float).T
         if self.is_solvable():

@@ -175,23 +175,23 @@ class OneSource(Kind[Link]):
         return {name: getattr(found, name) for name in names}
 
     def policy_picture(self, policy: PolicyLike, name: str) -> Any:
+        from aoi_gym.envs.rendering.style import new_axes
         from aoi_gym.plots.policies import comparison_layout, policy_comparison
-        from aoi_gym.rendering.style import new_axes
 
         axes = new_axes(*comparison_layout(self.problem))
         return policy_comparison(policy, self.problem, name, axes)
 
     def best_rule_picture(self) -> tuple[str, Any]:
+        from aoi_gym.envs.rendering.style import narrow_axes
         from aoi_gym.plots.policies import add_map_legend, policy_map
-        from aoi_gym.rendering.style import narrow_axes
 
         ax = policy_map(self.rule("optimal"), self.problem, ax=narrow_axes())
         add_map_legend(ax)
         return f"The optimal policy on {self.problem}", ax
 
     def curve_picture(self, curve: Any, name: str) -> Any:
+        from aoi_gym.envs.rendering.style import new_axes
         from aoi_gym.plots import learning_curve
-        from aoi_gym.rendering.style import new_axes
 
         steps, slots, costs, _, _ = np.array(curve, float).T
         if np.isnan(slots).any():  # the run was begun before slots were stored

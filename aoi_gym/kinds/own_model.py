@@ -228,8 +228,8 @@ class OwnModel(Kind[Model]):
 
     def optimum_picture(self, solution: solving.ModelSolution, view: str | None = None) -> Any:
         """`view` is such as "age,energy" or "age,elapsed,received=2"."""
+        from aoi_gym.envs.rendering.style import new_axes
         from aoi_gym.plots.action_maps import action_map
-        from aoi_gym.rendering.style import new_axes
 
         parts = [part.strip().partition("=") for part in view.split(",")] if view else []
         axes = [name for name, equals, _ in parts if not equals]
@@ -240,7 +240,7 @@ class OwnModel(Kind[Model]):
         return action_map(solution, *axes, at=at, ax=new_axes())
 
     def policy_picture(self, policy: PolicyLike, name: str) -> Any:
+        from aoi_gym.envs.rendering.style import new_axes
         from aoi_gym.plots.action_maps import action_map
-        from aoi_gym.rendering.style import new_axes
 
         return action_map(self.solve(), policy=policy, ax=new_axes())

@@ -14,6 +14,7 @@ from aoi_gym.envs.batched import (
     warn_of_options,
 )
 from aoi_gym.envs.registration import StorableSpec
+from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.net import Update, rules
 from aoi_gym.net.wire import PART_BYTES
 from aoi_gym.paths import synthetic
@@ -22,7 +23,6 @@ from aoi_gym.paths.replaying import Course
 from aoi_gym.paths.run import PathRun
 from aoi_gym.paths.traffic import Traffic
 from aoi_gym.policies.actors import as_actions
-from aoi_gym.rendering.history import WINDOW
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.plain_data import from_plain
 from aoi_gym.traces.capture import Capture
@@ -119,7 +119,7 @@ class PathEnv(gym.Env[Array, Any]):
         if self.render_mode == "ansi":
             oldest = 1000 * max(ages[-1].values())
             return f"{times[-1]:.4f} s: {rules.ACTION_NAMES[actions[-1]]}, age {oldest:.1f} ms\n"
-        from aoi_gym.rendering.series import render_frame
+        from aoi_gym.envs.rendering.series import render_frame
 
         series = {topic or "age": [1000 * each[topic] for each in ages] for topic in ages[0]}
         return render_frame(

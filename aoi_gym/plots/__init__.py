@@ -1,5 +1,6 @@
 """Pictures in one colour-blind-safe style. Each function takes matplotlib axes and returns them."""
 
+from aoi_gym.envs.rendering.style import save
 from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import age_curves, learning_curve
 from aoi_gym.plots.learning import cost_beside, gap_and_regret
@@ -8,7 +9,6 @@ from aoi_gym.plots.policies import policy_comparison, policy_map
 from aoi_gym.plots.schedules import schedule
 from aoi_gym.plots.traces import distribution, trace_ages
 from aoi_gym.plots.tradeoff import frontier
-from aoi_gym.rendering.style import save
 
 __all__ = [
     "action_map",

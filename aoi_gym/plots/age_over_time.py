@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_gym.ages.curve import AgeCurve
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 
 _TEETH_SHOWN = 40
 _MOST_POINTS = 400

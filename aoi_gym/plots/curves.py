@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
+from aoi_gym.envs.rendering import style
 from aoi_gym.exact.evaluation import evaluate
 from aoi_gym.exact.solution_cache import optimum_of
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.rendering import style
 
 
 def age_curves(

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 
 SLOTS_LABEL, REGRET_LABEL = "slots played", "regret (cost × slots)"
 LEAST_GAP = 1e-6

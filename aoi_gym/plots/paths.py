@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from aoi_gym.envs.rendering.history import SlotRecord
+from aoi_gym.envs.rendering.picture import draw_history
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.switch_asker import SwitchAsker
-from aoi_gym.rendering.history import SlotRecord
-from aoi_gym.rendering.picture import draw_history
 from aoi_gym.support.checks import whole_number
 
 

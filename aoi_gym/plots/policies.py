@@ -9,13 +9,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from aoi_gym.envs.rendering import style
 from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.switch_asker import SwitchAsker
 from aoi_gym.policies.threshold import ThresholdPolicy
-from aoi_gym.rendering import style
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 

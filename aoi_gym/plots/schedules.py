@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from aoi_gym.envs.rendering.schedule import draw
+from aoi_gym.envs.rendering.style import new_axes, shown_axes
 from aoi_gym.policies.base import PolicyLike
-from aoi_gym.rendering.schedule import draw
-from aoi_gym.rendering.style import new_axes, shown_axes
 from aoi_gym.sources.asking import source_asker
 from aoi_gym.sources.link import MultiSourceLink, require_sources
 from aoi_gym.sources.simulation import stepper

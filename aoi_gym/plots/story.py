@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import EngFormatter
 
+from aoi_gym.envs.rendering import style
 from aoi_gym.link import Link
 from aoi_gym.plots.paths import sample_path
 from aoi_gym.policies.base import PolicyLike
-from aoi_gym.rendering import style
 
 _LOWEST_SHOWN = -0.5
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from aoi_gym.envs.rendering.style import BLACK, legend_above, new_axes, save
 from aoi_gym.paths import PathAnalysis
 from aoi_gym.plots.age_over_time import draw_ages
 from aoi_gym.plots.traces import distribution, trace_ages
-from aoi_gym.rendering.style import BLACK, legend_above, new_axes, save
 from aoi_gym.traces import Analysis
 from aoi_gym.traces.candidates import in_text
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 from aoi_gym.traces.replaying import Replay
 
 _MOST_POINTS = 20_000

@@ -18,7 +18,7 @@ from aoi_gym.envs.batched import (
 )
 from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
-from aoi_gym.rendering.history import WINDOW
+from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.sources.batch import Batch
 from aoi_gym.sources.link import DEFAULT, MultiSourceLink, require_sources
 from aoi_gym.sources.slots import seed_streams
@@ -103,7 +103,7 @@ class MultiSourceEnv(ChangesProblem, gym.Env[Array, Any]):
         if self.render_mode is None:
             warn_of_no_render_mode()
             return None
-        from aoi_gym.rendering import schedule
+        from aoi_gym.envs.rendering import schedule
 
         render = schedule.render_text if self.render_mode == "ansi" else schedule.render_frame
         return render(list(self._history) or [self._noted(self._batch.info())], self.link.names)

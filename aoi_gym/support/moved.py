@@ -14,12 +14,13 @@ MOVED = {
     "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
     "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
     "aoi_gym.envs.draws": "aoi_gym.draws",
-    "aoi_gym.envs.history": "aoi_gym.rendering.history",
+    "aoi_gym.envs.history": "aoi_gym.envs.rendering.history",
     "aoi_gym.exact.chain:Chain": _RETIRED,
     "aoi_gym.exact.closure:Closure": _RETIRED,
     "aoi_gym.exact.decisions": "aoi_gym.exact.scoring.decisions",
     "aoi_gym.exact.occupancy:Occupancy": _RETIRED,
     "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.coarse.rule:CoarseRule",
+    "aoi_gym.rendering": "aoi_gym.envs.rendering",
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 from aoi_gym.suite import Score, Suite, Task
 from aoi_lab.bench.standings import Standing
 from aoi_lab.studies.page import Picture, as_png, embedded, render

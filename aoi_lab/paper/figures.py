@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from aoi_gym import Link, plots, simulate, solve
+from aoi_gym.envs.rendering import style
+from aoi_gym.envs.rendering.history import updates_in
+from aoi_gym.envs.rendering.picture import draw_history
 from aoi_gym.plots.paths import record_episode
 from aoi_gym.plots.policies import add_map_legend, decision_grid
 from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.rendering import style
-from aoi_gym.rendering.history import updates_in
-from aoi_gym.rendering.picture import draw_history
 from aoi_lab.paper.quantities import MIXED, P_GRID, POLICIES, UNIFORM, ages, largest_gap, skip_gap
 
 SIMULATED_SLOTS = 2_000_000

@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 from aoi_lab.presentation.output import number
 from aoi_lab.studies.store import Store
 

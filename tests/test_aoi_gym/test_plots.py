@@ -2,7 +2,7 @@ import numpy as np
 
 import agents
 from aoi_gym import Link, plots, solve
-from aoi_gym.rendering.style import new_axes
+from aoi_gym.envs.rendering.style import new_axes
 
 MIXED = Link(0.14, [5, 8])
 

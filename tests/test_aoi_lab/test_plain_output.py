@@ -3,7 +3,7 @@
 import pytest
 
 from aoi_gym import Link, plots, solve
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 
 
 def test_a_buffered_rules_equal_rows_are_one(cli):

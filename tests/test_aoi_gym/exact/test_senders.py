@@ -9,11 +9,11 @@ from support.strategies import plain_links, senders
 
 import agents
 from aoi_gym import LimitError, Link, evaluate, simulate, solve
+from aoi_gym.envs.rendering.history import updates_in
 from aoi_gym.exact.scoring import horizon
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.link import link_over
 from aoi_gym.plots.paths import record_episode
-from aoi_gym.rendering.history import updates_in
 
 RULES = (
     (agents.AlwaysSkip(), lambda age, left, size, new: left == 0),

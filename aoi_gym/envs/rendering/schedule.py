@@ -25,7 +25,7 @@ def render_text(history: History, names: Sequence[str] | None) -> str:
 
 def draw(history: History, names: Sequence[str] | None, axes: Any) -> Any:
     """On two axes, one above the other."""
-    from aoi_gym.rendering import style
+    from aoi_gym.envs.rendering import style
 
     top, bottom = style.styled(axes[0], "", "age (slots)"), axes[1]
     style.styled(bottom, "time (slots)", "source served", grid=False).sharex(top)
@@ -50,7 +50,7 @@ def draw(history: History, names: Sequence[str] | None, axes: Any) -> Any:
 
 
 def render_frame(history: History, names: Sequence[str] | None) -> Array:
-    from aoi_gym.rendering import style
+    from aoi_gym.envs.rendering import style
 
     return style.to_pixels(draw(history, names, style.new_axes(2, 1, (8, 4)))[0])
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.rendering import style
-from aoi_gym.rendering.history import WINDOW, SlotRecord, updates_in
+from aoi_gym.envs.rendering import style
+from aoi_gym.envs.rendering.history import WINDOW, SlotRecord, updates_in
 from aoi_gym.support.arrays import Array
 
 _FATES = {

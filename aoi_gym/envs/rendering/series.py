@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from aoi_gym.rendering import style
+from aoi_gym.envs.rendering import style
 from aoi_gym.support.arrays import Array
 
 _MOST_SERIES, _MOST_NAMED_ACTIONS = 8, 6

@@ -10,7 +10,7 @@ from agents.learner import Tensors, derived_seed, meter_for
 from aoi_gym import Link, Policy, PreemptionEnv
 from aoi_gym.adaptive.counts import Counts
 from aoi_gym.adaptive.sender import AdaptiveSender
-from aoi_gym.coarse.quick_rules import rule_for
+from aoi_gym.exact.coarse.quick_rules import rule_for
 from aoi_gym.link import sender_keywords
 from aoi_gym.policies.fixed import AlwaysSkip
 

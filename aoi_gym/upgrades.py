@@ -69,14 +69,14 @@ class _Recorded(Policy):
 
 
 def adaptive_sender(old: Attributes) -> None:
-    from aoi_gym.coarse.quick_rules import rule_for
+    from aoi_gym.exact.coarse.quick_rules import rule_for
 
     if isinstance(old["_rule"], Retired):
         old["_rule"] = rule_for(old["estimate"])
 
 
 def coarse_rule(old: Attributes) -> None:
-    from aoi_gym.coarse.rule import CoarseRule
+    from aoi_gym.exact.coarse.rule import CoarseRule
 
     if "_known" not in old:
         old.update(vars(CoarseRule(old["rule"], old["step"])))

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from aoi_gym.adaptive.counts import Counts
-from aoi_gym.coarse.quick_rules import rule_for
-from aoi_gym.coarse.rule import CoarseRule
+from aoi_gym.exact.coarse.quick_rules import rule_for
+from aoi_gym.exact.coarse.rule import CoarseRule
 from aoi_gym.link import AGE_LIMIT, Link, sender_keywords
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.fixed import AlwaysSkip

@@ -12,6 +12,7 @@ _RETIRED = "aoi_gym.upgrades:Retired"
 MOVED = {
     "agents.learner:SeveralSources": "aoi_gym.policies.batch_policy:BatchPolicy",
     "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
+    "aoi_gym.coarse": "aoi_gym.exact.coarse",
     "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
     "aoi_gym.envs.draws": "aoi_gym.draws",
     "aoi_gym.envs.history": "aoi_gym.envs.rendering.history",
@@ -19,7 +20,7 @@ MOVED = {
     "aoi_gym.exact.closure:Closure": _RETIRED,
     "aoi_gym.exact.decisions": "aoi_gym.exact.scoring.decisions",
     "aoi_gym.exact.occupancy:Occupancy": _RETIRED,
-    "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.coarse.rule:CoarseRule",
+    "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.exact.coarse.rule:CoarseRule",
     "aoi_gym.rendering": "aoi_gym.envs.rendering",
 }
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aoi_gym.arrivals.trace import Trace
-from aoi_gym.coarse.rule import CoarseRule
+from aoi_gym.exact.coarse.rule import CoarseRule
 from aoi_gym.link import link_over
 from aoi_gym.policies.export import check_rule_path, save_rule
 from aoi_gym.policies.fixed import AlwaysSkip, ShortestRemaining, Timeout

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from aoi_gym.arrivals.trace import Trace
-from aoi_gym.coarse.links import coarse_solutions, work_of
-from aoi_gym.coarse.quick_rules import quick_solution
-from aoi_gym.coarse.rule import CoarseRule
+from aoi_gym.exact.coarse.links import coarse_solutions, work_of
+from aoi_gym.exact.coarse.quick_rules import quick_solution
+from aoi_gym.exact.coarse.rule import CoarseRule
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link
 from aoi_gym.policies.header import as_header

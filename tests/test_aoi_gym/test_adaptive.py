@@ -8,8 +8,8 @@ from support.strategies import links
 import agents
 from aoi_gym import Link, PreemptionEnv, evaluate, solve, traces
 from aoi_gym.adaptive.counts import kaplan_meier, look_memoryless
-from aoi_gym.coarse.quick_rules import rule_for
-from aoi_gym.coarse.rule import CoarseRule
+from aoi_gym.exact.coarse.quick_rules import rule_for
+from aoi_gym.exact.coarse.rule import CoarseRule
 from aoi_gym.link import SENDER_KEYS
 from aoi_gym.traces.online import call_by_call
 

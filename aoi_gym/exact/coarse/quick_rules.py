@@ -4,8 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 
-from aoi_gym.coarse.links import coarse_solutions, work_of
-from aoi_gym.coarse.rule import CoarseRule
+from aoi_gym.exact.coarse.links import coarse_solutions, work_of
+from aoi_gym.exact.coarse.rule import CoarseRule
 from aoi_gym.exact.methods import solve
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link

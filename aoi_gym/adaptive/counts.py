@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrivals.frequencies import PAUSE_FACTOR
 from aoi_gym.link import Link
+from aoi_gym.simulation.arrivals.frequencies import PAUSE_FACTOR
 from aoi_gym.support.arrays import Array
 
 _FORGOTTEN = 0.01  # a count that has faded below this is dropped

@@ -27,8 +27,8 @@ from aoi_gym.support.moved import upgraded_by
 from aoi_gym.transition import State, advance, at_rest
 
 if TYPE_CHECKING:
-    from aoi_gym.arrivals.trace import Trace
     from aoi_gym.envs.trace_stream import TraceStream
+    from aoi_gym.simulation.arrivals.trace import Trace
 
 _ACTIONS = {0: False, 1: True}
 _FLOAT32, _empty = np.dtype(np.float32), np.empty

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
-from aoi_gym.arrivals.frequencies import link_like
-from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.draws import packed
 from aoi_gym.envs.callers import resetting_wrappers
 from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.link import link_over
+from aoi_gym.simulation.arrivals.frequencies import link_like
+from aoi_gym.simulation.arrivals.trace import Trace, require_trace
 
 _BLOCK = 4096
 

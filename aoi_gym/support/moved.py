@@ -12,6 +12,7 @@ _RETIRED = "aoi_gym.upgrades:Retired"
 MOVED = {
     "agents.learner:SeveralSources": "aoi_gym.policies.batch_policy:BatchPolicy",
     "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
+    "aoi_gym.arrivals": "aoi_gym.simulation.arrivals",
     "aoi_gym.coarse": "aoi_gym.exact.coarse",
     "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
     "aoi_gym.envs.draws": "aoi_gym.draws",

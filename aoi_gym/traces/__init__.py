@@ -3,7 +3,7 @@
 from importlib.resources import files
 from pathlib import Path
 
-from aoi_gym.arrivals.trace import Trace
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.traces.analysis import Analysis, analyse
 from aoi_gym.traces.capacity_file import read_capacity
 from aoi_gym.traces.capture import Capture

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
-from aoi_gym.arrivals.frequencies import are_pauses
-from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.exact.solution import Solution
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.simulation.arrivals.frequencies import are_pauses
+from aoi_gym.simulation.arrivals.trace import Trace, require_trace
 from aoi_gym.support.background import in_background
 from aoi_gym.support.checks import probability
 from aoi_gym.traces.candidates import BY_SIMPLICITY, Sender, simple_senders

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from aoi_gym.arrivals.trace import Trace
 from aoi_gym.link import Link
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.traces.senders import Preempter, Queue
 from aoi_gym.traces.trace import VaryingTrace
 

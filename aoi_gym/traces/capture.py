@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrivals.timeline import Timeline
-from aoi_gym.arrivals.trace import Trace
 from aoi_gym.readers import units
 from aoi_gym.readers.units import Quantity, floor_times
+from aoi_gym.simulation.arrivals.timeline import Timeline
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 from aoi_gym.support.plain_data import to_plain

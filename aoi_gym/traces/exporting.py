@@ -4,7 +4,6 @@ import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from aoi_gym.arrivals.trace import Trace
 from aoi_gym.exact.coarse.rule import CoarseRule
 from aoi_gym.link import link_over
 from aoi_gym.policies.export import check_rule_path, save_rule
@@ -12,6 +11,7 @@ from aoi_gym.policies.fixed import AlwaysSkip, ShortestRemaining, Timeout
 from aoi_gym.policies.header_usage import units_of, usage
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import as_thresholds
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.support.files import to_csv, to_json, write_atomically
 from aoi_gym.traces.analysis import Analysis
 from aoi_gym.traces.candidates import Sender

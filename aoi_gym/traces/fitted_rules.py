@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from aoi_gym.arrivals.trace import Trace
 from aoi_gym.exact.coarse.links import coarse_solutions, work_of
 from aoi_gym.exact.coarse.quick_rules import quick_solution
 from aoi_gym.exact.coarse.rule import CoarseRule
@@ -12,6 +11,7 @@ from aoi_gym.link import Link
 from aoi_gym.policies.header import as_header
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.traces.replaying import Replay, replay
 
 HEADER_BYTES = 8000

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrivals.frequencies import are_pauses, link_like
-from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import Link
+from aoi_gym.simulation.arrivals.frequencies import are_pauses, link_like
+from aoi_gym.simulation.arrivals.trace import Trace, require_trace
 from aoi_gym.support.arrays import Array
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrivals.timeline import CapacityCurve, end_of
-from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import Link
 from aoi_gym.penalty import AGE, Penalty, penalty_at
+from aoi_gym.simulation.arrivals.timeline import CapacityCurve, end_of
+from aoi_gym.simulation.arrivals.trace import Trace, require_trace
 from aoi_gym.simulation.player import Stretch, summed_age
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import inlined, int64, kernel

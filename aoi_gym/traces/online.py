@@ -3,8 +3,8 @@
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
-from aoi_gym.arrivals.timeline import Timeline
 from aoi_gym.policies.layout import Layout
+from aoi_gym.simulation.arrivals.timeline import Timeline
 from aoi_gym.simulation.ordered import Walk
 from aoi_gym.simulation.player import Arrivals, Clock, Player, Stretch
 from aoi_gym.transition import at_rest

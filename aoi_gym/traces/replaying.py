@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.adaptive.sender import AdaptiveSender
-from aoi_gym.arrivals.trace import Trace, require_trace
 from aoi_gym.link import SENDER_KEYS, Link, link_over
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.threshold import ThresholdPolicy
+from aoi_gym.simulation.arrivals.trace import Trace, require_trace
 from aoi_gym.simulation.ordered import new_player
 from aoi_gym.simulation.player import Arrivals, Clock, Stretch
 from aoi_gym.support.arrays import Array

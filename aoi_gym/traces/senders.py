@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrivals.timeline import CapacityCurve, Timeline, carried_before, end_of
-from aoi_gym.arrivals.trace import Trace
 from aoi_gym.link import Link
+from aoi_gym.simulation.arrivals.timeline import CapacityCurve, Timeline, carried_before, end_of
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.simulation.pieces import slot
 from aoi_gym.simulation.player import Stretch, note_delivery, wait_until
 from aoi_gym.support.arrays import Array

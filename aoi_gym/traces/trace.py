@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrivals.timeline import CapacityCurve, Timeline
-from aoi_gym.arrivals.trace import Trace
+from aoi_gym.simulation.arrivals.timeline import CapacityCurve, Timeline
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.support.arrays import Array
 
 

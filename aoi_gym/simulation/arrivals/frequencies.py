@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aoi_gym.arrivals.trace import Trace
 from aoi_gym.link import Link
+from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.support.arrays import Array
 
 PAUSE_FACTOR = 20

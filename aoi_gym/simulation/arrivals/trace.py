@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aoi_gym.arrivals.timeline import Timeline
 from aoi_gym.link import AGE_LIMIT
+from aoi_gym.simulation.arrivals.timeline import Timeline
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 

@@ -26,8 +26,6 @@ from aoi_gym.support.moved import keep_former_modules
 
 if TYPE_CHECKING:
     from aoi_gym import models, net, paths, plots, suite, traces, wrappers
-    from aoi_gym.ages.measurement import Measurement
-    from aoi_gym.ages.measuring import measure
     from aoi_gym.custom.exact.evaluation import ModelEvaluation
     from aoi_gym.custom.exact.solving import ModelSolution
     from aoi_gym.custom.simulation import ModelSimulation
@@ -36,6 +34,8 @@ if TYPE_CHECKING:
     from aoi_gym.exact.corners import Frontier
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
+    from aoi_gym.logs.ages.measurement import Measurement
+    from aoi_gym.logs.ages.measuring import measure
     from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
     from aoi_gym.sources.exact import JointEvaluation, JointSolution
@@ -114,8 +114,8 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
             "frontier": "verbs",
             "models": "models",
             "lower_bound": "sources.relaxation",
-            "Measurement": "ages.measurement",
-            "measure": "ages.measuring",
+            "Measurement": "logs.ages.measurement",
+            "measure": "logs.ages.measuring",
             "net": "net",
             "paths": "paths",
             "plots": "plots",

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from aoi_gym.logs.readers.units import Quantity, parse_rate
 from aoi_gym.net import rules, wire
 from aoi_gym.net.asking import PathPolicy
 from aoi_gym.net.brake import Bucket
@@ -16,7 +17,6 @@ from aoi_gym.net.transfer import Transfer
 from aoi_gym.net.way_back import WayBack
 from aoi_gym.net.wire import PACKET, REPLY, Seal
 from aoi_gym.policies.asker import require_policy
-from aoi_gym.readers.units import Quantity, parse_rate
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of, real_number, whole_number
 from aoi_gym.support.errors import LimitError

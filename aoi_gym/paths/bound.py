@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from aoi_gym.ages.curve import AgeCurve
+from aoi_gym.logs.ages.curve import AgeCurve
 from aoi_gym.paths.replaying import Course, PathReplay
 from aoi_gym.traces.capture import Capture
 from aoi_gym.traces.hindsight_optimum import hindsight

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.logs.readers.units import Quantity, parse_duration, parse_rate, parse_size
 from aoi_gym.net.wire import OVERHEAD_BYTES, PART_BYTES
 from aoi_gym.paths.bottleneck import ListedInstants, bottleneck_of
-from aoi_gym.readers.units import Quantity, parse_duration, parse_rate, parse_size
 from aoi_gym.support.checks import probability
 from aoi_gym.support.plain_data import from_plain, to_plain
 from aoi_gym.traces.capacity import Capacity, Deliveries, Rates

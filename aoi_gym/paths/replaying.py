@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.ages.curve import AgeCurve
+from aoi_gym.logs.ages.curve import AgeCurve
 from aoi_gym.net import Sender
 from aoi_gym.paths.path import NetworkPath
 from aoi_gym.paths.run import PathRun

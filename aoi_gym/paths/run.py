@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from aoi_gym.ages.curve import AgeCurve
+from aoi_gym.logs.ages.curve import AgeCurve
 from aoi_gym.net import Receiver, Sender, Update, wire
 from aoi_gym.paths.path import Crossing, NetworkPath
 from aoi_gym.paths.traffic import Traffic

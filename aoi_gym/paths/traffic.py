@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.logs.readers.units import floor_times
 from aoi_gym.net import wire
-from aoi_gym.readers.units import floor_times
 from aoi_gym.support.checks import one_of
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.capture import Capture

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoi_gym.ages.curve import AgeCurve
 from aoi_gym.envs.rendering import style
+from aoi_gym.logs.ages.curve import AgeCurve
 
 _TEETH_SHOWN = 40
 _MOST_POINTS = 400

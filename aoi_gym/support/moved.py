@@ -12,6 +12,7 @@ _RETIRED = "aoi_gym.upgrades:Retired"
 MOVED = {
     "agents.learner:SeveralSources": "aoi_gym.policies.batch_policy:BatchPolicy",
     "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
+    "aoi_gym.ages": "aoi_gym.logs.ages",
     "aoi_gym.arrivals": "aoi_gym.simulation.arrivals",
     "aoi_gym.coarse": "aoi_gym.exact.coarse",
     "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
@@ -22,6 +23,7 @@ MOVED = {
     "aoi_gym.exact.decisions": "aoi_gym.exact.scoring.decisions",
     "aoi_gym.exact.occupancy:Occupancy": _RETIRED,
     "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.exact.coarse.rule:CoarseRule",
+    "aoi_gym.readers": "aoi_gym.logs.readers",
     "aoi_gym.rendering": "aoi_gym.envs.rendering",
 }
 

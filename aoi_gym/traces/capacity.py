@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.readers.units import floor_times, format_duration
+from aoi_gym.logs.readers.units import floor_times, format_duration
 from aoi_gym.simulation.arrivals.timeline import CapacityCurve
 from aoi_gym.support.arrays import Array
 

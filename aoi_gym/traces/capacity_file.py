@@ -10,15 +10,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from aoi_gym.readers import units
-from aoi_gym.readers.cells import parse_number
-from aoi_gym.readers.columns import find_column, split_seconds
-from aoi_gym.readers.flows import Where
-from aoi_gym.readers.formats import opened
-from aoi_gym.readers.selection import Selection, select
-from aoi_gym.readers.sheet import Sheet
-from aoi_gym.readers.timing import TimeOptions, Times, are_stamps, times_of
-from aoi_gym.readers.values import Unit, decimal_mark_of, numbers_in, whole_multiples
+from aoi_gym.logs.readers import units
+from aoi_gym.logs.readers.cells import parse_number
+from aoi_gym.logs.readers.columns import find_column, split_seconds
+from aoi_gym.logs.readers.flows import Where
+from aoi_gym.logs.readers.formats import opened
+from aoi_gym.logs.readers.selection import Selection, select
+from aoi_gym.logs.readers.sheet import Sheet
+from aoi_gym.logs.readers.timing import TimeOptions, Times, are_stamps, times_of
+from aoi_gym.logs.readers.values import Unit, decimal_mark_of, numbers_in, whole_multiples
 from aoi_gym.support.checks import one_of
 from aoi_gym.support.files import PathLike, listed
 from aoi_gym.traces.capacity import Capacity, Deliveries, Rates

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.readers import units
-from aoi_gym.readers.units import Quantity, floor_times
+from aoi_gym.logs.readers import units
+from aoi_gym.logs.readers.units import Quantity, floor_times
 from aoi_gym.simulation.arrivals.timeline import Timeline
 from aoi_gym.simulation.arrivals.trace import Trace
 from aoi_gym.support.arrays import Array

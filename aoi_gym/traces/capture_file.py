@@ -9,16 +9,16 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_gym.readers import units
-from aoi_gym.readers.columns import find_column
-from aoi_gym.readers.flows import Where
-from aoi_gym.readers.formats import opened
-from aoi_gym.readers.merging import Runs
-from aoi_gym.readers.selection import Selection, is_one_comma_column, select
-from aoi_gym.readers.text import DELIMITERS, as_one_column
-from aoi_gym.readers.timing import TimeOptions, are_stamps, order_of, times_of
-from aoi_gym.readers.units import Quantity
-from aoi_gym.readers.values import (
+from aoi_gym.logs.readers import units
+from aoi_gym.logs.readers.columns import find_column
+from aoi_gym.logs.readers.flows import Where
+from aoi_gym.logs.readers.formats import opened
+from aoi_gym.logs.readers.merging import Runs
+from aoi_gym.logs.readers.selection import Selection, is_one_comma_column, select
+from aoi_gym.logs.readers.text import DELIMITERS, as_one_column
+from aoi_gym.logs.readers.timing import TimeOptions, are_stamps, order_of, times_of
+from aoi_gym.logs.readers.units import Quantity
+from aoi_gym.logs.readers.values import (
     Unit,
     decimal_mark_of,
     numbers_in,

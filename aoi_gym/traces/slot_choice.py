@@ -8,7 +8,7 @@ import numpy as np
 from aoi_gym.exact.chain.description import build_chain
 from aoi_gym.exact.solving.first_horizon import first_horizon
 from aoi_gym.exact.solving.values import Values
-from aoi_gym.readers.units import Quantity, parse_duration, parse_rate
+from aoi_gym.logs.readers.units import Quantity, parse_duration, parse_rate
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError
 from aoi_gym.traces.capacity import Capacity

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import aoi_gym
-from aoi_gym.ages.measurement import Measurement
-from aoi_gym.readers.units import parse_duration
+from aoi_gym.logs.ages.measurement import Measurement
+from aoi_gym.logs.readers.units import parse_duration
 from aoi_gym.support.files import require_folder_name
 from aoi_lab.inputs.captures import TableOptions
 from aoi_lab.inputs.flags import option, positional

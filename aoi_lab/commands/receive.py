@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import AccuracyWarning, net
-from aoi_gym.ages.log_writer import LogWriter
+from aoi_gym.logs.ages.log_writer import LogWriter
+from aoi_gym.logs.readers.units import parse_duration
 from aoi_gym.net.addresses import DEFAULT_ADDRESS
 from aoi_gym.net.peers import MOST_PEERS
-from aoi_gym.readers.units import parse_duration
 from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.inputs.senders import KeyOptions

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import LimitError, paths, traces
+from aoi_gym.logs.readers.units import format_duration, parse_duration
 from aoi_gym.paths.analysis import BUILT_IN as BUILT_IN_ON_PATHS
-from aoi_gym.readers.units import format_duration, parse_duration
 from aoi_gym.support.checks import probability
 from aoi_gym.support.files import require_folder_name
 from aoi_gym.traces.analysis import BUILT_IN

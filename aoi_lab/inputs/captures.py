@@ -91,7 +91,7 @@ class RateOptions:
                 raise ValueError(f"--{name.replace('_', '-')} needs --capacity; leave it out")
 
     def read_rate(self) -> "Fraction | Capacity":
-        from aoi_gym.readers.units import parse_rate
+        from aoi_gym.logs.readers.units import parse_rate
         from aoi_gym.traces import read_capacity
 
         if self.capacity is None:

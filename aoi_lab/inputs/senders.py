@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from aoi_gym.logs.readers.units import parse_size
 from aoi_gym.net.wire import LEAST_KEY_BYTES
-from aoi_gym.readers.units import parse_size
 from aoi_lab.inputs.flags import count, number, option, repeated, switch
 
 _MOST_KEY_BYTES = 4096

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_gym.ages.measuring import MOST_TOPICS
+from aoi_gym.logs.ages.measuring import MOST_TOPICS
 from aoi_gym.net import Update
 from aoi_gym.support.files import printable
 from aoi_lab.presentation.output import Output, in_milliseconds, tell

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from aoi_gym.ages.measurement import PARTS, Measurement
-from aoi_gym.ages.silences import roughly
+from aoi_gym.logs.ages.measurement import PARTS, Measurement
+from aoi_gym.logs.ages.silences import roughly
 from aoi_gym.support.files import listed, printable
 from aoi_lab.presentation.output import Output, column_in_words, in_milliseconds
 

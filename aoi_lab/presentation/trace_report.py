@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.readers.units import format_duration, parse_duration
+from aoi_gym.logs.readers.units import format_duration, parse_duration
 from aoi_gym.traces import Analysis, Capture, Replay, Trace
 from aoi_gym.traces.candidates import in_text
 from aoi_gym.traces.capacity import Capacity

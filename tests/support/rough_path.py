@@ -5,7 +5,7 @@ import random
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from aoi_gym.ages.curve import AgeCurve
+from aoi_gym.logs.ages.curve import AgeCurve
 from aoi_gym.net import Receiver, Sender
 from support.rough_network import RoughNetwork
 

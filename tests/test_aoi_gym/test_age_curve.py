@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aoi_gym.ages.curve import AgeCurve
+from aoi_gym.logs.ages.curve import AgeCurve
 
 
 @given(st.lists(st.tuples(st.integers(0, 50), st.integers(0, 30)), min_size=1, max_size=20))

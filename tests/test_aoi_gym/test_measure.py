@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoi_gym import AccuracyWarning, measure
-from aoi_gym.ages.curve import AgeCurve
+from aoi_gym.logs.ages.curve import AgeCurve
 
 
 def test_a_periodic_source_has_its_delay_and_half_its_period():

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoi_gym import measure
-from aoi_gym.ages.log_writer import LogWriter
+from aoi_gym.logs.ages.log_writer import LogWriter
 from aoi_gym.support.files import write_atomically
 
 

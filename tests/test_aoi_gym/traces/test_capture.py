@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from support.captures import CLEAN, EXPECTED, MILLISECONDS, SIZES, lines
 
 from aoi_gym import LimitError, traces
-from aoi_gym.readers import sheet, units
+from aoi_gym.logs.readers import sheet, units
 
 SAME = {
     "clean": (CLEAN, {}),

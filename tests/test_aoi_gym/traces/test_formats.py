@@ -14,7 +14,7 @@ from mcap.writer import CompressionType, Writer
 from support.captures import CLEAN, EXPECTED, MILLISECONDS, SIZES, lines
 
 from aoi_gym import LimitError, traces
-from aoi_gym.readers import sheet
+from aoi_gym.logs.readers import sheet
 
 ROWS = [
     (1_700_000_000 * 10**9 + ms * 10**6, size) for ms, size in zip(MILLISECONDS, SIZES, strict=True)

@@ -1,0 +1,1 @@
+"""Users' files as cells of text, and the age that a real system's logs show."""

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from agents.trained import TrainedAgent, load
     from agents.training import resume, train
     from aoi_gym.adaptive.sender import AdaptiveSender
-    from aoi_gym.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
-    from aoi_gym.sources.relaxation import IndexPolicy
+    from aoi_gym.problems.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
+    from aoi_gym.problems.sources.relaxation import IndexPolicy
 
 __all__ = [
     "AdaptiveSender",
@@ -47,11 +47,11 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
         {
             "AdaptiveSender": "aoi_gym.adaptive.sender",
             "ExactAgeCallback": "deep.callback",
-            "IndexPolicy": "aoi_gym.sources.relaxation",
-            "MaxAgeFirst": "aoi_gym.sources.ranking",
-            "RandomSource": "aoi_gym.sources.ranking",
-            "RoundRobin": "aoi_gym.sources.ranking",
-            "WhittleIndex": "aoi_gym.sources.ranking",
+            "IndexPolicy": "aoi_gym.problems.sources.relaxation",
+            "MaxAgeFirst": "aoi_gym.problems.sources.ranking",
+            "RandomSource": "aoi_gym.problems.sources.ranking",
+            "RoundRobin": "aoi_gym.problems.sources.ranking",
+            "WhittleIndex": "aoi_gym.problems.sources.ranking",
             "StructuredVIAgent": "structured_vi",
             "TrainedAgent": "trained",
             "load": "trained",

@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 from aoi_gym import LimitError
-from aoi_gym.kinds import Kind
+from aoi_gym.problems import Kind
 from aoi_gym.support.checks import one_of, probability, real_number, whole_number
 
 DEEP = ("ppo", "dqn", "a2c")

@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, Policy
-from aoi_gym.kinds import Kind
-from aoi_gym.kinds.base import SIMULATED_SLOTS, average_age_of
+from aoi_gym.problems import Kind
+from aoi_gym.problems.base import SIMULATED_SLOTS, average_age_of
 
 
 class _Point(NamedTuple):

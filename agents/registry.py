@@ -6,7 +6,7 @@ from typing import Any
 from agents.config import DEEP, RunConfig
 from agents.learner import Learner, Tensors
 from aoi_gym import Policy
-from aoi_gym.kinds import Problem
+from aoi_gym.problems import Problem
 
 # Each module also has `policy_from_weights(link, config, weights)`.
 _HOMES = dict.fromkeys(DEEP, ("deep.learner", "DeepLearner")) | {

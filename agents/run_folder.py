@@ -22,7 +22,7 @@ import aoi_gym
 from agents.config import RunConfig, make_config
 from agents.curve import CurvePoint
 from agents.learner import Tensors
-from aoi_gym.kinds import Problem, kind_of, stored_problem
+from aoi_gym.problems import Problem, kind_of, stored_problem
 from aoi_gym.support.checks import whole_number
 from aoi_gym.support.files import (
     locked,

@@ -19,9 +19,9 @@ from agents.run_folder import (
     write_run,
 )
 from aoi_gym import LimitError, Model, Policy
-from aoi_gym.kinds import kind_of
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import trusted
+from aoi_gym.problems import kind_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.files import PathLike
 

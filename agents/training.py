@@ -29,7 +29,7 @@ from agents.run_folder import (
 from agents.schedule import Schedule
 from agents.trained import TrainedAgent, draw_pictures
 from aoi_gym import BudgetSpent, ConvergenceError, LimitError, Model
-from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.files import PathLike
 
 Progress = Callable[[int, int, CurvePoint], None]

@@ -2,9 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from aoi_gym.blind.link import BlindLink
-from aoi_gym.custom.draws import Draw
-from aoi_gym.custom.model import Model
 from aoi_gym.envs.registration import register_environments
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
@@ -12,7 +9,10 @@ from aoi_gym.policies.base import Policy, PolicyLike, Predictor
 from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
-from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.problems.blind.link import BlindLink
+from aoi_gym.problems.model.draws import Draw
+from aoi_gym.problems.model.model import Model
+from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.support.errors import (
     AccuracyWarning,
     BudgetSpent,
@@ -26,9 +26,6 @@ from aoi_gym.support.moved import keep_former_modules
 
 if TYPE_CHECKING:
     from aoi_gym import models, net, paths, plots, suite, traces, wrappers
-    from aoi_gym.custom.exact.evaluation import ModelEvaluation
-    from aoi_gym.custom.exact.solving import ModelSolution
-    from aoi_gym.custom.simulation import ModelSimulation
     from aoi_gym.envs.sb3 import PreemptionVecEnv
     from aoi_gym.envs.vector import PreemptionVectorEnv
     from aoi_gym.exact.corners import Frontier
@@ -36,11 +33,14 @@ if TYPE_CHECKING:
     from aoi_gym.exact.solution import Solution
     from aoi_gym.logs.ages.measurement import Measurement
     from aoi_gym.logs.ages.measuring import measure
+    from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
+    from aoi_gym.problems.model.exact.solving import ModelSolution
+    from aoi_gym.problems.model.simulation import ModelSimulation
+    from aoi_gym.problems.sources.exact import JointEvaluation, JointSolution
+    from aoi_gym.problems.sources.relaxation import lower_bound
+    from aoi_gym.problems.sources.simulation import JointSimulation
     from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
-    from aoi_gym.sources.exact import JointEvaluation, JointSolution
-    from aoi_gym.sources.relaxation import lower_bound
-    from aoi_gym.sources.simulation import JointSimulation
     from aoi_gym.verbs import evaluate, frontier, simulate, solve, to_mdp
 
 __version__ = "0.3.0"
@@ -99,21 +99,21 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
         {
             "Evaluation": "exact.evaluation",
             "Frontier": "exact.corners",
-            "ModelEvaluation": "custom.exact.evaluation",
-            "ModelSimulation": "custom.simulation",
-            "ModelSolution": "custom.exact.solving",
+            "ModelEvaluation": "problems.model.exact.evaluation",
+            "ModelSimulation": "problems.model.simulation",
+            "ModelSolution": "problems.model.exact.solving",
             "PreemptionVecEnv": "envs.sb3",
             "PreemptionVectorEnv": "envs.vector",
-            "JointEvaluation": "sources.exact",
-            "JointSimulation": "sources.simulation",
-            "JointSolution": "sources.exact",
+            "JointEvaluation": "problems.sources.exact",
+            "JointSimulation": "problems.sources.simulation",
+            "JointSolution": "problems.sources.exact",
             "ScoredSimulation": "simulation.scored",
             "Simulation": "simulation.statistics",
             "Solution": "exact.solution",
             "evaluate": "verbs",
             "frontier": "verbs",
             "models": "models",
-            "lower_bound": "sources.relaxation",
+            "lower_bound": "problems.sources.relaxation",
             "Measurement": "logs.ages.measurement",
             "measure": "logs.ages.measuring",
             "net": "net",

@@ -5,26 +5,26 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.link import Link
+from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.checks import one_of
 
 if TYPE_CHECKING:
-    from aoi_gym.custom.exact.evaluation import ModelEvaluation
-    from aoi_gym.custom.exact.mdp import ModelMDP
-    from aoi_gym.custom.exact.solving import ModelSolution
-    from aoi_gym.custom.model import Model
-    from aoi_gym.custom.simulation import ModelSimulation
     from aoi_gym.exact.chain.mdp import MDP
     from aoi_gym.exact.corners import Frontier
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
     from aoi_gym.policies.base import InOrder, PolicyLike
+    from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
+    from aoi_gym.problems.model.exact.mdp import ModelMDP
+    from aoi_gym.problems.model.exact.solving import ModelSolution
+    from aoi_gym.problems.model.model import Model
+    from aoi_gym.problems.model.simulation import ModelSimulation
+    from aoi_gym.problems.sources.exact import JointEvaluation, JointSolution
+    from aoi_gym.problems.sources.link import MultiSourceLink
+    from aoi_gym.problems.sources.simulation import JointSimulation
     from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
-    from aoi_gym.sources.exact import JointEvaluation, JointSolution
-    from aoi_gym.sources.link import MultiSourceLink
-    from aoi_gym.sources.simulation import JointSimulation
 
 Method = Literal["backward", "structured_vi"]
 

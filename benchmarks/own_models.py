@@ -10,7 +10,7 @@ from functools import partial
 import peers
 
 from aoi_gym import Model, models, solve, to_mdp
-from aoi_gym.custom.exact.iteration import optimum_at
+from aoi_gym.problems.model.exact.iteration import optimum_at
 
 ROUNDS = 5
 PATIENCE = 30  # seconds, after which a peer is stopped

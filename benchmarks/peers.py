@@ -8,8 +8,8 @@ import numpy as np
 import quantecon
 import scipy.sparse
 
-from aoi_gym.custom.exact.mdp import ModelMDP
 from aoi_gym.exact.chain.mdp import MDP as LinkMDP
+from aoi_gym.problems.model.exact.mdp import ModelMDP
 
 MDP = LinkMDP | ModelMDP
 

@@ -15,7 +15,7 @@ from agents.config import RunConfig
 from agents.learner import Tensors, derived_seed, meter_for
 from aoi_gym import LimitError, Policy
 from aoi_gym.adaptive.counts import look_memoryless
-from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.wrappers.metered import VectorMetered
 

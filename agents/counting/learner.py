@@ -11,8 +11,8 @@ from agents.config import RunConfig
 from agents.counting.table import CountedRule, Moves, Table, keys_of
 from agents.learner import Tensors, derived_seed, meter_for
 from aoi_gym import Policy
-from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.policies.actors import drawn_actions
+from aoi_gym.problems import Problem, kind_of
 from aoi_gym.wrappers.metered import VectorMetered
 
 _GROWTH = 1.3  # of the slots, between two solves

@@ -8,7 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.curve import CurvePoint, exact_point
 from aoi_gym import AccuracyWarning, Link, as_policy
-from aoi_gym.kinds import kind_of
+from aoi_gym.problems import kind_of
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 

@@ -20,9 +20,9 @@ from agents.deep.guards import ClampedInputs, LogBarrierPolicy
 from agents.deep.shared_network import SharedPolicy
 from agents.learner import Exploring, Tensors, derived_seed, meter_for
 from aoi_gym import MultiSourceLink, Policy, PreemptionVecEnv
-from aoi_gym.kinds import Problem, kind_of
 from aoi_gym.policies.batch_policy import BatchPolicy
-from aoi_gym.sources.scores import LearnedScores, require_room_for_scores
+from aoi_gym.problems import Problem, kind_of
+from aoi_gym.problems.sources.scores import LearnedScores, require_room_for_scores
 from aoi_gym.support.random_state import borrowed_random_state
 from aoi_gym.wrappers import (
     VectorRelativeReward,

@@ -13,7 +13,7 @@ import torch
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import Tensor, nn
 
-from aoi_gym.sources.scores import oldest_age
+from aoi_gym.problems.sources.scores import oldest_age
 from aoi_gym.support.arrays import Array
 
 _INPUTS = 6

@@ -31,24 +31,24 @@ def register_environments() -> None:
         )
     gym.register(
         "AoIMultiSource-v0",
-        entry_point="aoi_gym.sources.envs:MultiSourceEnv",
-        vector_entry_point="aoi_gym.sources.envs:MultiSourceVectorEnv",
+        entry_point="aoi_gym.problems.sources.envs:MultiSourceEnv",
+        vector_entry_point="aoi_gym.problems.sources.envs:MultiSourceVectorEnv",
         max_episode_steps=EPISODE_SLOTS,
         order_enforce=False,
         disable_env_checker=True,
     )
     gym.register(
         "AoIModel-v0",
-        entry_point="aoi_gym.custom.envs:ModelEnv",
-        vector_entry_point="aoi_gym.custom.envs:ModelVectorEnv",
+        entry_point="aoi_gym.problems.model.envs:ModelEnv",
+        vector_entry_point="aoi_gym.problems.model.envs:ModelVectorEnv",
         max_episode_steps=EPISODE_SLOTS,
         order_enforce=False,
         disable_env_checker=True,
     )
     gym.register(
         "AoIBlind-v0",
-        entry_point="aoi_gym.blind.envs:BlindEnv",
-        vector_entry_point="aoi_gym.blind.envs:BlindVectorEnv",
+        entry_point="aoi_gym.problems.blind.envs:BlindEnv",
+        vector_entry_point="aoi_gym.problems.blind.envs:BlindVectorEnv",
         max_episode_steps=EPISODE_SLOTS,
         order_enforce=False,
         disable_env_checker=True,

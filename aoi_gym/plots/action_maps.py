@@ -8,12 +8,12 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from aoi_gym.custom.asking import model_asker
-from aoi_gym.custom.exact.solving import ModelSolution
-from aoi_gym.custom.exact.structure import Structure
-from aoi_gym.custom.slot import Slot
 from aoi_gym.envs.rendering import style
 from aoi_gym.policies.base import PolicyLike
+from aoi_gym.problems.model.asking import model_asker
+from aoi_gym.problems.model.exact.solving import ModelSolution
+from aoi_gym.problems.model.exact.structure import Structure
+from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.arrays import Array
 
 _COLOURS = (style.ORANGE, style.BLUE, style.GREEN, style.PINK, style.SKY, style.RED, style.WINE)

@@ -5,9 +5,9 @@ from typing import Any
 from aoi_gym.envs.rendering.schedule import draw
 from aoi_gym.envs.rendering.style import new_axes, shown_axes
 from aoi_gym.policies.base import PolicyLike
-from aoi_gym.sources.asking import source_asker
-from aoi_gym.sources.link import MultiSourceLink, require_sources
-from aoi_gym.sources.simulation import stepper
+from aoi_gym.problems.sources.asking import source_asker
+from aoi_gym.problems.sources.link import MultiSourceLink, require_sources
+from aoi_gym.problems.sources.simulation import stepper
 from aoi_gym.support.checks import whole_number
 
 _SIZE = (6.0, 4.6)

@@ -6,13 +6,13 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from aoi_gym.custom.exact.yardstick import Yardstick
 from aoi_gym.envs.rendering import style
 from aoi_gym.exact import budget
 from aoi_gym.exact.corners import Frontier
 from aoi_gym.exact.evaluation import evaluate
 from aoi_gym.link import Link
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.problems.model.exact.yardstick import Yardstick
 
 
 def frontier(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.wrappers.metered import Meter, Metered, VectorMetered
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from aoi_gym.kinds import Kind, Problem, kind_of
 from aoi_gym.link import Link
 from aoi_gym.policies.base import HasMemory, InOrder, NotRepeatable, PolicyLike
+from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_gym.suite.env_maker import EnvMaker
 from aoi_gym.suite.results import Score, TaskResult
 from aoi_gym.support.errors import LimitError

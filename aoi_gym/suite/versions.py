@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 
-from aoi_gym.blind.link import BlindLink
-from aoi_gym.kinds import Problem
 from aoi_gym.link import Link
 from aoi_gym.models import (
     EnergyHarvesting,
@@ -15,7 +13,9 @@ from aoi_gym.models import (
     SinglePacketQueues,
     UpdateOrWait,
 )
-from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.problems import Problem
+from aoi_gym.problems.blind.link import BlindLink
+from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.suite.tasks import Task
 
 

@@ -14,7 +14,9 @@ MOVED = {
     "aoi_gym.adaptive.rule:EstimatedRule": _RETIRED,
     "aoi_gym.ages": "aoi_gym.logs.ages",
     "aoi_gym.arrivals": "aoi_gym.simulation.arrivals",
+    "aoi_gym.blind": "aoi_gym.problems.blind",
     "aoi_gym.coarse": "aoi_gym.exact.coarse",
+    "aoi_gym.custom": "aoi_gym.problems.model",
     "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
     "aoi_gym.envs.draws": "aoi_gym.draws",
     "aoi_gym.envs.history": "aoi_gym.envs.rendering.history",
@@ -22,9 +24,14 @@ MOVED = {
     "aoi_gym.exact.closure:Closure": _RETIRED,
     "aoi_gym.exact.decisions": "aoi_gym.exact.scoring.decisions",
     "aoi_gym.exact.occupancy:Occupancy": _RETIRED,
+    "aoi_gym.kinds": "aoi_gym.problems",
+    "aoi_gym.kinds.blind": "aoi_gym.problems.blind.kind",
+    "aoi_gym.kinds.own_model": "aoi_gym.problems.model.kind",
+    "aoi_gym.kinds.several_sources": "aoi_gym.problems.sources.kind",
     "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.exact.coarse.rule:CoarseRule",
     "aoi_gym.readers": "aoi_gym.logs.readers",
     "aoi_gym.rendering": "aoi_gym.envs.rendering",
+    "aoi_gym.sources": "aoi_gym.problems.sources",
 }
 
 

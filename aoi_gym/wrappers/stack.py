@@ -5,14 +5,14 @@ from typing import Any
 
 from gymnasium.vector import VectorEnv
 
-from aoi_gym.blind.link import BlindLink
-from aoi_gym.custom.model import Model
 from aoi_gym.link import Link, require_link
 from aoi_gym.policies.features import FEATURES
 from aoi_gym.policies.loaded import guessed_pipeline
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.training_env import pipeline_of
-from aoi_gym.sources.link import MultiSourceLink
+from aoi_gym.problems.blind.link import BlindLink
+from aoi_gym.problems.model.model import Model
+from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.support.moved import upgraded_by
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps

@@ -8,7 +8,7 @@ from typing import Any
 
 from aoi_gym import Evaluation, LimitError, Link, PolicyLike, ThresholdPolicy
 from aoi_gym.exact.departures import Departure
-from aoi_gym.kinds import Problem, kind_of
+from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.checks import whole_number
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import count, option, positional

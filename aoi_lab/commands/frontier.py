@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import Frontier, Link, evaluate, frontier, plots, solve
-from aoi_gym.custom.exact.yardstick import Yardstick
 from aoi_gym.envs.rendering.style import new_axes
-from aoi_gym.kinds import kind_of
+from aoi_gym.problems import kind_of
+from aoi_gym.problems.model.exact.yardstick import Yardstick
 from aoi_gym.support.files import require_folder_name, to_csv, write_atomically
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import count, option

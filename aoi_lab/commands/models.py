@@ -4,8 +4,8 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
-from aoi_gym.custom.model import SHIPPED
-from aoi_gym.custom.stored import shipped_class
+from aoi_gym.problems.model.model import SHIPPED
+from aoi_gym.problems.model.stored import shipped_class
 from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.presentation.output import Output
 

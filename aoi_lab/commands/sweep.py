@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.custom.stored import StoredModel
+from aoi_gym.problems.model.stored import StoredModel
 from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import option, positional, several, switch

@@ -12,8 +12,8 @@ from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
 from aoi_gym import Link, PolicyLike
-from aoi_gym.kinds import kind_of
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.problems import kind_of
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import choice, option, repeated, switch
 from aoi_lab.inputs.problems import ProblemOptions

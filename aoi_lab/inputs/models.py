@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import Model
-from aoi_gym.custom.identity import keywords_from, settings_of, source_digest
-from aoi_gym.custom.model import SHIPPED
-from aoi_gym.custom.stored import made, shipped_class
+from aoi_gym.problems.model.identity import keywords_from, settings_of, source_digest
+from aoi_gym.problems.model.model import SHIPPED
+from aoi_gym.problems.model.stored import made, shipped_class
 from aoi_lab.inputs.user_policies import load_name, split_spec
 
 _WORDS = {"true": True, "false": False, "inf": float("inf")}

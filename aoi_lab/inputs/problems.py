@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import LimitError, Link, Model, MultiSourceLink
-from aoi_gym.kinds import Problem, kind_of, kind_of_table
 from aoi_gym.link import LINK_KEYS
-from aoi_gym.sources.link import MAX_SOURCES
+from aoi_gym.problems import Problem, kind_of, kind_of_table
+from aoi_gym.problems.sources.link import MAX_SOURCES
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.support.files import require_file_name
 from aoi_lab.inputs import flags

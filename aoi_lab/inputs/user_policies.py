@@ -10,8 +10,8 @@ from typing import Any
 
 import agents
 from aoi_gym import PolicyLike, load_rule
-from aoi_gym.kinds import Problem, is_problem
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.problems import Problem, is_problem
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.own_agents import imports_from
 

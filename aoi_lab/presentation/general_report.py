@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import ConvergenceError, LimitError, PolicyLike
-from aoi_gym.kinds import Kind, Problem, kind_of
+from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_lab.presentation.output import Output, number
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from aoi_gym import LimitError, Link, Model
-from aoi_gym.kinds import Problem
 from aoi_gym.link import LINK_KEYS
+from aoi_gym.problems import Problem
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.models import model_class, model_with, takes_a_list
 from aoi_lab.inputs.problems import MODEL_KEYS, copies, problem_of

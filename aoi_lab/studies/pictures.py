@@ -9,10 +9,10 @@ from agents.run_folder import POLICY_PICTURE
 from aoi_gym import ConvergenceError, plots
 from aoi_gym.envs.rendering import style
 from aoi_gym.envs.rendering.style import narrow_axes
-from aoi_gym.kinds import kind_of
-from aoi_gym.kinds.base import Parameter
 from aoi_gym.plots.curves import mark_above_view
 from aoi_gym.plots.learning import LEAST_GAP, REGRET_LABEL, SLOTS_LABEL, log_percent_axis
+from aoi_gym.problems import kind_of
+from aoi_gym.problems.base import Parameter
 from aoi_lab.studies.page import DPI, Picture, as_png
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from aoi_gym.kinds import kind_of
+from aoi_gym.problems import kind_of
 from aoi_gym.support.files import to_json
 from aoi_lab.studies import pictures
 from aoi_lab.studies.page import Picture, embedded, render

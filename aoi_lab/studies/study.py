@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from agents.config import ALGORITHMS, DEEP, algorithms_for, make_config
-from aoi_gym.kinds import Kind, Problem, kind_of
+from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.user_policies import split_spec
 from aoi_lab.studies.grid import check_keys, expand, listed, require_few

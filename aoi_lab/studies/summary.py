@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.kinds import Problem, kind_of
-from aoi_gym.kinds.one_source import COST_FIGURES, FIGURES
 from aoi_gym.link import SENDER_KEYS
+from aoi_gym.problems import Problem, kind_of
+from aoi_gym.problems.one_source import COST_FIGURES, FIGURES
 from aoi_gym.support.files import to_csv
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 from aoi_lab.studies.study import Cell

@@ -12,7 +12,7 @@ from typing import Any
 
 import agents
 import aoi_gym
-from aoi_gym.kinds import Kind, kind_of
+from aoi_gym.problems import Kind, kind_of
 from aoi_gym.support.progress import silenced
 from aoi_lab.inputs.user_policies import load_python
 from aoi_lab.studies.study import FIXED_RULE, Cell

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym import BlindLink, Link, MultiSourceLink, kinds, models
+from aoi_gym import BlindLink, Link, MultiSourceLink, models, problems
 
 
 class Example(NamedTuple):
@@ -76,7 +76,7 @@ _BY_NAME = {
 # A kind that is registered, and has no example here, fails on this line.
 EXAMPLES = {
     name: _BY_NAME[name]
-    for name in (resolve_name(kind).name for kind in kinds.KINDS if kind.startswith("aoi_gym."))
+    for name in (resolve_name(kind).name for kind in problems.KINDS if kind.startswith("aoi_gym."))
 }
 ENV_IDS = [
     name for name, spec in gym.registry.items() if str(spec.entry_point).startswith("aoi_gym.")

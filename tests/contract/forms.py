@@ -15,7 +15,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 from aoi_gym import PreemptionVecEnv, as_policy
-from aoi_gym.kinds import kind_of
+from aoi_gym.problems import kind_of
 
 COPIES = 256
 _MEAN, _SPREAD = 3.25, 2.0

@@ -13,7 +13,7 @@ from contract.forms import FORMS, action_masker, network, one_env, played
 from stable_baselines3 import PPO
 
 from aoi_gym import AccuracyWarning, as_policy, evaluate, simulate
-from aoi_gym.kinds import kind_of
+from aoi_gym.problems import kind_of
 from aoi_gym.simulation import scored
 from aoi_gym.suite import Task, tasks
 

@@ -21,7 +21,7 @@ from aoi_gym import (
     solve,
     wrappers,
 )
-from aoi_gym.kinds import kind_of
+from aoi_gym.problems import kind_of
 
 MIXED = Link(0.14, [5, 8])
 SOURCES = MultiSourceLink([Link(0.5, 1), Link(0.4, 2)], [1, 2])

@@ -10,7 +10,7 @@ from stable_baselines3.common import env_checker
 from support.own_models import Sender
 
 import aoi_gym
-from aoi_gym.custom.model import SHIPPED
+from aoi_gym.problems.model.model import SHIPPED
 
 
 @pytest.mark.parametrize("model", [*SHIPPED, Sender()], ids=str)

@@ -9,7 +9,7 @@ from support.reference import MODEL_ROWS
 
 import aoi_gym
 from aoi_gym import Link, evaluate, frontier, models, simulate, solve, to_mdp
-from aoi_gym.custom.exact import space
+from aoi_gym.problems.model.exact import space
 
 SEEDS = st.integers(0, 10**6)
 

@@ -11,8 +11,8 @@ import pytest
 from support.own_models import Age, RandomModel, Sender, changed
 
 from aoi_gym import AccuracyWarning, MayBeInfinite, ModelError, evaluate, models, simulate, solve
-from aoi_gym.custom.exact import yardstick
-from aoi_gym.kinds import kind_of, own_model
+from aoi_gym.problems import kind_of, own_model
+from aoi_gym.problems.model.exact import yardstick
 
 Pair = namedtuple("Pair", "age other")
 
@@ -114,7 +114,7 @@ def test_a_change_too_far_out_to_solve_for_is_announced():
 
 def test_a_policy_that_beats_the_optimum_corrects_it_or_is_announced(monkeypatch):
     model = saving(lambda units: units == 12)
-    monkeypatch.setattr("aoi_gym.custom.exact.caps.further_caps", lambda *_: [])
+    monkeypatch.setattr("aoi_gym.problems.model.exact.caps.further_caps", lambda *_: [])
     assert solve(model).average_cost == pytest.approx(10)
     assert evaluate(lambda s: 2 * (s.other == 12), model, tolerance=1e-4).gap >= 0
     monkeypatch.setattr(yardstick.Yardstick, "solve_again_from", lambda *_: None)

@@ -1,0 +1,84 @@
+"""The chain of a given policy, and the long-run mean of anything under it."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from aoi_gym.policies.asker import Asker
+from aoi_gym.problems.model.exact.caps import Attempt, CapSearch, Diverges
+from aoi_gym.problems.model.exact.quantities import Quantity, usage_of
+from aoi_gym.problems.model.exact.space import Ask, StateSpace
+from aoi_gym.problems.model.exact.tables import Caps, Chain
+from aoi_gym.problems.model.model import has_usage
+from aoi_gym.problems.model.slot import State
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import AccuracyWarning, LimitError
+
+ROUNDING = 1e-13
+_BATCH = 8192
+_MORE_STATES = 50_000  # that a further mean may take, beyond four times the cost's
+
+
+class Followed(NamedTuple):
+    chain: Chain
+    ask: Ask
+    uncertainty: float
+
+
+def follow(space: StateSpace, ask: Ask, caps: Caps) -> Followed:
+    tables = space.tables_under(caps, ask)
+    chain = Chain(tables, ask(space.as_states(tables.states)))
+    return Followed(chain, ask, ROUNDING * chain.scale)
+
+
+class Remembered:
+    """Each state is asked about once, so a network's rounding cannot give it two answers."""
+
+    def __init__(self, asker: Asker) -> None:
+        self._asker, self._known = asker, dict[State, Array]()
+
+    def __call__(self, states: list[State]) -> Array:
+        new = [state for state in states if state not in self._known]
+        for first in range(0, len(new), _BATCH):
+            batch = new[first : first + _BATCH]
+            self._known.update(zip(batch, self._asker.in_any_order(np.array(batch)), strict=True))
+        return np.array([self._known[state] for state in states])
+
+    def is_unchanged(self) -> bool:
+        """A network may have been trained further."""
+        states = list(self._known)[:: len(self._known) // 500 + 1]
+        apart = np.abs(self._asker.in_order(np.array(states)) - self(states)).max(axis=1)
+        return bool(np.count_nonzero(apart > 1e-4) <= len(states) // 200)
+
+
+def further_mean(space: StateSpace, found: Attempt, quantity: Quantity, tolerance: float) -> float:
+    """`found` has settled for the cost. Its caps rise further if `quantity` needs that."""
+    last = found
+
+    def attempt(caps: Caps) -> Attempt:
+        nonlocal last
+        if last is found:
+            space.require_unchanged()
+        if len(last.chain.chances) > _MORE_STATES + 4 * len(found.chain.chances):
+            raise LimitError("it needs too many states")
+        last = follow(space, found.ask, caps)
+        return last
+
+    try:
+        search = CapSearch(space, attempt, [quantity], tolerance, optimises=False)
+        return search.settle(checked=found).means[0].cost
+    except Diverges as diverges:
+        return diverges.limit
+    except LimitError as error:
+        warnings.warn(
+            f"the mean of the {quantity.name} is only that at the highest caps that could be "
+            f"tried, and may be far off: {error}",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+        return quantity.mean(last.chain)
+
+
+def mean_usage(space: StateSpace, found: Attempt, tolerance: float) -> float:
+    return further_mean(space, found, usage_of(space), tolerance) if has_usage(space.model) else 0.0

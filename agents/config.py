@@ -10,6 +10,7 @@ from typing import Any
 from aoi_gym import LimitError
 from aoi_gym.problems import Kind
 from aoi_gym.support.checks import one_of, probability, real_number, whole_number
+from aoi_gym.wrappers.learner_view import learner_view
 
 DEEP = ("ppo", "dqn", "a2c")
 ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive", "counting")
@@ -108,11 +109,12 @@ def suite_hyperparameters(version: int, algo: str, slots: int) -> dict[str, Any]
 
 
 def _has_sources(kind: Kind[Any] | None) -> bool:
-    return kind is not None and kind.recipes == "sources"
+    return kind is not None and learner_view(kind).recipes == "sources"
 
 
 def algorithms_for(kind: Kind[Any]) -> tuple[str, ...]:
-    return ALGORITHMS if kind.recipes is None else tuple(RECIPES[kind.recipes])
+    recipes = learner_view(kind).recipes
+    return ALGORITHMS if recipes is None else tuple(RECIPES[recipes])
 
 
 def _recipe(algo: str, plain: bool, kind: Kind[Any] | None) -> dict[str, Any]:
@@ -121,14 +123,14 @@ def _recipe(algo: str, plain: bool, kind: Kind[Any] | None) -> dict[str, Any]:
             f"plain needs a Stable-Baselines3 algorithm, got {algo!r}; use ppo, dqn or a2c"
         )
     recipe = RECIPES["all"] | RECIPES[algo]
-    if kind is not None and kind.recipes is not None:
+    if kind is not None and (recipes := learner_view(kind).recipes) is not None:
         if plain or algo not in algorithms_for(kind):
             asked = f"plain {algo}" if plain else algo
             raise ValueError(
                 f"{asked} takes one source; for {kind.name}, use "
                 f"{' or '.join(algorithms_for(kind))}"
             )
-        recipe |= RECIPES[kind.recipes][algo]
+        recipe |= RECIPES[recipes][algo]
     if plain:
         recipe.pop("reward_scale", None)
     return recipe | (RECIPES["plain"] if plain else {})

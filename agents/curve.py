@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, Policy
 from aoi_gym.problems import Kind
-from aoi_gym.problems.base import SIMULATED_SLOTS, average_age_of
+from aoi_gym.problems.base import SIMULATED_SLOTS, average_age_of, simulate_one
 
 
 class _Point(NamedTuple):
@@ -68,7 +68,7 @@ def exact_point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> Cur
 
 def _point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> CurvePoint:
     if not kind.is_solvable():
-        run = kind.simulate(policy, SIMULATED_SLOTS) if quick else kind.simulate(policy)
+        run = simulate_one(kind, policy, SIMULATED_SLOTS) if quick else simulate_one(kind, policy)
         return CurvePoint(steps, average_age_of(run), None, None, run.average_cost)
     try:
         found = kind.evaluate_quickly(policy) if quick else kind.evaluate(policy)

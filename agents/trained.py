@@ -141,12 +141,13 @@ def load(folder: PathLike, *, model: Model | None = None) -> TrainedAgent:
 
 def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
     from aoi_gym.plots import save
+    from aoi_gym.plots.drawing import drawing_of
 
-    kind, algo = kind_of(agent.link), agent.config.algo
+    drawing, algo = drawing_of(kind_of(agent.link)), agent.config.algo
     name = f"{algo} (plain)" if agent.config.plain else algo
     curve = [(p.steps, p.slots, p.average_cost, p.gap, p.regret) for p in agent.curve]
     try:
-        save(kind.curve_picture(curve, name), folder / CURVE_PICTURE)
-        save(kind.policy_picture(agent, name), folder / POLICY_PICTURE)
+        save(drawing.curve_picture(curve, name), folder / CURVE_PICTURE)
+        save(drawing.policy_picture(agent, name), folder / POLICY_PICTURE)
     except LimitError as error:
         warnings.warn(f"the run is saved without pictures: {error}", stacklevel=3)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from aoi_gym.link import Link
 from aoi_gym.problems import Problem, kind_of
+from aoi_gym.problems.base import Runs
 from aoi_gym.support.checks import one_of
 
 if TYPE_CHECKING:
@@ -65,11 +67,7 @@ def solve(
         options["method"] = method
     if budget is not None:
         options["budget"] = budget
-    if unknown := [name for name in options if name not in kind.solve_options]:
-        raise TypeError(
-            f"solve takes no {unknown[0]} for {kind.name}; its options there are "
-            f"{', '.join(kind.solve_options) or 'none'}"
-        )
+    _require_known("solve", options, kind.solve_options, kind.name)
     return kind.solve(**options)
 
 
@@ -119,7 +117,10 @@ def evaluate(
             grow past those that can be examined one by one, and the policy was taken to stay as
             it was at a sample of older ones.
     """
-    return kind_of(link).evaluate(policy, deterministic=deterministic, **options)
+    kind = kind_of(link)
+    if kind.evaluate_options is not None:
+        _require_known("evaluate", options, ("deterministic", *kind.evaluate_options), kind.name)
+    return kind.evaluate(policy, deterministic=deterministic, **options)
 
 
 @overload
@@ -256,7 +257,12 @@ def simulate(
     is_many = isinstance(policy, Mapping)
     named = policy if isinstance(policy, Mapping) else {"the policy": policy}
     kind = kind_of(link)
-    runs = (kind.simulate_scored if scored else kind.simulate_each)(
+    run: Callable[..., Runs] = kind.simulate_each
+    if scored:
+        from aoi_gym.problems.scoring import simulate_scored
+
+        run = partial(simulate_scored, kind)
+    runs = run(
         named,
         slots=slots,
         seed=seed,
@@ -308,3 +314,11 @@ def to_mdp(link: Problem, max_age: int | Mapping[str, int] | None = None) -> Any
         LimitError: The matrices would be too large.
     """
     return kind_of(link).to_mdp(max_age)
+
+
+def _require_known(verb: str, given: Iterable[str], known: tuple[str, ...], kind: str) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(
+            f"{verb} takes no {unknown[0]} for {kind}; its options there are "
+            f"{', '.join(known) or 'none'}"
+        )

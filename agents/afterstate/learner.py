@@ -17,6 +17,7 @@ from aoi_gym import LimitError, Policy
 from aoi_gym.adaptive.counts import look_memoryless
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.arrays import Array
+from aoi_gym.wrappers.learner_view import learner_view
 from aoi_gym.wrappers.metered import VectorMetered
 
 MAX_KEPT = 2**24
@@ -29,7 +30,7 @@ _MOST_LOOSE = 500_000  # slots that wait to be counted
 class AfterstateLearner:
     def __init__(self, link: Problem, config: RunConfig) -> None:
         kind = kind_of(link)
-        if (sources := kind.source_count or 1) > MAX_SOURCES:
+        if (sources := learner_view(kind).source_count or 1) > MAX_SOURCES:
             raise LimitError(
                 f"afterstate takes up to {MAX_SOURCES} sources, got {sources}; use algo='ppo'"
             )
@@ -156,10 +157,10 @@ class AfterstateLearner:
 
 def values_for(link: Problem, keys: Array, values: Array) -> Values:
     """Of `link` it uses only whether there is a buffer, a price, or a row for each source."""
-    kind = kind_of(link)
-    if kind.source_count is not None:
+    view = learner_view(kind_of(link))
+    if view.source_count is not None:
         return Values(keys, values, buffer=False, may_wait=True, has_rows=True)
-    sender = kind.known_to_learners()
+    sender = view.known_to_learners()
     return Values(keys, values, sender["buffer"], may_wait=sender["price"] > 0, has_rows=False)
 
 

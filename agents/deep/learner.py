@@ -27,6 +27,7 @@ from aoi_gym.support.random_state import borrowed_random_state
 from aoi_gym.wrappers import (
     VectorRelativeReward,
 )
+from aoi_gym.wrappers.learner_view import learner_view
 from aoi_gym.wrappers.metered import VectorMetered
 
 MODELS: dict[str, Any] = {"ppo": PPO, "a2c": A2C, "dqn": DQN}
@@ -52,11 +53,11 @@ class DeepLearner:
         if self._sources:
             require_room_for_scores(self._sources)
         if not config.plain:
-            env = VectorRelativeReward(self._kind.in_decision_steps(env))
+            env = VectorRelativeReward(learner_view(self._kind).in_decision_steps(env))
             self._statistics = env.running.sums
             if (factor := settings.pop("reward_scale", 1)) != 1:
                 env = TransformReward(env, partial(operator.mul, factor))
-            env = self._kind.with_network_inputs(env)
+            env = learner_view(self._kind).with_network_inputs(env)
             network["activation_fn"] = torch.nn.ReLU
             settings["learning_rate"] = LinearSchedule(settings["learning_rate"], 0.0, 1.0)
             settings |= _FIXED_SETTINGS[config.algo]
@@ -158,7 +159,7 @@ class DeepLearner:
 
     def policy(self) -> Policy:
         if not self._sources:
-            return self._kind.policy_of_model(self.model)
+            return learner_view(self._kind).policy_of_model(self.model)
         with _isolated():
             scores = LearnedScores(self._sources, self.model.policy.mlp_extractor.scores)
         return BatchPolicy(scores, sampling=scores.sampled, model=self.model)

@@ -6,6 +6,7 @@ import numpy as np
 
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.checks import one_of, whole_number
+from aoi_gym.wrappers.learner_view import learner_view
 from aoi_gym.wrappers.metered import Meter, Metered, VectorMetered
 
 _SETTINGS = ("max_episode_steps", "autoreset_mode", "render_mode")
@@ -37,7 +38,8 @@ class EnvMaker:
         self._problem, self._meter = kind_of(link), Meter(whole_number("slots", slots))
         seed = whole_number("seed", seed, least=0)
         self._rng, self._seed_offset = np.random.default_rng(seed), seed * _SEEDS_A_RUN
-        self.sources, self.kind = self._problem.source_count, self._problem.known_to_learners()
+        view = learner_view(self._problem)
+        self.sources, self.kind = view.source_count, view.known_to_learners()
 
     @property
     def slots_used(self) -> int:

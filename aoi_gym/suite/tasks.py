@@ -8,6 +8,7 @@ from typing import Any
 from aoi_gym.link import Link
 from aoi_gym.policies.base import HasMemory, InOrder, NotRepeatable, PolicyLike
 from aoi_gym.problems import Kind, Problem, kind_of
+from aoi_gym.problems.scoring import simulate_scored
 from aoi_gym.suite.env_maker import EnvMaker
 from aoi_gym.suite.results import Score, TaskResult
 from aoi_gym.support.errors import LimitError
@@ -43,7 +44,9 @@ class Task:
     @cached_property
     def fixed_rule_result(self) -> TaskResult:
         """That of a simple rule that does not learn, and so pays its own cost from the start."""
-        result = self.result(self._kind.fixed_rule())
+        result = self.result(
+            self._kind.baseline(self._kind.fixed_rule or self._kind.usual_rules[0])
+        )
         return result.with_extras(result.average_cost, result.score_interval)
 
     @cached_property
@@ -119,7 +122,7 @@ class Task:
         def run_for(slots: int, seed: int) -> tuple[float, tuple[float, float]]:
             policies = {"the policy": policy}
             asked: InOrder = "every_slot" if in_order else False
-            (run,) = self._kind.simulate_scored(policies, slots, seed, in_order=asked).values()
+            (run,) = simulate_scored(self._kind, policies, slots, seed, in_order=asked).values()
             return run.average_cost, (self._score(run.interval[1]), self._score(run.interval[0]))
 
         cost, (low, high) = run_for(_FIRST_SLOTS, seed=0)

@@ -32,6 +32,7 @@ MOVED = {
     "aoi_gym.readers": "aoi_gym.logs.readers",
     "aoi_gym.rendering": "aoi_gym.envs.rendering",
     "aoi_gym.sources": "aoi_gym.problems.sources",
+    "aoi_gym.wrappers.scaled_fields": "aoi_gym.wrappers.scaled_observation",
 }
 
 

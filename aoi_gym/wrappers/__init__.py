@@ -6,8 +6,12 @@ without an arrival does nothing, and that an idle link takes the arrival unless 
 
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
-from aoi_gym.wrappers.scaled_fields import ScaledFields, VectorScaledFields
-from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation
+from aoi_gym.wrappers.scaled_observation import (
+    ScaledFields,
+    ScaledObservation,
+    VectorScaledFields,
+    VectorScaledObservation,
+)
 from aoi_gym.wrappers.stack import BarePolicy, for_learning
 
 __all__ = [

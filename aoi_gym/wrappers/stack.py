@@ -17,8 +17,12 @@ from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.support.moved import upgraded_by
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
-from aoi_gym.wrappers.scaled_fields import ScaledFields, VectorScaledFields
-from aoi_gym.wrappers.scaled_observation import ScaledObservation, VectorScaledObservation
+from aoi_gym.wrappers.scaled_observation import (
+    ScaledFields,
+    ScaledObservation,
+    VectorScaledFields,
+    VectorScaledObservation,
+)
 
 
 def for_learning(env: Any) -> Any:

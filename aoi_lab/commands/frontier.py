@@ -14,6 +14,7 @@ from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.problems import ModelOptions
 from aoi_lab.presentation.comparison import baselines
 from aoi_lab.presentation.output import Output, number
+from aoi_lab.presentation.wording import wording_of
 
 _SHARES = (1.0, 0.9, 0.75, 0.5, 0.25, 0.1)
 
@@ -57,7 +58,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         (
             f"of the optimum's {limited}",
             limited,
-            f"average {'age' if kind_of(link).costs_age else 'cost'}",
+            f"average {'age' if wording_of(kind_of(link)).costs_age() else 'cost'}",
             "more by",
         ),
         (

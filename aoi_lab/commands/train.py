@@ -14,12 +14,14 @@ from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
 from aoi_gym import Link, PolicyLike
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.problems import kind_of
+from aoi_gym.wrappers.learner_view import learner_view
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import choice, option, repeated, switch
 from aoi_lab.inputs.problems import ProblemOptions
 from aoi_lab.presentation import general_report
 from aoi_lab.presentation.comparison import compare, figures
 from aoi_lab.presentation.output import Output, number, progress_bar
+from aoi_lab.presentation.wording import wording_of
 
 
 @dataclass(kw_only=True)
@@ -70,7 +72,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
                 agent = agents.resume(folder, progress, model=problem if options.model else None)
             else:
                 link = options.chosen_problem()
-                kind_of(link).require_scorable()
+                learner_view(kind_of(link)).require_scorable()
                 agent = agents.train(
                     link,
                     **settings,
@@ -93,7 +95,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         if regret is not None and agent.slots:
             excess = number(regret / agent.slots, ".3g")
             output.say(f"While it learned, a slot cost {excess} more than the optimum on average.")
-    shown = kind_of(agent.link).picture_title.lower()
+    shown = wording_of(kind_of(agent.link)).picture_title.lower()
     output.say(f"Saved in {folder}; {folder / POLICY_PICTURE} shows {shown}.")
     run = {"config": agent.config.to_dict(), "out": str(folder), "slots": agent.slots}
     return result | run | {"regret": regret}

@@ -7,8 +7,8 @@ from aoi_gym import Evaluation, Link, Policy, evaluate
 from aoi_gym.exact.solution_cache import solution_of
 from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.policies.fixed import BASELINES
-from aoi_gym.problems.one_source import COST_FIGURES, FIGURES
 from aoi_lab.presentation.output import Output, number
+from aoi_lab.presentation.wording.link import COST_FIGURES, FIGURES
 
 
 def baselines(link: Link) -> dict[str, Policy]:

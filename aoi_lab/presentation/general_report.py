@@ -1,6 +1,7 @@
 """What the commands tell of any kind of problem. A plain link has fuller reports of its own."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from aoi_gym import ConvergenceError, LimitError, PolicyLike
 from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_lab.presentation.output import Output, number
+from aoi_lab.presentation.wording import Wording, wording_of
 
 
 def show_optimum(
@@ -19,26 +21,33 @@ def show_optimum(
 ) -> dict[str, Any]:
     """`options` are those of `solve`. `view` says what the picture shows."""
     kind = kind_of(problem)
+    wording = wording_of(kind)
     try:
         best = kind.solve(**options)
     except LimitError as error:
         if kind.lower_bound() is None:
             raise
         raise LimitError(f"{error}. aoi-gym evaluate does both") from None
-    (low, high), details = best.bounds, kind.details(best)
-    output.say(kind.heading())
+    (low, high), details = best.bounds, wording.details(best)
+    output.say(wording.heading())
     is_proven = getattr(best, "is_proven", True)
     claim = "to within" if is_proven else "with an estimated error of"
     output.say(f"Optimal average cost: {best.average_cost:.10g} ({claim} {high - low:.0e})")
-    for heading, text in kind.details_in_words(details).items():
+    for heading, text in wording.details_in_words(details).items():
         output.say(f"The {heading}: {text}")
-    lines, rule = kind.rule_of(best)
+    lines, rule = wording.rule_of(best)
     for line in lines:
         output.say(line)
     # A baseline would not keep to a budget.
     baselines = {} if "budget" in options else _show_baselines(kind, best.average_cost, output)
     if picture is not None:
-        _save(kind, "the optimum", kind.optimum_picture(best, view), picture, output)
+        _save(
+            kind,
+            "the optimum",
+            lambda drawing: drawing.optimum_picture(best, view),
+            picture,
+            output,
+        )
     costs = {"average_cost": best.average_cost, "bounds": best.bounds, "is_proven": is_proven}
     return {"link": problem.to_dict()} | costs | details | rule | {"baselines": baselines}
 
@@ -73,17 +82,18 @@ def show_comparison(
     `top` is how many of each policy's costliest states to list, if the kind knows them.
     """
     kind = kind_of(problem)
+    wording = wording_of(kind)
     policies = {name: kind.baseline(name) for name in kind.usual_rules}
     shown_names = {name: f"./{name}" if name in policies else name for name in theirs}
     policies |= {shown_names[name]: policy for name, policy in theirs.items()}
-    bound, slots = kind.lower_bound(), kind.slots_to_simulate(*policies.values())
+    bound, slots = kind.lower_bound(), wording.slots_to_simulate(*policies.values())
     entries = [
-        {"name": name} | kind.figures(policy, (known or {}).get(name), slots, **(options or {}))
+        {"name": name} | wording.figures(policy, (known or {}).get(name), slots, **(options or {}))
         for name, policy in policies.items()
     ]
     optimum = next((e["optimal_cost"] for e in entries if e["optimal_cost"] is not None), None)
 
-    output.say(kind.heading())
+    output.say(wording.heading())
     if bound is not None:
         exact = "" if optimum is None else f", and the optimum {optimum:.7g}"
         output.say(f"The lower bound is {bound:.7g}{exact}.")
@@ -91,14 +101,14 @@ def show_comparison(
         output.say(f"The optimum is {optimum:.7g}.")
     for reason in dict.fromkeys(entry["why_simulated"] for entry in entries if entry["interval"]):
         output.say(f"Simulated for {slots:,} slots, with no score: {reason}.")
-    _show_table(kind, entries, output)
+    _show_table(wording, entries, output)
     for entry in entries:
         if top and entry["name"] in shown_names.values() and entry["gap"]:
-            found = kind.departures(policies[entry["name"]], top, **(options or {}))
+            found = wording.departures(policies[entry["name"]], top, **(options or {}))
             entry |= _show_departures(entry["name"], found, output)
     if picture is not None:
         drawn = next(iter(shown_names.values() or policies))
-        _save(kind, drawn, kind.policy_picture(policies[drawn], drawn), picture, output)
+        _save(kind, drawn, lambda it: it.policy_picture(policies[drawn], drawn), picture, output)
     return {
         "link": problem.to_dict(),
         "optimal_cost": optimum,
@@ -107,7 +117,7 @@ def show_comparison(
     }
 
 
-def _show_table(kind: Kind[Any], entries: list[dict[str, Any]], output: Output) -> None:
+def _show_table(wording: Wording, entries: list[dict[str, Any]], output: Output) -> None:
     rows = []
     for entry in entries:
         row = {"policy": entry["name"], "average cost": number(entry["average_cost"], ".7g")}
@@ -117,7 +127,7 @@ def _show_table(kind: Kind[Any], entries: list[dict[str, Any]], output: Output) 
             row["95% interval"] = "{:.6g} to {:.6g}".format(*entry["interval"])
         elif any(other["interval"] for other in entries):
             row["95% interval"] = "exact"
-        rows.append(row | kind.details_in_words(entry))
+        rows.append(row | wording.details_in_words(entry))
     output.table(list(rows[0]), (list(row.values()) for row in rows))
 
 
@@ -132,8 +142,10 @@ def _show_departures(name: str, found: list[dict[str, Any]], output: Output) -> 
     return {"departures": found}
 
 
-def _save(kind: Kind[Any], name: str, axes: Any, path: Path, output: Output) -> None:
-    from aoi_gym import plots
+def _save(
+    kind: Kind[Any], name: str, draw: Callable[[Any], Any], path: Path, output: Output
+) -> None:
+    from aoi_gym.plots import drawing, save
 
-    plots.save(axes, path)
-    output.say(f"Wrote {path}: {kind.picture_title.lower()}, under {name}.")
+    save(draw(drawing.drawing_of(kind)), path)
+    output.say(f"Wrote {path}: {wording_of(kind).picture_title.lower()}, under {name}.")

@@ -10,9 +10,11 @@ from aoi_gym import ConvergenceError, plots
 from aoi_gym.envs.rendering import style
 from aoi_gym.envs.rendering.style import narrow_axes
 from aoi_gym.plots.curves import mark_above_view
+from aoi_gym.plots.drawing import drawing_of
 from aoi_gym.plots.learning import LEAST_GAP, REGRET_LABEL, SLOTS_LABEL, log_percent_axis
 from aoi_gym.problems import kind_of
-from aoi_gym.problems.base import Parameter
+from aoi_lab.presentation.wording import wording_of
+from aoi_lab.presentation.wording.base import Parameter
 from aoi_lab.studies.page import DPI, Picture, as_png
 from aoi_lab.studies.store import Store
 from aoi_lab.studies.summary import Group, Results, estimate
@@ -25,7 +27,7 @@ def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
     """For each family of problems that differ in one number alone: the cost, and any exact gap."""
     families: dict[tuple[int, Hashable], list[tuple[Group, Parameter]]] = {}
     for group in groups:
-        for place, parameter in enumerate(kind_of(group.link).parameters()):
+        for place, parameter in enumerate(wording_of(kind_of(group.link)).parameters()):
             families.setdefault((place, parameter.others), []).append((group, parameter))
     for _, members in sorted(families.items(), key=lambda item: item[0][0]):
         family, first = [group for group, _ in members], members[0][1]
@@ -33,7 +35,7 @@ def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
         if len(set(values)) < 2:
             continue
         kinds = [kind_of(group.link) for group in family]
-        is_age = all(kind.costs_age for kind in kinds)
+        is_age = all(wording_of(kind).costs_age() for kind in kinds)
         labels = {"average_cost": style.AGE_LABEL if is_age else "average cost"}
         if kinds[0].always_exact:
             labels["gap"] = f"{_GAP_LABEL} (%)"
@@ -133,7 +135,7 @@ def policy_maps(groups: Sequence[Group], results: Results, store: Store) -> Iter
     links = [] if trained else list(dict.fromkeys(group.link for group in groups))
     for link in dict.fromkeys(links[len(links) * quarter // 4] for quarter in range(4) if links):
         try:
-            caption, axes = kind_of(link).best_rule_picture()
+            caption, axes = drawing_of(kind_of(link)).best_rule_picture()
         except (ValueError, ConvergenceError):  # its cell has failed too, and tells why
             continue
         yield caption, style.to_bytes(axes, dpi=DPI)

@@ -7,6 +7,7 @@ from typing import Any
 
 from aoi_gym.problems import kind_of
 from aoi_gym.support.files import to_json
+from aoi_lab.presentation.wording import wording_of
 from aoi_lab.studies import pictures
 from aoi_lab.studies.page import Picture, embedded, render
 from aoi_lab.studies.store import Store
@@ -35,9 +36,9 @@ def render_report(
         study=study,
         results=results,
         simulated=sum(result["gap"] is None for result in results.values()),
-        kind=kind_of(study.links[0]),
+        wording=wording_of(kind_of(study.links[0])),
         ranking=ranking,
-        costs=not all(kind_of(link).costs_age for link in study.links),
+        costs=not all(wording_of(kind_of(link)).costs_age() for link in study.links),
         trains=any(group.trained for group in groups),
         curves=first(pictures.parameter_curves(groups))
         + first(pictures.learning_curves(groups, results)),

@@ -14,9 +14,9 @@ import numpy as np
 
 from agents.run_folder import MANIFEST, library_versions
 from aoi_gym.problems import stored_problem
-from aoi_gym.problems.one_source import COST_FIGURES, FIGURES
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.files import NewerFormat, read_versioned, to_json, write_atomically
+from aoi_lab.presentation.wording.link import COST_FIGURES, FIGURES
 from aoi_lab.studies.study import Cell, Study, checked_study
 from aoi_lab.studies.worker import Outcome
 

@@ -9,6 +9,7 @@ from typing import Any
 from agents.config import ALGORITHMS, DEEP, algorithms_for, make_config
 from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_gym.support.checks import one_of
+from aoi_gym.wrappers.learner_view import learner_view
 from aoi_lab.inputs.user_policies import split_spec
 from aoi_lab.studies.grid import check_keys, expand, listed, require_few
 
@@ -74,7 +75,7 @@ def _has_seeds(policy: dict[str, Any]) -> bool:
 
 def _suits(policy: dict[str, Any], link: Problem) -> bool:
     if policy.get("exact") == "optimal":
-        return not kind_of(link).is_plainly_too_large()
+        return kind_of(link).is_solvable(quickly=True)
     if "exact" in policy:  # each model has its own baselines
         return kind_of(link).has_rule(policy["exact"])
     algo = policy.get("learner", {}).get("algo")
@@ -175,7 +176,7 @@ def _policy(
         return entry if code["attribute"] in exact else code["attribute"], code
     if isinstance(entry, str) and kind.has_rule(entry) and entry not in custom:
         return entry, {"exact": entry}
-    learners = _LEARNERS if kind.recipes is None else algorithms_for(kind)
+    learners = _LEARNERS if learner_view(kind).recipes is None else algorithms_for(kind)
     name = one_of("policy", entry, dict.fromkeys([*exact, *learners, *custom]))
     if name in exact and not (name == "best_timeout" and name in custom):
         if name in custom:

@@ -11,8 +11,9 @@ import numpy as np
 
 from aoi_gym.link import SENDER_KEYS
 from aoi_gym.problems import Problem, kind_of
-from aoi_gym.problems.one_source import COST_FIGURES, FIGURES
 from aoi_gym.support.files import to_csv
+from aoi_lab.presentation.wording import wording_of
+from aoi_lab.presentation.wording.link import COST_FIGURES, FIGURES
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 from aoi_lab.studies.study import Cell
 
@@ -183,10 +184,10 @@ def summary_csv(groups: Sequence[Group]) -> str:
 
 
 def _sender_cells(link: Problem) -> list[Any]:
-    columns = kind_of(link).columns()
+    columns = wording_of(kind_of(link)).columns()
     return [columns.get(name) for name in SENDER_KEYS]
 
 
 def _link_cells(link: Problem) -> list[Any]:
-    columns = {"link": str(link)} | kind_of(link).columns()
+    columns = {"link": str(link)} | wording_of(kind_of(link)).columns()
     return [columns.get(name) for name in _LINK_COLUMNS]

@@ -14,7 +14,9 @@ import agents
 import aoi_gym
 from aoi_gym.problems import Kind, kind_of
 from aoi_gym.support.progress import silenced
+from aoi_gym.wrappers.learner_view import learner_view
 from aoi_lab.inputs.user_policies import load_python
+from aoi_lab.presentation.wording import wording_of
 from aoi_lab.studies.study import FIXED_RULE, Cell
 from aoi_lab.studies.user_modules import loaded_digests
 
@@ -60,7 +62,7 @@ def _compute(cell: Cell, progress: Progress | None) -> tuple[dict[str, Any], dic
         policy = _users_object(spec) if "source" in spec else kind.rule(spec["exact"])
         return _figures(policy, kind), {}
     assert cell.seed is not None
-    kind.require_scorable()
+    learner_view(kind).require_scorable()
     agent = agents.train(cell.link, seed=cell.seed, progress=progress, **spec["train"])
     with tempfile.TemporaryDirectory() as scratch:
         files = {file.name: file.read_bytes() for file in agent.save(scratch).glob("[!.]*")}
@@ -70,7 +72,7 @@ def _compute(cell: Cell, progress: Progress | None) -> tuple[dict[str, Any], dic
 
 
 def _figures(policy: aoi_gym.PolicyLike, kind: Kind[Any], known: Any = None) -> dict[str, Any]:
-    found = kind.figures(policy, known)
+    found = wording_of(kind).figures(policy, known)
     if "interval" in found:  # it may have been simulated
         low, high = found.pop("interval") or (None, None)
         found |= {"cost_low": low, "cost_high": high, "lower_bound": kind.lower_bound()}

@@ -3,18 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gymnasium.vector import VectorEnv
-
 from aoi_gym.link import stored_link
 from aoi_gym.policies.asker import Asker
-from aoi_gym.policies.base import InOrder, Policy, PolicyLike
-from aoi_gym.policies.batch_policy import policy_of_network
-from aoi_gym.problems.base import Kind
+from aoi_gym.policies.base import InOrder, PolicyLike
+from aoi_gym.problems.base import Kind, Runs, Scored, Solved
 from aoi_gym.problems.blind.asking import RULES, as_seeing, blind_asker
 from aoi_gym.problems.blind.link import BlindLink
 from aoi_gym.problems.one_source import OneSource
+from aoi_gym.problems.scoring import simulate_scored
 from aoi_gym.simulation.scored import Losses
-from aoi_gym.wrappers.scaled_fields import VectorScaledFields
 
 
 class Blind(Kind[BlindLink]):
@@ -22,10 +19,8 @@ class Blind(Kind[BlindLink]):
     problem_type = BlindLink
     key = "blind"
     env_id = "AoIBlind-v0"
-    recipes = "model"
+    evaluate_options = ()
     rule_names = usual_rules = tuple(RULES)
-    base_in_words = OneSource.base_in_words
-    picture_title = OneSource.picture_title
 
     def __init__(self, problem: BlindLink) -> None:
         super().__init__(problem)
@@ -35,33 +30,24 @@ class Blind(Kind[BlindLink]):
     def from_stored(cls, data: Mapping[str, Any]) -> BlindLink:
         return BlindLink(stored_link(data["blind"]))
 
-    def known_to_learners(self) -> dict[str, Any]:
-        return self._seeing.known_to_learners() | {"blind": True}
-
-    def with_network_inputs(self, envs: VectorEnv) -> VectorEnv:
-        return VectorScaledFields(envs)
-
-    def policy_of_model(self, model: Any) -> Policy:
-        return policy_of_network(model)
-
     def baseline(self, name: str) -> PolicyLike:
         return RULES[name]
 
-    def solve(self, **options: Any) -> Any:
+    def solve(self, **options: Any) -> Solved:
         """The link's own solution. Its rule needs the whole state."""
         return self._seeing.solve(**options)
 
     def base_cost(self) -> float:
         return self._seeing.base_cost()
 
-    def evaluate(self, policy: PolicyLike, deterministic: bool = True) -> Any:  # type: ignore[override]
+    def evaluate(self, policy: PolicyLike, deterministic: bool = True) -> Scored:  # type: ignore[override]
         return self._seeing.evaluate(as_seeing(policy, self.problem, deterministic))
 
     def cost_in_suite(self, policy: PolicyLike) -> float:
         return self._seeing.cost_in_suite(as_seeing(policy, self.problem, True))
 
-    def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> dict[str, Any]:
-        return self.simulate_scored(policies, **options)
+    def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
+        return simulate_scored(self, policies, **options)
 
     def losses(self) -> Losses:
         return self._seeing.losses()
@@ -71,12 +57,3 @@ class Blind(Kind[BlindLink]):
 
     def asker(self, policy: PolicyLike, deterministic: bool, in_order: InOrder) -> Asker:
         return blind_asker(policy, self.problem, deterministic)
-
-    def policy_picture(self, policy: PolicyLike, name: str) -> Any:
-        return self._seeing.policy_picture(as_seeing(policy, self.problem, True), name)
-
-    def optimum_picture(self, solution: Any, view: str | None = None) -> Any:
-        return self._seeing.optimum_picture(solution)
-
-    def best_rule_picture(self) -> tuple[str, Any]:
-        return self._seeing.best_rule_picture()

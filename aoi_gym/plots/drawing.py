@@ -1,0 +1,118 @@
+"""How each kind of problem is drawn. Each picture is on a figure that pyplot does not hold."""
+
+import warnings
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from aoi_gym.envs.rendering.style import narrow_axes, new_axes
+from aoi_gym.plots.action_maps import action_map
+from aoi_gym.plots.curves import learning_curve
+from aoi_gym.plots.learning import cost_beside, gap_and_regret
+from aoi_gym.plots.policies import add_map_legend, comparison_layout, policy_comparison, policy_map
+from aoi_gym.plots.schedules import schedule, schedule_axes
+from aoi_gym.policies.base import PolicyLike
+from aoi_gym.problems import kind_of
+from aoi_gym.problems.base import Kind, Solved, View, simulate_one
+from aoi_gym.problems.blind.asking import as_seeing
+from aoi_gym.problems.sources.relaxation import lower_bound
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.errors import AccuracyWarning
+
+Drawn = Axes | Array  # one pair of axes, or several
+
+
+class Drawing(View):
+    def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
+        raise TypeError(f"there is no picture of a policy for {self.kind.name}")
+
+    def optimum_picture(self, solution: Solved, view: str | None = None) -> Drawn:
+        """`view` is the user's choice of what to show, for a kind that has one."""
+        return self.policy_picture(solution.policy, "the optimum")
+
+    def best_rule_picture(self) -> tuple[str, Drawn]:
+        """A caption, and small axes."""
+        best = self.kind.solve().policy
+        return f"The optimal policy on {self.problem}", self.policy_picture(best, "optimal")
+
+    def reference_costs(self) -> dict[str, float]:
+        """What to draw beside a run's costs, where there is no optimum."""
+        rules = self.kind.usual_rules
+        return {
+            name: simulate_one(self.kind, self.kind.baseline(name)).average_cost for name in rules
+        }
+
+    def curve_picture(self, curve: Any, name: str) -> Drawn:
+        """`curve` has rows of (steps, slots, cost, gap, regret)."""
+        _, slots, costs, gaps, regrets = np.array(curve, float).T
+        if self.kind.is_solvable():
+            return gap_and_regret(slots, gaps, regrets, name, new_axes(2, 1, (6.4, 5.2)))
+        return cost_beside(slots, costs, self.reference_costs(), name, new_axes())
+
+
+class _OfLink(Drawing):
+    def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
+        axes = new_axes(*comparison_layout(self.problem))
+        return policy_comparison(policy, self.problem, name, axes)
+
+    def best_rule_picture(self) -> tuple[str, Drawn]:
+        ax = policy_map(self.kind.rule("optimal"), self.problem, ax=narrow_axes())
+        add_map_legend(ax)
+        return f"The optimal policy on {self.problem}", ax
+
+    def curve_picture(self, curve: Any, name: str) -> Drawn:
+        steps, slots, costs, _, _ = np.array(curve, float).T
+        if np.isnan(slots).any():  # the run was begun before slots were stored
+            return learning_curve(steps, costs, self.problem, name, new_axes())
+        return super().curve_picture(curve, name)
+
+
+class _OfSources(Drawing):
+    def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
+        return schedule(policy, self.problem, axes=schedule_axes())
+
+    def best_rule_picture(self) -> tuple[str, Drawn]:
+        axes = self.policy_picture(self.kind.baseline("index"), "index")
+        return f"The index policy on {self.problem}", axes
+
+    def reference_costs(self) -> dict[str, float]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # of its interval, which is not shown
+            index = simulate_one(self.kind, self.kind.baseline("index"))
+        return {"index policy": index.average_cost, "lower bound": lower_bound(self.problem)}
+
+
+class _OfModel(Drawing):
+    def optimum_picture(self, solution: Any, view: str | None = None) -> Drawn:
+        """`view` is such as "age,energy" or "age,elapsed,received=2"."""
+        parts = [part.strip().partition("=") for part in view.split(",")] if view else []
+        axes = [name for name, equals, _ in parts if not equals]
+        fixed = {name: value for name, equals, value in parts if equals}
+        if len(axes) > 2 or not all(value.lstrip("-").isdecimal() for value in fixed.values()):
+            raise ValueError(f"cannot read the map {view!r}; write age,energy or age,energy,mode=1")
+        at = {name: int(value) for name, value in fixed.items()}
+        return action_map(solution, *axes, at=at, ax=new_axes())
+
+    def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
+        return action_map(cast(Any, self.kind.solve()), policy=policy, ax=new_axes())
+
+
+class _OfBlindLink(Drawing):
+    def __init__(self, kind: Kind[Any]) -> None:
+        super().__init__(kind)
+        self._seeing = _OfLink(kind_of(self.problem.link))
+
+    def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
+        return self._seeing.policy_picture(as_seeing(policy, self.problem, True), name)
+
+    def optimum_picture(self, solution: Solved, view: str | None = None) -> Drawn:
+        return self._seeing.optimum_picture(solution)
+
+    def best_rule_picture(self) -> tuple[str, Drawn]:
+        return self._seeing.best_rule_picture()
+
+
+def drawing_of(kind: Kind[Any]) -> Drawing:
+    views = {None: _OfLink, "sources": _OfSources, "model": _OfModel, "blind": _OfBlindLink}
+    return views.get(kind.key, Drawing)(kind)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from aoi_gym.link import Link
 from aoi_gym.problems import Problem, kind_of
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.evaluation import Evaluation
     from aoi_gym.exact.solution import Solution
     from aoi_gym.policies.base import InOrder, PolicyLike
+    from aoi_gym.problems.blind.link import BlindLink
     from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
     from aoi_gym.problems.model.exact.mdp import ModelMDP
     from aoi_gym.problems.model.exact.solving import ModelSolution
@@ -28,11 +29,15 @@ if TYPE_CHECKING:
     from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
 
+    Policies = Mapping[str, PolicyLike]
+
 Method = Literal["backward", "structured_vi"]
 
 
 @overload
 def solve(link: Link, method: Method = ..., *, budget: float | None = ...) -> Solution: ...
+@overload
+def solve(link: BlindLink) -> Solution: ...
 @overload
 def solve(link: MultiSourceLink, *, tolerance: float = ...) -> JointSolution: ...
 @overload
@@ -72,7 +77,9 @@ def solve(
 
 
 @overload
-def evaluate(policy: PolicyLike, link: Link, *, deterministic: bool = ...) -> Evaluation: ...
+def evaluate(
+    policy: PolicyLike, link: Link | BlindLink, *, deterministic: bool = ...
+) -> Evaluation: ...
 @overload
 def evaluate(
     policy: PolicyLike,
@@ -123,98 +130,54 @@ def evaluate(
     return kind.evaluate(policy, deterministic=deterministic, **options)
 
 
+class _How(TypedDict, total=False):
+    slots: int
+    seed: int
+    confidence: float
+    deterministic: bool
+    in_order: InOrder
+
+
 @overload
 def simulate(
-    policy: Mapping[str, PolicyLike],
-    link: Link,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
+    policy: Policies, link: Link, *run: float, **how: Unpack[_How]
 ) -> dict[str, Simulation]: ...
 @overload
-def simulate(
-    policy: PolicyLike,
-    link: Link,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
-) -> Simulation: ...
+def simulate(policy: PolicyLike, link: Link, *run: float, **how: Unpack[_How]) -> Simulation: ...
 @overload
 def simulate(
-    policy: Mapping[str, PolicyLike],
-    link: MultiSourceLink,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
+    policy: Policies, link: MultiSourceLink, *run: float, **how: Unpack[_How]
 ) -> dict[str, JointSimulation]: ...
 @overload
 def simulate(
-    policy: PolicyLike,
-    link: MultiSourceLink,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
+    policy: PolicyLike, link: MultiSourceLink, *run: float, **how: Unpack[_How]
 ) -> JointSimulation: ...
 @overload
 def simulate(
-    policy: Mapping[str, PolicyLike],
-    link: Model,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
+    policy: Policies, link: Model, *run: float, **how: Unpack[_How]
 ) -> dict[str, ModelSimulation]: ...
 @overload
 def simulate(
-    policy: PolicyLike,
-    link: Model,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
+    policy: PolicyLike, link: Model, *run: float, **how: Unpack[_How]
 ) -> ModelSimulation: ...
 @overload
 def simulate(
-    policy: Mapping[str, PolicyLike],
-    link: Problem,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
-    scored: Literal[True],
+    policy: Policies, link: BlindLink, *run: float, **how: Unpack[_How]
 ) -> dict[str, ScoredSimulation]: ...
 @overload
 def simulate(
-    policy: PolicyLike,
-    link: Problem,
-    slots: int = ...,
-    seed: int = ...,
-    confidence: float = ...,
-    *,
-    deterministic: bool = ...,
-    in_order: InOrder = ...,
-    scored: Literal[True],
+    policy: PolicyLike, link: BlindLink, *run: float, **how: Unpack[_How]
 ) -> ScoredSimulation: ...
+@overload
 def simulate(
-    policy: PolicyLike | Mapping[str, PolicyLike],
+    policy: Policies, link: Problem, *run: float, scored: Literal[True], **how: Unpack[_How]
+) -> dict[str, ScoredSimulation]: ...
+@overload
+def simulate(
+    policy: PolicyLike, link: Problem, *run: float, scored: Literal[True], **how: Unpack[_How]
+) -> ScoredSimulation: ...
+def simulate(  # type: ignore[misc]  # `run` stands for slots, seed and confidence
+    policy: PolicyLike | Policies,
     link: Problem,
     slots: int = 10**6,
     seed: int = 0,

@@ -39,6 +39,11 @@ assert_type(evaluate(model, link), aoi_gym.Evaluation)
 assert_type(evaluate(solve(several).policy, several), aoi_gym.JointEvaluation)
 assert_type(simulate(rule, link), aoi_gym.Simulation)
 assert_type(simulate({"mine": Mine()}, several), dict[str, aoi_gym.JointSimulation])
+blind = aoi_gym.BlindLink(link)
+assert_type(solve(blind), aoi_gym.Solution)
+assert_type(evaluate(Mine(), blind), aoi_gym.Evaluation)
+assert_type(simulate(Mine(), blind, 10_000, seed=1), aoi_gym.ScoredSimulation)
+assert_type(simulate(rule, link, scored=True), aoi_gym.ScoredSimulation)
 arq = aoi_gym.models.HybridARQ([0.5, 0.25])
 assert_type(solve(arq, budget=0.4), aoi_gym.ModelSolution)
 assert_type(evaluate(solve(arq).policy, arq).mean("age"), float)
@@ -52,6 +57,7 @@ MISTAKES = [
     "evaluate(rule, several).peak_age",
     "evaluate('always_skip', link)",
     "simulate(rule, link).source_ages",
+    "simulate(rule, link, sede=1)",
     "aoi_gym.slove",
 ]
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -15,50 +16,32 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "AoIPreemptBuffered-v0": {"p": 0.14, "sizes": [5, 8], "buffer": True},
     "AoIPreemptHidden-v0": {"p": 0.3, "sizes": {4: 0.8, 16: 0.2}, "hidden": True, "buffer": True},
 }
+_OTHERS = {
+    "AoIMultiSource-v0": "aoi_gym.problems.sources.envs:MultiSource",
+    "AoIModel-v0": "aoi_gym.problems.model.envs:Model",
+    "AoIBlind-v0": "aoi_gym.problems.blind.envs:Blind",
+}
 
 
 def register_environments() -> None:
+    # Each environment checks its own order and input; these wrappers would only slow it.
+    register = partial(gym.register, order_enforce=False, disable_env_checker=True)
     for name, defaults in _DEFAULTS.items():
-        gym.register(
+        register(
             name,
             entry_point="aoi_gym.envs.scalar:PreemptionEnv",
             vector_entry_point="aoi_gym.envs.vector:PreemptionVectorEnv",
             max_episode_steps=EPISODE_SLOTS,
             kwargs={"defaults": defaults},
-            # The environment checks its own order and input; these wrappers would only slow it.
-            order_enforce=False,
-            disable_env_checker=True,
         )
-    gym.register(
-        "AoIMultiSource-v0",
-        entry_point="aoi_gym.problems.sources.envs:MultiSourceEnv",
-        vector_entry_point="aoi_gym.problems.sources.envs:MultiSourceVectorEnv",
-        max_episode_steps=EPISODE_SLOTS,
-        order_enforce=False,
-        disable_env_checker=True,
-    )
-    gym.register(
-        "AoIModel-v0",
-        entry_point="aoi_gym.problems.model.envs:ModelEnv",
-        vector_entry_point="aoi_gym.problems.model.envs:ModelVectorEnv",
-        max_episode_steps=EPISODE_SLOTS,
-        order_enforce=False,
-        disable_env_checker=True,
-    )
-    gym.register(
-        "AoIBlind-v0",
-        entry_point="aoi_gym.problems.blind.envs:BlindEnv",
-        vector_entry_point="aoi_gym.problems.blind.envs:BlindVectorEnv",
-        max_episode_steps=EPISODE_SLOTS,
-        order_enforce=False,
-        disable_env_checker=True,
-    )
-    gym.register(
-        "AoIPath-v0",
-        entry_point="aoi_gym.paths.env:PathEnv",
-        order_enforce=False,
-        disable_env_checker=True,
-    )
+    for name, stem in _OTHERS.items():
+        register(
+            name,
+            f"{stem}Env",
+            max_episode_steps=EPISODE_SLOTS,
+            vector_entry_point=f"{stem}VectorEnv",
+        )
+    register("AoIPath-v0", "aoi_gym.paths.env:PathEnv")
 
 
 class StorableSpec:

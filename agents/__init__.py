@@ -12,14 +12,13 @@ from aoi_gym.policies.fixed import (
 from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from agents.baselines import IndexPolicy, MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
     from agents.deep.callback import ExactAgeCallback
     from agents.deep.zip_file import load_sb3_zip
     from agents.structured_vi import StructuredVIAgent
     from agents.trained import TrainedAgent, load
     from agents.training import resume, train
     from aoi_gym.adaptive.sender import AdaptiveSender
-    from aoi_gym.problems.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
-    from aoi_gym.problems.sources.relaxation import IndexPolicy
 
 __all__ = [
     "AdaptiveSender",
@@ -47,11 +46,11 @@ if not TYPE_CHECKING:  # a type checker would otherwise accept any name
         {
             "AdaptiveSender": "aoi_gym.adaptive.sender",
             "ExactAgeCallback": "deep.callback",
-            "IndexPolicy": "aoi_gym.problems.sources.relaxation",
-            "MaxAgeFirst": "aoi_gym.problems.sources.ranking",
-            "RandomSource": "aoi_gym.problems.sources.ranking",
-            "RoundRobin": "aoi_gym.problems.sources.ranking",
-            "WhittleIndex": "aoi_gym.problems.sources.ranking",
+            "IndexPolicy": "baselines",
+            "MaxAgeFirst": "baselines",
+            "RandomSource": "baselines",
+            "RoundRobin": "baselines",
+            "WhittleIndex": "baselines",
             "StructuredVIAgent": "structured_vi",
             "TrainedAgent": "trained",
             "load": "trained",

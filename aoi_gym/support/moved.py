@@ -17,6 +17,10 @@ MOVED = {
     "aoi_gym.blind": "aoi_gym.problems.blind",
     "aoi_gym.coarse": "aoi_gym.exact.coarse",
     "aoi_gym.custom": "aoi_gym.problems.model",
+    "aoi_gym.custom.exact.iteration:Optimum": "aoi_gym.problems.model.exact.iteration:ModelOptimum",
+    "aoi_gym.custom.exact.tables:Chain": "aoi_gym.problems.model.exact.tables:ModelChain",
+    "aoi_gym.custom.exact.tables:Tables": "aoi_gym.problems.model.exact.tables:ModelTables",
+    "aoi_gym.custom.policies:TablePolicy": "aoi_gym.problems.model.policies:StateTable",
     "aoi_gym.draws:Source": "aoi_gym.draws:DrawTables",
     "aoi_gym.envs.draws": "aoi_gym.draws",
     "aoi_gym.envs.history": "aoi_gym.envs.rendering.history",
@@ -32,6 +36,8 @@ MOVED = {
     "aoi_gym.readers": "aoi_gym.logs.readers",
     "aoi_gym.rendering": "aoi_gym.envs.rendering",
     "aoi_gym.sources": "aoi_gym.problems.sources",
+    "aoi_gym.sources.optimum:Optimum": "aoi_gym.problems.sources.optimum:JointOptimum",
+    "aoi_gym.sources.slots:Tables": "aoi_gym.problems.sources.slots:SourceTables",
     "aoi_gym.wrappers.scaled_fields": "aoi_gym.wrappers.scaled_observation",
 }
 

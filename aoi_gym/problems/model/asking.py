@@ -10,7 +10,7 @@ from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.interface import BatchFunction, Interface
 from aoi_gym.problems.model.envs import action_meanings, as_observations
 from aoi_gym.problems.model.model import Model
-from aoi_gym.problems.model.policies import TablePolicy
+from aoi_gym.problems.model.policies import StateTable
 from aoi_gym.problems.model.slot import Slot, State
 from aoi_gym.problems.model.stored import require_same_form, warn_if_changed
 from aoi_gym.support.arrays import Array
@@ -34,7 +34,7 @@ class _ModelInterface(Interface):
             warn_if_changed(made_for, self._slot.model)
 
     def of_own_rule(self, policy: Any) -> BatchFunction | None:
-        return policy.action_probabilities if type(policy) is TablePolicy else None
+        return policy.action_probabilities if type(policy) is StateTable else None
 
     def of_function(self, function: Callable[..., Any]) -> BatchFunction:
         return _StateFunction(function, self._slot)

@@ -61,7 +61,7 @@ class ConstantAction(_Rule):
         return np.tile(self._chances, (len(observations), 1))
 
 
-class TablePolicy(_Rule):
+class StateTable(_Rule):
     """What `solve` gives for a `Model`. Call it with a state, or `predict` with observations.
 
     Past a cap it acts as at the cap. In any other state that it lacks, it acts as in the nearest.
@@ -98,7 +98,7 @@ class TablePolicy(_Rule):
         return KDTree(self.states * self._weights, balanced_tree=False)
 
     def __repr__(self) -> str:
-        return f"<TablePolicy of {len(self.states):,} states on {self.link}>"
+        return f"<StateTable of {len(self.states):,} states on {self.link}>"
 
 
 def baselines_of(model: Model) -> dict[str, PolicyLike]:

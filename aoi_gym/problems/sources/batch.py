@@ -28,7 +28,7 @@ class Batch:
         self.all = np.ones(count, bool)
 
     def use(self, link: MultiSourceLink) -> None:
-        self.link, self.tables = link, slots.Tables.of(link)
+        self.link, self.tables = link, slots.SourceTables.of(link)
 
     @classmethod
     def started(cls, link: MultiSourceLink, count: int, seed: int) -> "Batch":

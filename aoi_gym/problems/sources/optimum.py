@@ -53,10 +53,10 @@ class JointPolicy:
         return self._values[ages[:, None], np.column_stack((row, rows))]
 
 
-Start = tuple[float, Array]  # an `Optimum`'s `cost` and `idle`, at lower caps
+Start = tuple[float, Array]  # a `JointOptimum`'s `cost` and `idle`, at lower caps
 
 
-class Optimum(NamedTuple):
+class JointOptimum(NamedTuple):
     cost: float
     error: float
     policy: JointPolicy
@@ -67,7 +67,7 @@ class Optimum(NamedTuple):
 
 def find_optimum(
     link: MultiSourceLink, caps: Sequence[int], joint: Joint, tolerance: float, known: Start | None
-) -> Optimum:
+) -> JointOptimum:
     """Newton's step in the average cost J, and damped value iteration in the epochs' first values.
 
     If no epoch's residual is above δ (J + the cost of its first slot), the residuals average at
@@ -114,7 +114,7 @@ def find_optimum(
     policy = JointPolicy(link, caps, joint, decided)
     idle = before[:, 0, 0].reshape(shape).copy()
     error = 2 * relative * float(scale) / (1 - relative)
-    return Optimum(
+    return JointOptimum(
         cost=max(float(trial[0]), 0.0),
         error=error,
         policy=policy,

@@ -12,7 +12,7 @@ from aoi_gym.problems.sources.asking import actor_of, source_asker
 from aoi_gym.problems.sources.batch import Batch
 from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.problems.sources.ranking import RankedPolicy, Ranking, choose
-from aoi_gym.problems.sources.slots import Tables, coin_of, play_slot
+from aoi_gym.problems.sources.slots import SourceTables, coin_of, play_slot
 from aoi_gym.simulation.statistics import Batches, Simulation
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
@@ -106,7 +106,7 @@ def _play_in_order(asker: Asker, link: MultiSourceLink, sums: Batches) -> None:
 
 @in_place
 def _play(
-    tables: Tables,
+    tables: SourceTables,
     rule: Ranking,
     state: Array,
     last: int,

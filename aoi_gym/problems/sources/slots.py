@@ -25,13 +25,13 @@ _LISTED_AGES = 4096
 _penalty_at = inlined(penalty_at)
 
 
-class Tables(NamedTuple):
+class SourceTables(NamedTuple):
     sources: Array
     sizes: Array  # the alias tables, one after another
     listed: Array  # likewise the penalties of young ages, since a power is slow to compute
 
     @classmethod
-    def of(cls, link: MultiSourceLink) -> "Tables":
+    def of(cls, link: MultiSourceLink) -> "SourceTables":
         sizes, listed, penalties, fields_of = np.empty((0, 3)), np.empty(0), {}, {}
         for spec in dict.fromkeys(source.penalty for source in link.sources):
             penalty, first = Penalty.of(spec), len(listed)
@@ -54,7 +54,7 @@ def seed_streams(state: Array, rng: np.random.Generator) -> None:
 
 
 @inlined
-def _draw(tables: Tables, state: Array, index: int) -> None:
+def _draw(tables: SourceTables, state: Array, index: int) -> None:
     source, current = tables.sources[index], state[index]
     current.counter += STRIDE
     size = pick(tables.sizes[source.sizes : source.sizes_end], uniform(current.counter + SIZE))
@@ -63,7 +63,7 @@ def _draw(tables: Tables, state: Array, index: int) -> None:
 
 
 @inlined
-def play_slot(tables: Tables, state: Array, action: int) -> tuple[float, int, bool, bool]:
+def play_slot(tables: SourceTables, state: Array, action: int) -> tuple[float, int, bool, bool]:
     """Returns the cost, the source that sent or -1, and whether it delivered and preempted."""
     starts = action > 0 and state[action - 1].arrival > 0
     cost, sender, delivered, preempted = 0.0, -1, False, False
@@ -104,7 +104,7 @@ def coin_of(state: Array) -> float:
 
 
 @in_place
-def restart(tables: Tables, states: Array, chosen: Array) -> None:
+def restart(tables: SourceTables, states: Array, chosen: Array) -> None:
     for env in range(len(states)):
         for index in range(states.shape[1] if chosen[env] else 0):
             current = states[env, index]
@@ -119,7 +119,7 @@ def restart(tables: Tables, states: Array, chosen: Array) -> None:
 
 @in_place
 def step(
-    tables: Tables, states: Array, chosen: Array, actions: Array, costs: Array, events: Array
+    tables: SourceTables, states: Array, chosen: Array, actions: Array, costs: Array, events: Array
 ) -> None:
     """`events` gets the rest of what `play_slot` returns."""
     for env in range(len(states)):

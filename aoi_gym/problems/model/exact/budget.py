@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.exact.corners import ROUNDING, Corner, Corners
-from aoi_gym.problems.model.exact.iteration import Optimum, optimum_at
-from aoi_gym.problems.model.exact.tables import Chain, Tables
+from aoi_gym.problems.model.exact.iteration import ModelOptimum, optimum_at
+from aoi_gym.problems.model.exact.tables import ModelChain, ModelTables
 from aoi_gym.support.arrays import Array
 
 PRECISION = 1e-12  # of each solve, so that corners can be told apart
@@ -27,14 +27,14 @@ class OverBudget(ValueError):
 class WithinBudget(NamedTuple):
     """`optimum` is that at the `price` which the budget acts like."""
 
-    chain: Chain
-    optimum: Optimum
+    chain: ModelChain
+    optimum: ModelOptimum
     price: float
     bounds: tuple[float, float]
 
 
 class _Corners(Corners):
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: ModelTables) -> None:
         self._tables = tables
 
     def at(self, price: float) -> Corner:
@@ -43,13 +43,13 @@ class _Corners(Corners):
         return Corner(best.chain.average_usage, best.chain.average_cost, price, best)
 
 
-def least_usage(tables: Tables) -> float:
+def least_usage(tables: ModelTables) -> float:
     if (tables.usage.min(axis=1) == 0).all():
         return 0.0
     return optimum_at(tables, PRECISION, tables.usage).chain.average_usage
 
 
-def within_budget(tables: Tables, budget: float, likely_price: float = 0.0) -> WithinBudget:
+def within_budget(tables: ModelTables, budget: float, likely_price: float = 0.0) -> WithinBudget:
     corners = _Corners(tables)
     free = corners.at(0.0)
     if free.airtime <= budget * ROUNDING:
@@ -92,7 +92,7 @@ def _around(corners: Corners, free: Corner, budget: float, price: float) -> tupl
     return more, less
 
 
-def _mixture(more: Chain, less: Chain, share: float, elsewhere: Chain) -> Chain:
+def _mixture(more: ModelChain, less: ModelChain, share: float, elsewhere: ModelChain) -> ModelChain:
     uses = share * _uses(more) + (1 - share) * _uses(less)
     visits = uses.sum(axis=1, keepdims=True)
     return replace(
@@ -100,17 +100,17 @@ def _mixture(more: Chain, less: Chain, share: float, elsewhere: Chain) -> Chain:
     )
 
 
-def _uses(chain: Chain) -> Array:
+def _uses(chain: ModelChain) -> Array:
     return chain.shares[:, None] * chain.chances
 
 
-def _nearest_mixture(more: Chain, less: Chain, budget: float) -> Chain:
+def _nearest_mixture(more: ModelChain, less: ModelChain, budget: float) -> ModelChain:
     """For corners that keep to different states. No one policy may then reach their line.
 
     Each acts as the other with a small chance, where it leaves room for that in the budget.
     """
 
-    def mixed(leak: float, balance: float) -> Chain:
+    def mixed(leak: float, balance: float) -> ModelChain:
         of_more = np.full(len(more.chances), balance)
         of_more[(more.shares > 0) & (less.shares == 0)] = 1 - leak * (1 - balance)
         of_more[(less.shares > 0) & (more.shares == 0)] = leak * balance

@@ -19,7 +19,7 @@ from aoi_gym.problems.model.exact.further import further_caps
 from aoi_gym.problems.model.exact.past_caps import FarLook
 from aoi_gym.problems.model.exact.quantities import Quantity
 from aoi_gym.problems.model.exact.space import Ask, StateSpace
-from aoi_gym.problems.model.exact.tables import Caps, Chain
+from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.slot import LARGEST_COST, CostOverflow
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number
@@ -37,7 +37,7 @@ class Attempt(Protocol):
     """An answer at given caps."""
 
     @property
-    def chain(self) -> Chain: ...
+    def chain(self) -> ModelChain: ...
     @property
     def ask(self) -> Ask: ...
     @property

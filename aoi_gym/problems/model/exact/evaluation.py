@@ -24,10 +24,10 @@ from aoi_gym.problems.model.exact.past_caps import SCANNED
 from aoi_gym.problems.model.exact.quantities import function_of_state
 from aoi_gym.problems.model.exact.solving import field_means
 from aoi_gym.problems.model.exact.space import StateSpace
-from aoi_gym.problems.model.exact.tables import Chain
+from aoi_gym.problems.model.exact.tables import ModelChain
 from aoi_gym.problems.model.exact.yardstick import Yardstick, settled_under
 from aoi_gym.problems.model.model import Model
-from aoi_gym.problems.model.policies import ConstantAction, TablePolicy
+from aoi_gym.problems.model.policies import ConstantAction, StateTable
 from aoi_gym.problems.model.slot import State
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
@@ -72,7 +72,7 @@ class ModelEvaluation(Compared):
     error_bound: float
     caps: dict[str, int]
     why_infinite: str | None
-    _chain: Chain = field(repr=False, compare=False)
+    _chain: ModelChain = field(repr=False, compare=False)
     _ask: Remembered | None = field(repr=False, compare=False)
     _tolerance: float = field(repr=False, compare=False)
     _space: StateSpace = field(repr=False, compare=False)
@@ -149,9 +149,9 @@ class ModelEvaluation(Compared):
         return Estimate(self._yardstick.base_cost(), 9 * optimum.error + 1e-8 * abs(optimum.cost))
 
     @cached_property
-    def _table(self) -> TablePolicy:
+    def _table(self) -> StateTable:
         """The policy as it was scored. Past the caps it acts as at them."""
-        return TablePolicy(self.link, self._chain.tables.states, self._chain.chances, self.caps)
+        return StateTable(self.link, self._chain.tables.states, self._chain.chances, self.caps)
 
     def __getstate__(self) -> dict[str, Any]:
         """A function may not be picklable, and neither may the states in `departures`."""
@@ -170,7 +170,7 @@ def evaluate(
     settled, slot = settled_under(policy, space, tolerance, deterministic), space.slot
     found, (cost, error) = settled.found, settled.means[0]
     chain, endless = found.chain, " and ".join(slot.fields[n] for n in settled.endless)
-    if endless and not isinstance(policy, ConstantAction | TablePolicy):
+    if endless and not isinstance(policy, ConstantAction | StateTable):
         warnings.warn(
             f"under this policy {endless} can grow for good. That rests on asking it about every "
             f"value up to {SCANNED:,}, and a sample of larger ones",

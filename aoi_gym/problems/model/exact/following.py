@@ -9,7 +9,7 @@ from aoi_gym.policies.asker import Asker
 from aoi_gym.problems.model.exact.caps import Attempt, CapSearch, Diverges
 from aoi_gym.problems.model.exact.quantities import Quantity, usage_of
 from aoi_gym.problems.model.exact.space import Ask, StateSpace
-from aoi_gym.problems.model.exact.tables import Caps, Chain
+from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.model import has_usage
 from aoi_gym.problems.model.slot import State
 from aoi_gym.support.arrays import Array
@@ -21,14 +21,14 @@ _MORE_STATES = 50_000  # that a further mean may take, beyond four times the cos
 
 
 class Followed(NamedTuple):
-    chain: Chain
+    chain: ModelChain
     ask: Ask
     uncertainty: float
 
 
 def follow(space: StateSpace, ask: Ask, caps: Caps) -> Followed:
     tables = space.tables_under(caps, ask)
-    chain = Chain(tables, ask(space.as_states(tables.states)))
+    chain = ModelChain(tables, ask(space.as_states(tables.states)))
     return Followed(chain, ask, ROUNDING * chain.scale)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from aoi_gym.problems.model.exact.past_caps import rungs_from, with_fields
 from aoi_gym.problems.model.exact.space import StateSpace
-from aoi_gym.problems.model.exact.tables import Caps, Tables
+from aoi_gym.problems.model.exact.tables import Caps, ModelTables
 from aoi_gym.problems.model.slot import Outcomes, State
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, ModelError
@@ -111,7 +111,7 @@ def _differ(lines: list[_Line], outcomes: Outcomes, value: int) -> bool:
     return any(abs(foreseen[target] - chance) > _NOTABLE for target, chance in outcomes.items())
 
 
-def further_caps(space: StateSpace, tables: Tables, fields: list[int]) -> Iterator[Caps]:
+def further_caps(space: StateSpace, tables: ModelTables, fields: list[int]) -> Iterator[Caps]:
     """Higher caps to try: for each of the `fields`, and for all of them at once."""
     groups = [[field] for field in fields] + [fields] * (len(fields) > 1)
     for group in groups:
@@ -120,7 +120,7 @@ def further_caps(space: StateSpace, tables: Tables, fields: list[int]) -> Iterat
             yield caps
 
 
-def _caps_for(space: StateSpace, tables: Tables, group: list[int], at_caps: Array) -> Caps:
+def _caps_for(space: StateSpace, tables: ModelTables, group: list[int], at_caps: Array) -> Caps:
     states, cap = _varied(space, tables, at_caps), max(tables.caps[field] for field in group)
     first, *others = (_Probe(space, state, group) for state in states)
     values = first.playable(sorted({*rungs_from(cap, 4), *range(cap, cap + _NEXT_VALUES)}))
@@ -152,7 +152,7 @@ def _caps_for(space: StateSpace, tables: Tables, group: list[int], at_caps: Arra
     return dict.fromkeys(group, max(in_reach) + 2) if in_reach else {}
 
 
-def _varied(space: StateSpace, tables: Tables, flags: Array) -> list[State]:
+def _varied(space: StateSpace, tables: ModelTables, flags: Array) -> list[State]:
     """The oldest, a spread of the different values of the bounded fields, and a spread of all."""
     flagged, count = tables.states[flags][::-1], max(_LOOKED_AT // space.action_count // 2, 1)
     firsts = np.unique(np.delete(flagged, list(tables.caps), axis=1), axis=0, return_index=True)[1]

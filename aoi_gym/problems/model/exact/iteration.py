@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from aoi_gym.problems.model.exact.sweeps import sweep_to
-from aoi_gym.problems.model.exact.tables import Chain, Tables
+from aoi_gym.problems.model.exact.tables import ModelChain, ModelTables
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import ConvergenceError
 from aoi_gym.support.progress import SlowWork
@@ -29,14 +29,14 @@ _WIDEST = 1e-6  # bounds, relative to the costs
 
 
 @dataclass(frozen=True)
-class Optimum:
+class ModelOptimum:
     """
     Attributes:
         action_values: [state, action]: cost + P h. Infinite where an action leads to a worse gain.
         bounds: On the least average cost from the start, at these caps.
     """
 
-    tables: Tables
+    tables: ModelTables
     action_values: Array
     bounds: tuple[float, float]
 
@@ -51,22 +51,22 @@ class Optimum:
         return self.losses <= _TIE * (np.abs(least) + abs(self.bounds[1]))
 
     @cached_property
-    def chain(self) -> Chain:
+    def chain(self) -> ModelChain:
         """Of equally good actions it takes the first with the least usage."""
         actions = np.where(self.is_best, self.tables.usage, np.inf).argmin(axis=1)
-        return Chain(self.tables, self.tables.certain(actions))
+        return ModelChain(self.tables, self.tables.certain(actions))
 
 
-def optimum_at(tables: Tables, tolerance: float, costs: Array | None = None) -> Optimum:
+def optimum_at(tables: ModelTables, tolerance: float, costs: Array | None = None) -> ModelOptimum:
     """`costs` stand in for the tables' own."""
     costs = tables.costs if costs is None else costs
     swept = sweep_to(tables, costs, tolerance)
     if swept.bounds is not None:
-        return Optimum(tables, swept.action_values, swept.bounds)
+        return ModelOptimum(tables, swept.action_values, swept.bounds)
     return _policy_iteration(tables, costs, swept.actions.astype(np.int64))
 
 
-def _policy_iteration(tables: Tables, costs: Array, actions: Array) -> Optimum:
+def _policy_iteration(tables: ModelTables, costs: Array, actions: Array) -> ModelOptimum:
     moves, every = tables.moves, np.arange(len(costs))
     progress, tried = SlowWork(f"solving {len(costs):,} states"), set()
 
@@ -95,7 +95,7 @@ def _policy_iteration(tables: Tables, costs: Array, actions: Array) -> Optimum:
             if not error + saving.max() <= _WIDEST * usual_cost + _TIE:
                 break
             bounds = (float(cost - error - saving.max()), float(cost + error))
-            return Optimum(tables, action_values, bounds)
+            return ModelOptimum(tables, action_values, bounds)
     raise ConvergenceError(
         f"policy iteration on {len(costs):,} states did not settle; look for chances below about "
         "1e-9 or costs of very different sizes, and make them less extreme"

@@ -11,7 +11,7 @@ import numpy as np
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.problems.model.exact.quantities import Quantity
 from aoi_gym.problems.model.exact.space import Ask, StateSpace, capped
-from aoi_gym.problems.model.exact.tables import Caps, Chain
+from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.slot import Outcomes, State
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import ModelError
@@ -57,7 +57,7 @@ class FarLook:
         self,
         space: StateSpace,
         ask: Ask,
-        chain: Chain,
+        chain: ModelChain,
         flags: Array,
         fields: Sequence[int],
         quantities: Sequence[Quantity],

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.problems.model.exact.space import StateSpace
-from aoi_gym.problems.model.exact.tables import Chain, Tables
+from aoi_gym.problems.model.exact.tables import ModelChain, ModelTables
 from aoi_gym.problems.model.slot import LARGEST_COST, CostOverflow, State
 from aoi_gym.support.arrays import Array
 
@@ -16,12 +16,12 @@ from aoi_gym.support.arrays import Array
 class Quantity(NamedTuple):
     name: str
     at: Callable[[State, int], float]
-    table: Callable[[Tables], Array]  # by state and action, or by state in one column
+    table: Callable[[ModelTables], Array]  # by state and action, or by state in one column
 
-    def mean(self, chain: Chain) -> float:
+    def mean(self, chain: ModelChain) -> float:
         return chain.mean(self.table(chain.tables))
 
-    def scale(self, chain: Chain) -> float:
+    def scale(self, chain: ModelChain) -> float:
         """What tolerances are relative to."""
         return chain.mean(np.abs(self.table(chain.tables)))
 
@@ -52,7 +52,7 @@ def function_of_state(space: StateSpace, function: Callable[[State], float]) -> 
             known[state] = value
         return known[state]
 
-    def table(tables: Tables) -> Array:
+    def table(tables: ModelTables) -> Array:
         return np.array([[at(state)] for state in space.as_states(tables.states)])
 
     return Quantity("function", at, table)

@@ -11,13 +11,13 @@ from aoi_gym.exact.corners import ROUNDING, Corner, Corners, Frontier, trace_fro
 from aoi_gym.problems.model.exact import budget as budgets
 from aoi_gym.problems.model.exact.caps import CapSearch, Settled, checked_tolerance
 from aoi_gym.problems.model.exact.following import mean_usage
-from aoi_gym.problems.model.exact.iteration import Optimum, optimum_at
+from aoi_gym.problems.model.exact.iteration import ModelOptimum, optimum_at
 from aoi_gym.problems.model.exact.quantities import Quantity, cost_of, usage_of
 from aoi_gym.problems.model.exact.space import StateSpace
 from aoi_gym.problems.model.exact.structure import Structure
-from aoi_gym.problems.model.exact.tables import Caps, Chain
+from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.model import Model, require_usage
-from aoi_gym.problems.model.policies import TablePolicy
+from aoi_gym.problems.model.policies import StateTable
 from aoi_gym.problems.model.slot import State
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
@@ -35,7 +35,7 @@ class ModelSolution:
         average_cost: That of `policy`.
         bounds: On the optimum. Unless `is_proven`, they are an estimate: they hold at the caps, and
             are widened by what the caps seem to change.
-        policy: A `TablePolicy`. Within a budget it may randomise.
+        policy: A `StateTable`. Within a budget it may randomise.
         usage: The policy's long-run mean.
         means: The long-run mean of each field, by its name.
         caps: Of each unbounded field, by its name.
@@ -47,7 +47,7 @@ class ModelSolution:
     link: Model
     average_cost: float
     bounds: tuple[float, float]
-    policy: TablePolicy
+    policy: StateTable
     usage: float
     means: dict[str, float]
     caps: dict[str, int]
@@ -74,16 +74,16 @@ class Solved:
     """The optimum at given caps."""
 
     space: StateSpace
-    chain: Chain
-    optimum: Optimum
+    chain: ModelChain
+    optimum: ModelOptimum
     price: float
     bounds: tuple[float, float]
 
     @cached_property
-    def policy(self) -> TablePolicy:
+    def policy(self) -> StateTable:
         tables, fields = self.chain.tables, self.space.slot.fields
         caps = {fields[place]: cap for place, cap in tables.caps.items()}
-        return TablePolicy(self.space.model, tables.states, self.chain.chances, caps)
+        return StateTable(self.space.model, tables.states, self.chain.chances, caps)
 
     def ask(self, states: list[State]) -> Array:
         return self.policy.action_probabilities(states)
@@ -134,7 +134,7 @@ def solve(
     )
 
 
-def field_means(space: StateSpace, chain: Chain, endless: list[int]) -> dict[str, float]:
+def field_means(space: StateSpace, chain: ModelChain, endless: list[int]) -> dict[str, float]:
     means = (chain.shares @ chain.tables.states).tolist()
     for place in endless:
         held = chain.tables.states[chain.held_at_cap(place), place]

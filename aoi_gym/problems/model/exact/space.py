@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from aoi_gym.problems.model.exact.effort import WhileQuick
 from aoi_gym.problems.model.exact.purity import PurityCheck
 from aoi_gym.problems.model.exact.runaway import RunawayCheck
-from aoi_gym.problems.model.exact.tables import Caps, Tables
+from aoi_gym.problems.model.exact.tables import Caps, ModelTables
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Outcomes, Slot, State
 from aoi_gym.problems.model.stored import require_code
@@ -47,7 +47,7 @@ class StateSpace:
         self._unchecked: list[tuple[State, int]] = []
         self._purity = PurityCheck(self.slot)
         self._progress = SlowWork(f"finding the states of {self.slot.name}")
-        self._recent: list[Tables] = []
+        self._recent: list[ModelTables] = []
         self.far_outcomes = WhileQuick(self.slot, self.outcomes)
         self.free_of_cycles: set[int] = set()  # fields, which need not be scanned again
 
@@ -57,7 +57,7 @@ class StateSpace:
     def __setstate__(self, state: dict[str, Any]) -> None:
         StateSpace.__init__(self, state["model"])
 
-    def tables(self, caps: Caps) -> Tables:
+    def tables(self, caps: Caps) -> ModelTables:
         """Of the states that any policy reaches."""
         for known in self._recent:
             if known.caps == caps:
@@ -67,7 +67,7 @@ class StateSpace:
         self._recent = [found, *self._recent][:_KEPT_TABLES]
         return found
 
-    def tables_under(self, caps: Caps, ask: Ask) -> Tables:
+    def tables_under(self, caps: Caps, ask: Ask) -> ModelTables:
         """Of the states that one policy reaches, and the actions that it takes."""
 
         def taken(states: list[State]) -> list[list[int]]:
@@ -104,7 +104,9 @@ class StateSpace:
     def as_states(self, rows: Array) -> list[State]:
         return list(map(self.slot.state_type._make, rows.tolist()))
 
-    def _reach(self, caps: Caps, taken: Callable[[list[State]], Sequence[Sequence[int]]]) -> Tables:
+    def _reach(
+        self, caps: Caps, taken: Callable[[list[State]], Sequence[Sequence[int]]]
+    ) -> ModelTables:
         """Breadth first, so that a policy is asked about a whole level at once."""
         self._purity.begin()
         runaway = RunawayCheck(self.slot, self.outcomes, lambda state: capped(state, caps))
@@ -137,7 +139,7 @@ class StateSpace:
 
     def _as_tables(
         self, caps: Caps, found: list[int], rows: Array, capped_number: dict[int, int]
-    ) -> Tables:
+    ) -> ModelTables:
         states = np.array([self._states[number] for number in found], np.int64)
         order = np.argsort(np.abs(states[:, list(caps)]).sum(axis=1), kind="stable")
         rows = rows.reshape(len(found), -1)[order]
@@ -147,7 +149,7 @@ class StateSpace:
         known = (np.array(self._chances), index[np.array(self._targets)], np.array(self._edges))
         moves = csr_array(known, shape=(len(self._costs), len(found)))[rows.ravel()]
         moves.sum_duplicates()
-        return Tables(
+        return ModelTables(
             states=states[order],
             moves=moves,
             costs=np.array(self._costs)[rows],

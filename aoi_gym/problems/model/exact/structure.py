@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_gym.problems.model.exact.tables import Chain
+from aoi_gym.problems.model.exact.tables import ModelChain
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.arrays import Array
 
@@ -31,7 +31,7 @@ class Structure:
         matters: Flags those among them where some action is worse than another.
     """
 
-    def __init__(self, slot: Slot, chain: Chain, is_best: Array) -> None:
+    def __init__(self, slot: Slot, chain: ModelChain, is_best: Array) -> None:
         self._slot, states = slot, chain.tables.states
         covered, self.limits = np.ones(len(states), bool), dict[str, int]()
         for field, cap in chain.tables.caps.items():

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.problems.model.exact.tables import Tables
+from aoi_gym.problems.model.exact.tables import ModelTables
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
 
@@ -56,7 +56,7 @@ class Swept(NamedTuple):
     bounds: tuple[float, float] | None
 
 
-def sweep_to(tables: Tables, costs: Array, tolerance: float) -> Swept:
+def sweep_to(tables: ModelTables, costs: Array, tolerance: float) -> Swept:
     matrix, count = tables.moves, len(costs)
     edges, targets = (
         indices.astype(np.int32, copy=False).view(np.uint32)

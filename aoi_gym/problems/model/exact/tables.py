@@ -14,7 +14,7 @@ Caps = dict[int, int]  # by a field's place in the state: the most that its size
 
 
 @dataclass(frozen=True)
-class Tables:
+class ModelTables:
     """The states are in order of their unbounded fields' sum, so ageing mostly leads onward.
 
     Attributes:
@@ -40,10 +40,10 @@ class Tables:
 
 
 @dataclass(frozen=True)
-class Chain:
+class ModelChain:
     """`chances` is the policy, by state and action."""
 
-    tables: Tables
+    tables: ModelTables
     chances: Array
 
     @cached_property

@@ -19,9 +19,9 @@ from aoi_gym.problems.model.exact.caps import (
 from aoi_gym.problems.model.exact.following import Followed, Remembered, follow, mean_usage
 from aoi_gym.problems.model.exact.quantities import cost_of
 from aoi_gym.problems.model.exact.space import StateSpace
-from aoi_gym.problems.model.exact.tables import Caps, Chain
+from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.model import Model
-from aoi_gym.problems.model.policies import TablePolicy, baselines_of
+from aoi_gym.problems.model.policies import StateTable, baselines_of
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError, MayBeInfinite
 
 _MOST_SHOWN = 8  # baselines
@@ -121,7 +121,7 @@ class Yardstick:
                 tables = self.solve()._found.chain.tables
                 for name, policy in policies.items():
                     chances = model_asker(policy, self._model).in_any_order(tables.states)
-                    costs[name] = Chain(tables, chances).average_cost
+                    costs[name] = ModelChain(tables, chances).average_cost
         return dict(sorted(costs.items(), key=lambda pair: pair[1]))
 
     def _cost_of_baseline(self, name: str, policy: PolicyLike) -> float:
@@ -141,7 +141,7 @@ def settled_under(
     policy: PolicyLike, space: StateSpace, tolerance: float, deterministic: bool = True
 ) -> Settled[Followed]:
     ask, caps = Remembered(model_asker(policy, space.model, deterministic)), first_caps(space)
-    if isinstance(policy, TablePolicy):  # below its own caps, the states would be ones it lacks
+    if isinstance(policy, StateTable):  # below its own caps, the states would be ones it lacks
         caps = {
             place: policy.caps.get(space.slot.fields[place], cap) for place, cap in caps.items()
         }

@@ -41,21 +41,4 @@ __all__ = [
     "train",
 ]
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name
-    __getattr__ = lazy_names(
-        __name__,
-        {
-            "AdaptiveSender": "aoi_gym.adaptive.sender",
-            "ExactAgeCallback": "deep.callback",
-            "IndexPolicy": "baselines",
-            "MaxAgeFirst": "baselines",
-            "RandomSource": "baselines",
-            "RoundRobin": "baselines",
-            "WhittleIndex": "baselines",
-            "StructuredVIAgent": "structured_vi",
-            "TrainedAgent": "trained",
-            "load": "trained",
-            "load_sb3_zip": "deep.zip_file",
-            "resume": "training",
-            "train": "training",
-        },
-    )
+    __getattr__ = lazy_names(__name__)

@@ -94,39 +94,7 @@ __all__ = [
     "wrappers",
 ]
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name
-    __getattr__ = lazy_names(
-        __name__,
-        {
-            "Evaluation": "exact.evaluation",
-            "Frontier": "exact.corners",
-            "ModelEvaluation": "problems.model.exact.evaluation",
-            "ModelSimulation": "problems.model.simulation",
-            "ModelSolution": "problems.model.exact.solving",
-            "PreemptionVecEnv": "envs.sb3",
-            "PreemptionVectorEnv": "envs.vector",
-            "JointEvaluation": "problems.sources.exact",
-            "JointSimulation": "problems.sources.simulation",
-            "JointSolution": "problems.sources.exact",
-            "ScoredSimulation": "simulation.scored",
-            "Simulation": "simulation.statistics",
-            "Solution": "exact.solution",
-            "evaluate": "verbs",
-            "frontier": "verbs",
-            "models": "models",
-            "lower_bound": "problems.sources.relaxation",
-            "Measurement": "logs.ages.measurement",
-            "measure": "logs.ages.measuring",
-            "net": "net",
-            "paths": "paths",
-            "plots": "plots",
-            "simulate": "verbs",
-            "solve": "verbs",
-            "suite": "suite",
-            "to_mdp": "verbs",
-            "traces": "traces",
-            "wrappers": "wrappers",
-        },
-    )
+    __getattr__ = lazy_names(__name__)
 
 register_environments()
 keep_former_modules()

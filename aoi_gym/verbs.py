@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from aoi_gym.link import Link
 from aoi_gym.problems import Problem, kind_of
-from aoi_gym.problems.base import Runs
+from aoi_gym.problems.scoring import simulate_scored
+from aoi_gym.simulation.statistics import Settings
 from aoi_gym.support.checks import one_of
 
 if TYPE_CHECKING:
@@ -219,19 +219,11 @@ def simulate(  # type: ignore[misc]  # `run` stands for slots, seed and confiden
         one_of("in_order", in_order, choices)
     is_many = isinstance(policy, Mapping)
     named = policy if isinstance(policy, Mapping) else {"the policy": policy}
-    kind = kind_of(link)
-    run: Callable[..., Runs] = kind.simulate_each
-    if scored:
-        from aoi_gym.problems.scoring import simulate_scored
-
-        run = partial(simulate_scored, kind)
-    runs = run(
-        named,
-        slots=slots,
-        seed=seed,
-        confidence=confidence,
-        deterministic=deterministic,
-        in_order=in_order,
+    kind, asked = kind_of(link), Settings(slots, seed, confidence, deterministic, in_order)
+    runs = (
+        simulate_scored(kind, named, asked)
+        if scored
+        else kind.simulate_each(named, **asked._asdict())
     )
     return runs if is_many else runs["the policy"]
 

@@ -25,6 +25,7 @@ from aoi_gym.policies.switch_asker import (
 from aoi_gym.problems.base import Kind, Runs
 from aoi_gym.simulation import simulator
 from aoi_gym.simulation.scored import Losses
+from aoi_gym.simulation.statistics import Settings
 from aoi_gym.support.arrays import Array
 
 _TIMEOUT = re.compile(r"timeout_(\d{1,8})")
@@ -78,7 +79,7 @@ class OneSource(Kind[Link]):
         return evaluation.evaluate(policy, self.problem, **options)
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
-        return simulator.simulate_each(policies, self.problem, **options)
+        return simulator.simulate_each(policies, self.problem, Settings(**options))
 
     def losses(self) -> Losses:
         return LinkLosses(self.problem)

@@ -3,35 +3,29 @@
 from collections.abc import Mapping
 from typing import Any
 
-from aoi_gym.policies.base import InOrder, PolicyLike
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.problems.base import Kind
 from aoi_gym.simulation import scored
+from aoi_gym.simulation.statistics import Settings
 
 
 def simulate_scored(
-    kind: Kind[Any],
-    policies: Mapping[str, PolicyLike],
-    slots: int,
-    seed: int = 0,
-    confidence: float = 0.95,
-    deterministic: bool = True,
-    in_order: InOrder = False,
+    kind: Kind[Any], policies: Mapping[str, PolicyLike], asked: Settings
 ) -> dict[str, scored.ScoredSimulation]:
-    """See `aoi_gym.simulate`."""
     losses, runs = kind.losses(), {}
-    most_copies = scored.copies_for(slots, seed, confidence, losses)
+    most_copies = scored.copies_for(asked.slots, asked.seed, asked.confidence, losses)
     for name, policy in policies.items():
-        asker = kind.asker(policy, deterministic, in_order)
-        copies = None if in_order or asker.keeps_memory_inside else most_copies
+        asker = kind.asker(policy, asked.deterministic, asked.in_order)
+        copies = None if asked.in_order or asker.keeps_memory_inside else most_copies
         found = scored.estimate(
             name=name,
             asker=asker,
             make_envs=kind.scored_env,
             copies=copies,
             losses=losses,
-            slots=slots,
-            seed=int(seed),
-            confidence=confidence,
+            slots=asked.slots,
+            seed=int(asked.seed),
+            confidence=asked.confidence,
         )
         runs[name] = scored.ScoredSimulation(
             link=kind.problem,
@@ -39,9 +33,9 @@ def simulate_scored(
             interval=found.interval,
             optimal_cost=losses.optimum,
             base_cost=kind.base_cost(),
-            slots=int(slots),
+            slots=int(asked.slots),
             copies=copies or 1,
-            seed=int(seed),
-            confidence=confidence,
+            seed=int(asked.seed),
+            confidence=asked.confidence,
         )
     return runs

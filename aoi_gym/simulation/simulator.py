@@ -6,13 +6,13 @@ import numpy as np
 
 from aoi_gym.draws import COIN, STRIDE, DrawTables, counter_after, new_counter
 from aoi_gym.link import Link
-from aoi_gym.policies.base import InOrder, PolicyLike
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.layout import Layout
 from aoi_gym.policies.switch_asker import warn_if_asked_only_at_arrivals, warn_if_trained_elsewhere
 from aoi_gym.simulation.ordered import OrderedPlayer, new_player
 from aoi_gym.simulation.pieces import draw_update, gather, uniform
 from aoi_gym.simulation.player import Arrivals, Player
-from aoi_gym.simulation.statistics import Batches, Simulation
+from aoi_gym.simulation.statistics import Batches, Settings, Simulation
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
 
@@ -20,27 +20,20 @@ _CHUNK = 2**18
 
 
 def simulate_each(
-    policies: Mapping[str, PolicyLike],
-    link: Link,
-    slots: int,
-    seed: int = 0,
-    confidence: float = 0.95,
-    deterministic: bool = True,
-    in_order: InOrder = False,
+    policies: Mapping[str, PolicyLike], link: Link, asked: Settings
 ) -> dict[str, Simulation]:
-    """See `aoi_gym.simulate`."""
     layout, players = Layout.of(link), []
-    batches = {name: Batches(slots, seed, confidence) for name in policies}
+    batches = {name: Batches(asked.slots, asked.seed, asked.confidence) for name in policies}
     for policy, sums in zip(policies.values(), batches.values(), strict=True):
         warn_if_trained_elsewhere(policy, link)
-        warn_if_asked_only_at_arrivals(policy, in_order)
+        warn_if_asked_only_at_arrivals(policy, asked.in_order)
         player = new_player(
             policy=policy,
             layout=layout,
             slots=sums.slots,
             seed=sums.seed,
-            deterministic=deterministic,
-            in_order=in_order,
+            deterministic=asked.deterministic,
+            in_order=asked.in_order,
         )
         players.append((player, sums))
     if players:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from aoi_gym.policies.base import InOrder
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.errors import AccuracyWarning, LimitError
@@ -21,6 +22,16 @@ _FEWEST_DELIVERIES = 5  # in every batch, for the batches to count as independen
 class Difference(NamedTuple):
     mean: float
     interval: tuple[float, float]
+
+
+class Settings(NamedTuple):
+    """Those of `aoi_gym.simulate`."""
+
+    slots: int
+    seed: int = 0
+    confidence: float = 0.95
+    deterministic: bool = True
+    in_order: InOrder = False
 
 
 @dataclass(frozen=True)

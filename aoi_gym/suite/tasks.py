@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any
 
 from aoi_gym.link import Link
-from aoi_gym.policies.base import HasMemory, InOrder, NotRepeatable, PolicyLike
+from aoi_gym.policies.base import HasMemory, NotRepeatable, PolicyLike
 from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_gym.problems.scoring import simulate_scored
+from aoi_gym.simulation.statistics import Settings
 from aoi_gym.suite.env_maker import EnvMaker
 from aoi_gym.suite.results import Score, TaskResult
 from aoi_gym.support.errors import LimitError
@@ -121,8 +122,8 @@ class Task:
 
         def run_for(slots: int, seed: int) -> tuple[float, tuple[float, float]]:
             policies = {"the policy": policy}
-            asked: InOrder = "every_slot" if in_order else False
-            (run,) = simulate_scored(self._kind, policies, slots, seed, in_order=asked).values()
+            settings = Settings(slots, seed, in_order="every_slot" if in_order else False)
+            (run,) = simulate_scored(self._kind, policies, settings).values()
             return run.average_cost, (self._score(run.interval[1]), self._score(run.interval[0]))
 
         cost, (low, high) = run_for(_FIRST_SLOTS, seed=0)

@@ -12,6 +12,7 @@ from aoi_gym.problems.blind.link import BlindLink
 from aoi_gym.problems.one_source import OneSource
 from aoi_gym.problems.scoring import simulate_scored
 from aoi_gym.simulation.scored import Losses
+from aoi_gym.simulation.statistics import Settings
 
 
 class Blind(Kind[BlindLink]):
@@ -47,7 +48,7 @@ class Blind(Kind[BlindLink]):
         return self._seeing.cost_in_suite(as_seeing(policy, self.problem, True))
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
-        return simulate_scored(self, policies, **options)
+        return simulate_scored(self, policies, Settings(**options))
 
     def losses(self) -> Losses:
         return self._seeing.losses()

@@ -28,6 +28,7 @@ from aoi_gym.problems.model.stored import (
     warn_if_changed,
 )
 from aoi_gym.simulation.scored import Losses
+from aoi_gym.simulation.statistics import Settings
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError, MayBeInfinite
 
@@ -119,7 +120,7 @@ class OwnModel(Kind[Model]):
         return evaluation.evaluate(policy, space, self._yardstick, _QUICK_TOLERANCE)
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
-        return simulation.simulate_each(policies, self.problem, **options)
+        return simulation.simulate_each(policies, self.problem, Settings(**options))
 
     def losses(self) -> Losses:
         return ModelLosses(self.solve())

@@ -15,7 +15,13 @@ from aoi_gym.problems.model.draws import Sampling
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Slot, State
 from aoi_gym.problems.model.stored import require_code
-from aoi_gym.simulation.statistics import Batches, Difference, look_bell_shaped, paired_difference
+from aoi_gym.simulation.statistics import (
+    Batches,
+    Difference,
+    Settings,
+    look_bell_shaped,
+    paired_difference,
+)
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 from aoi_gym.support.progress import SlowWork
@@ -56,25 +62,18 @@ class ModelSimulation:
 
 
 def simulate_each(
-    policies: Mapping[str, PolicyLike],
-    model: Model,
-    slots: int,
-    seed: int = 0,
-    confidence: float = 0.95,
-    deterministic: bool = True,
-    in_order: InOrder = False,
+    policies: Mapping[str, PolicyLike], model: Model, asked: Settings
 ) -> dict[str, ModelSimulation]:
-    """See `aoi_gym.simulate`."""
     slot, runs = Slot(require_code(model)), {}
     for name, policy in policies.items():
-        sums = Batches(slots, seed, confidence)
+        sums = Batches(asked.slots, asked.seed, asked.confidence)
         if sums.slots > MAX_SLOTS:
             raise LimitError(
-                f"a Model takes at most {MAX_SLOTS:,} slots, got {slots}; use evaluate"
+                f"a Model takes at most {MAX_SLOTS:,} slots, got {asked.slots}; use evaluate"
             )
-        asker = model_asker(policy, model, deterministic)
+        asker = model_asker(policy, model, asked.deterministic)
         with borrowed_random_state(sums.seed % 2**32):  # for a policy that draws its own actions
-            field_sums = _play(slot, _summed_chances(asker, slot.start, in_order), sums)
+            field_sums = _play(slot, _summed_chances(asker, slot.start, asked.in_order), sums)
         known = sums.figures()
         _warn_if_unreliable(name, known["_batch_means"])
         means = (field_sums.sum(axis=0) / sums.slots).tolist()

@@ -19,6 +19,7 @@ from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.problems.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
 from aoi_gym.problems.sources.starvation import Starved
 from aoi_gym.simulation.scored import Losses
+from aoi_gym.simulation.statistics import Settings
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 
@@ -60,7 +61,7 @@ class SeveralSources(Kind[MultiSourceLink]):
         return exact.evaluate(policy, self.problem, **options)
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
-        return simulation.simulate_each(policies, self.problem, **options)
+        return simulation.simulate_each(policies, self.problem, Settings(**options))
 
     def losses(self) -> Losses:
         return JointLosses(self.solve())

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.policies.asker import Asker
-from aoi_gym.policies.base import InOrder, PolicyLike
+from aoi_gym.policies.base import PolicyLike
 from aoi_gym.problems.sources.asking import actor_of, source_asker
 from aoi_gym.problems.sources.batch import Batch
 from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.problems.sources.ranking import RankedPolicy, Ranking, choose
 from aoi_gym.problems.sources.slots import SourceTables, coin_of, play_slot
-from aoi_gym.simulation.statistics import Batches, Simulation
+from aoi_gym.simulation.statistics import Batches, Settings, Simulation
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
 from aoi_gym.support.random_state import borrowed_random_state
@@ -30,19 +30,12 @@ class JointSimulation(Simulation):
 
 
 def simulate_each(
-    policies: Mapping[str, PolicyLike],
-    link: MultiSourceLink,
-    slots: int,
-    seed: int = 0,
-    confidence: float = 0.95,
-    deterministic: bool = True,
-    in_order: InOrder = False,  # a policy that is not compiled is always asked in order
+    policies: Mapping[str, PolicyLike], link: MultiSourceLink, asked: Settings
 ) -> dict[str, JointSimulation]:
-    """See `aoi_gym.simulate`."""
     runs, has_penalty = {}, any(source.penalty != "age" for source in link.sources)
     for name, policy in policies.items():
-        asker = source_asker(policy, link, deterministic)
-        sums = Batches(slots, seed, confidence, len(link))
+        asker = source_asker(policy, link, asked.deterministic)
+        sums = Batches(asked.slots, asked.seed, asked.confidence, len(link))
         if runs_compiled(asker, link):
             _play_compiled(actor_of(asker).ranking, link, sums)
         else:

@@ -45,7 +45,15 @@ class Copies(Protocol):
 BatchType = TypeVar("BatchType", bound=Copies)
 
 
-class ChangesProblem(ABC):
+class SetsLink:
+    link: Any
+
+    def set_link(self, link: Any) -> None:
+        """Set `link`, for callers that reach only methods, such as SB3's `env_method`."""
+        self.link = link
+
+
+class ChangesProblem(SetsLink, ABC):
     """Gives an environment a `link` that can be set, as `PreemptionEnv`'s can."""
 
     _next_link: Any = None
@@ -66,9 +74,25 @@ class ChangesProblem(ABC):
     def link(self, link: Any) -> None:
         self._next_link = self._fitting(link)
 
-    def set_link(self, link: Any) -> None:
-        """Set `link`, for callers that reach only methods, such as SB3's `env_method`."""
-        self.link = link
+
+class Shell(gym.Env[Array, Any]):
+    """What Gymnasium asks of a single environment, whatever it plays."""
+
+    metadata = RENDERING
+    spec = StorableSpec()
+
+    def _seed(self, seed: int | None, unknown_options: dict[str, Any] | None = None) -> None:
+        warn_of_options(unknown_options or {})
+        gym.Env.reset(self, seed=int(seed) if isinstance(seed, np.integer) else seed)
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
+            return None
+        return self._rendered(as_text=self.render_mode == "ansi")
+
+    def _rendered(self, as_text: bool) -> Any:
+        raise NotImplementedError
 
 
 class BatchVectorEnv(ChangesProblem, VectorEnv, Generic[BatchType]):
@@ -171,10 +195,6 @@ class BatchVectorEnv(ChangesProblem, VectorEnv, Generic[BatchType]):
 
 def checked_render_mode(mode: str | None) -> str | None:
     return mode if mode is None else one_of("render_mode", mode, RENDERING["render_modes"])
-
-
-def warn_of_no_render_mode() -> None:
-    gym.logger.warn("render() needs gym.make(..., render_mode='ansi' or 'rgb_array')")
 
 
 def warn_of_options(options: dict[str, Any]) -> None:

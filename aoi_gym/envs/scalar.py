@@ -15,9 +15,12 @@ from aoi_gym.envs.arguments import (
     observation_space,
     start_state,
 )
-from aoi_gym.envs.batched import RENDERING, checked_render_mode, warn_of_no_render_mode
+from aoi_gym.envs.batched import (
+    SetsLink,
+    Shell,
+    checked_render_mode,
+)
 from aoi_gym.envs.callers import warn_of_a_stray_problem
-from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.envs.unseen import draw_secrets, draw_waits
 from aoi_gym.link import AGE_LIMIT, SENDER_KEYS, Link
@@ -35,7 +38,7 @@ _FLOAT32, _empty = np.dtype(np.float32), np.empty
 _fill_observation = struct.Struct("4f").pack_into  # about twice as fast as np.array of a tuple
 
 
-class PreemptionEnv(gym.Env[Array, Any]):
+class PreemptionEnv(SetsLink, Shell):
     """A sensor sends updates over a slow link. One arrives while another is in flight: now what?
 
     The model is that of Wang, Feng and Yang, arXiv 1812.05670. One step is one slot.
@@ -81,9 +84,6 @@ class PreemptionEnv(gym.Env[Array, Any]):
 
     __setstate__ = upgraded_by("scalar_env")
 
-    metadata = RENDERING
-    spec = StorableSpec()
-
     def __init__(
         self,
         link: Link | None = None,
@@ -128,15 +128,11 @@ class PreemptionEnv(gym.Env[Array, Any]):
             raise ValueError(f"a trace is its own link; make another environment for {link}")
         self._next_link = fitting_link(link, self.observation_space)
 
-    def set_link(self, link: Link) -> None:
-        """Set `link`, for callers that reach only methods, such as SB3's `env_method`."""
-        self.link = link
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         start = start_state(options, self._next_link)
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._seed(seed)
         if self._next_link is not self._link:
             self._take_next_link()
         warn_of_a_stray_problem(self._link)
@@ -244,12 +240,9 @@ class PreemptionEnv(gym.Env[Array, Any]):
         """Which of (skip, switch) are worth telling apart: a switch needs an arrival."""
         return np.array([True, self._drawn & SIZE_MASK > 0])
 
-    def render(self) -> Any:
-        if self._history is None:
-            warn_of_no_render_mode()
-            return None
-        if self.render_mode == "ansi":
-            return render_text(self._history)
+    def _rendered(self, as_text: bool) -> Any:
+        if as_text:
+            return render_text(self._history or ())
         from aoi_gym.envs.rendering.picture import render_frame
 
-        return render_frame(self._history)
+        return render_frame(self._history or ())

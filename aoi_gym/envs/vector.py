@@ -17,6 +17,7 @@ from aoi_gym.envs.arguments import (
     observation_space,
     start_state,
 )
+from aoi_gym.envs.batched import SetsLink
 from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
 from aoi_gym.envs.unseen import draw_secrets, draw_waits
 from aoi_gym.envs.vector_kernels import (
@@ -56,7 +57,7 @@ Step = tuple[Array, Array, Array, Array, dict[str, Any]]
 _INT64, _FLOAT32, _BOOL = np.dtype(np.int64), np.dtype(np.float32), np.dtype(bool)
 
 
-class PreemptionVectorEnv(VectorEnv):
+class PreemptionVectorEnv(SetsLink, VectorEnv):
     """`num_envs` copies of `PreemptionEnv`, with the trajectories that `SyncVectorEnv` gives.
 
     Args:
@@ -119,10 +120,6 @@ class PreemptionVectorEnv(VectorEnv):
     @link.setter
     def link(self, link: Link) -> None:
         self._next_link = fitting_link(link, self.single_observation_space)
-
-    def set_link(self, link: Link) -> None:
-        """Set `link`, as `PreemptionEnv.set_link` does."""
-        self.link = link
 
     def reset(
         self,

@@ -8,12 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.envs.batched import (
-    RENDERING,
+    Shell,
     checked_render_mode,
-    warn_of_no_render_mode,
-    warn_of_options,
 )
-from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.net import Update, rules
 from aoi_gym.net.wire import PART_BYTES
@@ -31,7 +28,7 @@ _EPISODE_PACKETS = 1000
 _EPISODE_SECONDS = (2.0, 20.0)
 
 
-class PathEnv(gym.Env[Array, Any]):
+class PathEnv(Shell):
     """Sends updates over a path, one packet a step. It is truncated at the last update.
 
     The agent is asked whenever there is something to send: after each packet, offer and
@@ -60,9 +57,6 @@ class PathEnv(gym.Env[Array, Any]):
         LimitError: The capture is past the limits of `replay`.
     """
 
-    metadata = RENDERING
-    spec = StorableSpec()
-
     def __init__(
         self,
         capture: Capture | None = None,
@@ -83,8 +77,7 @@ class PathEnv(gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        warn_of_options(options or {})
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._seed(seed, options)
         course = self._draw_course(int(self.np_random.integers(2**63)) if seed is None else seed)
         self._run = run = course.begin(policy=self._chosen_action)
         self._seeded_by = self.np_random
@@ -111,12 +104,9 @@ class PathEnv(gym.Env[Array, Any]):
             self._history.append((run.now, self._area.ages(run.now), self._action))
         return self._observation.copy(), reward, False, self._run is None, info
 
-    def render(self) -> Any:
-        if self.render_mode is None:
-            warn_of_no_render_mode()
-            return None
+    def _rendered(self, as_text: bool) -> Any:
         times, ages, actions = zip(*self._history, strict=True)
-        if self.render_mode == "ansi":
+        if as_text:
             oldest = 1000 * max(ages[-1].values())
             return f"{times[-1]:.4f} s: {rules.ACTION_NAMES[actions[-1]]}, age {oldest:.1f} ms\n"
         from aoi_gym.envs.rendering.series import render_frame

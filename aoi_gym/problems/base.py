@@ -64,7 +64,7 @@ class Kind(ABC, Generic[ProblemType]):
         name: For messages, such as "several sources".
         problem_type: The class of its problems.
         key: The key of its stored form that no other kind's has.
-        env_id: Its environment, which takes the problem as the keyword `link`.
+        env_id, env_keyword: Its environment, and the keyword by which that takes the problem.
         solve_options, evaluate_options: Their keywords; None if the method checks them itself.
         rule_names: The policies that `rule` knows, besides "optimal".
         usual_rules: Those that every comparison shows.
@@ -76,6 +76,7 @@ class Kind(ABC, Generic[ProblemType]):
     problem_type: ClassVar[type]
     key: ClassVar[str | None]
     env_id: ClassVar[str]
+    env_keyword: ClassVar[str] = "link"
     solve_options: ClassVar[tuple[str, ...]] = ()
     evaluate_options: ClassVar[tuple[str, ...] | None] = None
     rule_names: tuple[str, ...]
@@ -98,11 +99,11 @@ class Kind(ABC, Generic[ProblemType]):
         return self.problem
 
     def env(self, **settings: Any) -> gym.Env:
-        return gym.make(self.env_id, link=self.problem, **settings)
+        return gym.make(self.env_id, **settings | {self.env_keyword: self.problem})
 
     def vector_env(self, count: int, **settings: Any) -> Any:
         """The native one. Checkpoints use its `snapshot` and `restore`."""
-        return gym.make_vec(self.env_id, count, link=self.problem, **settings)
+        return gym.make_vec(self.env_id, count, **settings | {self.env_keyword: self.problem})
 
     def has_rule(self, name: str) -> bool:
         return name == "optimal" or name in self.rule_names

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.envs.batched import RENDERING
+from aoi_gym.envs.batched import RENDERING, SetsLink
 from aoi_gym.envs.registration import StorableSpec
 from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.link import Link
@@ -31,7 +31,7 @@ def _of_seeing(name: str) -> Any:
     )
 
 
-class _ShowsLess:
+class _ShowsLess(SetsLink):
     """The problem and the generator are those of the environment that shows all."""
 
     _seeing: Any
@@ -46,10 +46,6 @@ class _ShowsLess:
     @link.setter
     def link(self, link: BlindLink | Link) -> None:
         self._seeing.link = _seeing_link(link)
-
-    def set_link(self, link: BlindLink | Link) -> None:
-        """Set `link`, for callers that reach only methods, such as SB3's `env_method`."""
-        self.link = link
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         return blinded(self._seeing.reset(seed=seed, options=options)[0]), {}

@@ -10,15 +10,13 @@ from gymnasium.vector import AutoresetMode
 
 from aoi_gym.draws import new_counter
 from aoi_gym.envs.batched import (
-    RENDERING,
     BatchVectorEnv,
     ChangesProblem,
+    Shell,
     checked_render_mode,
-    warn_of_no_render_mode,
-    warn_of_options,
 )
 from aoi_gym.envs.callers import warn_of_a_stray_problem
-from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.actors import as_actions
@@ -53,7 +51,7 @@ class _PlaysModel(ChangesProblem):
         return new.model
 
 
-class ModelEnv(_PlaysModel, gym.Env[Array, Any]):
+class ModelEnv(_PlaysModel, Shell):
     """Plays a `Model`. One step is one slot, and the task never terminates.
 
     ## Observation
@@ -76,9 +74,6 @@ class ModelEnv(_PlaysModel, gym.Env[Array, Any]):
     Attributes:
         state: The model's own named tuple, unclipped.
     """
-
-    metadata = RENDERING
-    spec = StorableSpec()
 
     def __init__(
         self, model: Model | str = "energy-harvesting", render_mode: str | None = None
@@ -106,8 +101,7 @@ class ModelEnv(_PlaysModel, gym.Env[Array, Any]):
         if self._next_link is not None:
             self._slot, self._next_link = Slot(self._next_link), None
         warn_of_a_stray_problem(require_code(self.model))
-        warn_of_options(options or {})
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._seed(seed, options)
         self._follow_generator()
         self.state = self._slot.start
         self._history.clear()
@@ -142,11 +136,8 @@ class ModelEnv(_PlaysModel, gym.Env[Array, Any]):
             self.state = before
         return np.array(answers)
 
-    def render(self) -> Any:
-        if self.render_mode is None:
-            warn_of_no_render_mode()
-            return None
-        if self.render_mode == "rgb_array":
+    def _rendered(self, as_text: bool) -> Any:
+        if not as_text:
             return self._frame()
         if not self._history:
             return f"start: {in_words(self.state)}\n"

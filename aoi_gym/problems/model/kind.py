@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
-
 from aoi_gym.exact.corners import Frontier
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import InOrder, Policy, PolicyLike
@@ -46,7 +44,7 @@ class OwnModel(Kind[Model]):
     name = "a model"
     problem_type = Model
     key = "model"
-    env_id = "AoIModel-v0"
+    env_id, env_keyword = "AoIModel-v0", "model"
     solve_options = ("budget", "price", "tolerance")
     evaluate_options = ("tolerance",)
 
@@ -72,12 +70,6 @@ class OwnModel(Kind[Model]):
         require_same_form(self.problem, Slot(problem))
         warn_if_changed(self.problem, problem)
         return problem
-
-    def env(self, **settings: Any) -> gym.Env:
-        return gym.make(self.env_id, model=self.problem, **settings)
-
-    def vector_env(self, count: int, **settings: Any) -> Any:
-        return gym.make_vec(self.env_id, count, model=self.problem, **settings)
 
     def baseline(self, name: str) -> PolicyLike:
         return self._baselines[name]

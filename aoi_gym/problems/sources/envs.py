@@ -9,15 +9,13 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from aoi_gym.envs.batched import (
-    RENDERING,
     BatchVectorEnv,
     ChangesProblem,
+    Shell,
     checked_render_mode,
-    warn_of_no_render_mode,
-    warn_of_options,
 )
 from aoi_gym.envs.callers import warn_of_a_stray_problem
-from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
+from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.problems.sources.batch import Batch
 from aoi_gym.problems.sources.link import DEFAULT, MultiSourceLink, require_sources
@@ -26,7 +24,7 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
 
 
-class MultiSourceEnv(ChangesProblem, gym.Env[Array, Any]):
+class MultiSourceEnv(ChangesProblem, Shell):
     """Several sources share a link that sends one update at a time. One step is one slot.
 
     ## Observation
@@ -50,9 +48,6 @@ class MultiSourceEnv(ChangesProblem, gym.Env[Array, Any]):
         render_mode: "ansi" or "rgb_array": who was served in the last slots, and the ages.
     """
 
-    metadata = RENDERING
-    spec = StorableSpec()
-
     def __init__(self, link: MultiSourceLink | None = None, render_mode: str | None = None) -> None:
         self._batch, self.render_mode = Batch(_chosen(link), 1), checked_render_mode(render_mode)
         self.observation_space, self.action_space = self._batch.spaces()
@@ -68,8 +63,7 @@ class MultiSourceEnv(ChangesProblem, gym.Env[Array, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        warn_of_options(options or {})
-        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        self._seed(seed, options)
         if self._seeded_by is not self.np_random:
             seed_streams(self._batch.states[0], self.np_random)
             self._seeded_by = self.np_random
@@ -99,13 +93,10 @@ class MultiSourceEnv(ChangesProblem, gym.Env[Array, Any]):
         """Which actions are worth telling apart: a start needs an arrival."""
         return self._batch.masks()[0]
 
-    def render(self) -> Any:
-        if self.render_mode is None:
-            warn_of_no_render_mode()
-            return None
+    def _rendered(self, as_text: bool) -> Any:
         from aoi_gym.envs.rendering import schedule
 
-        render = schedule.render_text if self.render_mode == "ansi" else schedule.render_frame
+        render = schedule.render_text if as_text else schedule.render_frame
         return render(list(self._history) or [self._noted(self._batch.info())], self.link.names)
 
 

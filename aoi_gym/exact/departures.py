@@ -37,13 +37,13 @@ class Departure(NamedTuple):
     share: float
 
 
+def of_no_state(excess: float, share: float) -> Departure:
+    return Departure(None, and_older=False, switch_probability=None, excess=excess, share=share)
+
+
 def find_departures(values: Values | None, occupancy: Occupancy, excess: float) -> list[Departure]:
     if values is None or occupancy.stall_chance:  # then no state can be blamed
-        return [
-            Departure(
-                state=None, and_older=False, switch_probability=None, excess=excess, share=1.0
-            )
-        ]
+        return [of_no_state(excess, share=1.0)]
     chain, graph = occupancy.chain, occupancy.chain.graph
     horizon = max(values.horizon, occupancy.horizon)
     if (states := (horizon + 1) * len(graph.slots)) > MAX_STATES:
@@ -79,15 +79,7 @@ def find_departures(values: Values | None, occupancy: Occupancy, excess: float) 
     ]
     departures.sort(key=lambda departure: -departure.excess)
     if other > 1e-12 * excess:
-        departures.append(
-            Departure(
-                state=None,
-                and_older=False,
-                switch_probability=None,
-                excess=other,
-                share=other / excess,
-            )
-        )
+        departures.append(of_no_state(other, share=other / excess))
     return departures
 
 

@@ -13,20 +13,11 @@ def simulate_scored(
     kind: Kind[Any], policies: Mapping[str, PolicyLike], asked: Settings
 ) -> dict[str, scored.ScoredSimulation]:
     losses, runs = kind.losses(), {}
-    most_copies = scored.copies_for(asked.slots, asked.seed, asked.confidence, losses)
+    most_copies = scored.copies_for(asked, losses)
     for name, policy in policies.items():
         asker = kind.asker(policy, asked.deterministic, asked.in_order)
         copies = None if asked.in_order or asker.keeps_memory_inside else most_copies
-        found = scored.estimate(
-            name=name,
-            asker=asker,
-            make_envs=kind.scored_env,
-            copies=copies,
-            losses=losses,
-            slots=asked.slots,
-            seed=int(asked.seed),
-            confidence=asked.confidence,
-        )
+        found = scored.estimate(name, asker, kind.scored_env, copies, losses, asked)
         runs[name] = scored.ScoredSimulation(
             link=kind.problem,
             average_cost=found.average_cost,

@@ -21,7 +21,7 @@ import numpy as np
 from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.repeatability import LONG_RUN
-from aoi_gym.simulation.statistics import checked_run, mean_interval
+from aoi_gym.simulation.statistics import Settings, checked_run, mean_interval
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 from aoi_gym.support.progress import SlowWork
@@ -110,9 +110,9 @@ class CostInterval(NamedTuple):
     interval: tuple[float, float]
 
 
-def copies_for(slots: int, seed: int, confidence: float, losses: Losses) -> int:
+def copies_for(asked: Settings, losses: Losses) -> int:
     """As many as can each run for long enough. It checks the run's arguments too."""
-    slots, _ = checked_run(slots, seed, confidence)
+    slots, _ = checked_run(asked.slots, asked.seed, asked.confidence)
     if slots > MAX_SLOTS:
         raise LimitError(f"a scored run takes at most {MAX_SLOTS:,} slots, got {slots:,}")
     needed = math.ceil(max(_SHORTEST_RUN, _AGES_A_RUN * losses.mean_age))
@@ -129,16 +129,15 @@ def estimate(
     make_envs: Callable[[int], Any],
     copies: int | None,
     losses: Losses,
-    slots: int,
-    seed: int,
-    confidence: float,
+    asked: Settings,
 ) -> CostInterval:
     """`make_envs` gives a vector environment of so many copies, which never truncates.
 
     With `copies` None there is one, and the policy may keep state inside.
     """
     play, copies = (asker.side_by_side, copies) if copies else (asker.in_order, 1)
-    length, long_length = int(slots) // copies, min(int(slots), LONG_RUN)
+    slots, seed, confidence = int(asked.slots), int(asked.seed), asked.confidence
+    length, long_length = slots // copies, min(slots, LONG_RUN)
 
     def run(copies: int, slots: int, groups: int) -> _Run:
         asker.forget()

@@ -82,14 +82,7 @@ def read_capacity(
         if sheet.width == 1:
             return _deliveries(sheet, holds_rates=bool(rate_unit or rate_column), timing=timing)
         time, rate = _choose_columns(sheet, time_column, rate_column)
-        chosen = select(
-            sheet=sheet,
-            time_column=time + 1,
-            size_column=rate + 1,
-            needs_sizes=True,
-            by_frames=False,
-            where=where,
-        )
+        chosen = select(sheet, time + 1, where, size_column=rate + 1, needs_sizes=True)
         return _rates(chosen, timing, rate_unit, decimal_mark)
 
 
@@ -111,9 +104,7 @@ def _as_the_capacitys_messages() -> Iterator[None]:
 
 
 def _deliveries(sheet: Sheet, holds_rates: bool, timing: TimeOptions) -> Deliveries:
-    chosen = select(
-        sheet=sheet, time_column=1, size_column=None, needs_sizes=False, by_frames=False, where=None
-    )
+    chosen = select(sheet, time_column=1)
     times, tick = whole_multiples(numbers_in(chosen, chosen.times, chosen.kept, "gap", "."))
     falls = np.flatnonzero(np.diff(times) < 0)
     if holds_rates or len(falls) or _rate_columns(sheet):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import Evaluation, LimitError, Link, PolicyLike, ThresholdPolicy
-from aoi_gym.exact.departures import Departure
+from aoi_gym.exact.departures import Departure, of_no_state
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.checks import whole_number
 from aoi_lab.inputs import flags
@@ -157,15 +157,7 @@ def _departures(name: str, result: Evaluation, top: int, output: Output) -> list
         return []
     shown, rest = found[:top], found[top:]
     if rest:
-        shown.append(
-            Departure(
-                state=None,
-                and_older=False,
-                switch_probability=None,
-                excess=sum(d.excess for d in rest),
-                share=sum(d.share for d in rest),
-            )
-        )
+        shown.append(of_no_state(sum(d.excess for d in rest), sum(d.share for d in rest)))
     unit = "slots" if result.link.costs_age else "of cost"
     output.say(f"Where {name} loses its {result.average_cost - result.optimal_cost:.3g} {unit}")
     output.table(("age", "remaining", "size", "arrival", "action", "share"), map(_row, shown), 0)

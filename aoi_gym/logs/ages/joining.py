@@ -90,17 +90,8 @@ def _receiving_end(sheet: Sheet, reading: Reading, has_topics: bool) -> _End:
     by = reading.by or "topic"
     topic = names.index(str(by).casefold()) if has_topics and str(by).casefold() in names else None
     column = _time_column("received", sheet, reading.received_column, keys[0])
-    chosen = select(
-        sheet=sheet,
-        time_column=column + 1,
-        size_column=None,
-        needs_sizes=False,
-        by_frames=False,
-        where=[f"{n}={value}" for n, value in pairs_of(reading.where) if n.casefold() in names],
-        topic_column=topic,
-        other_columns=keys,
-        may_mix=True,
-    )
+    where = [f"{n}={value}" for n, value in pairs_of(reading.where) if n.casefold() in names]
+    chosen = select(sheet, column + 1, where, topic_column=topic, other_columns=keys, may_mix=True)
     cells = LogCells(chosen, dataclasses.replace(reading, where=None), [])
     return _end(cells, cells.main_times(reading.received_format), keys, topic)
 

@@ -107,15 +107,9 @@ class SendingSide:
         self._counter = counter_column(sheet, reading.id_column)
         others = [*time_columns, *other_columns, self._acknowledged, self._round_trip, self._size]
         others += [self._skipped, self._counter]
+        kept, topic = [column for column in others if column is not None], self.topic_column
         chosen = select(
-            sheet=sheet,
-            time_column=sent_column + 1,
-            size_column=None,
-            needs_sizes=False,
-            by_frames=False,
-            where=reading.where,
-            topic_column=self.topic_column,
-            other_columns=[column for column in others if column is not None],
+            sheet, sent_column + 1, reading.where, topic_column=topic, other_columns=kept
         )
         self.cells = LogCells(chosen, reading, time_columns)
         self.sent = self.cells.main_times(reading.sent_format)

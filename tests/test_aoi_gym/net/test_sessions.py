@@ -117,7 +117,15 @@ def test_mutated_messages_with_right_checksums_raise_nothing(seed):
 
 def forged_part(name, number, topic, born, index=0):
     header = wire.PACKET.pack(
-        wire.DATA, name, 0, number, born, 0, index, wire.MOST_PARTS, len(topic)
+        wire.DATA,
+        name,
+        0,
+        number,
+        born,
+        0,
+        index,
+        -(-wire.MOST_UPDATE_BYTES // wire.PART_BYTES),
+        len(topic),
     )
     return SEAL.closed(header + topic + bytes(1200))
 

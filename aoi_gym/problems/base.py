@@ -99,11 +99,13 @@ class Kind(ABC, Generic[ProblemType]):
         return self.problem
 
     def env(self, **settings: Any) -> gym.Env:
-        return gym.make(self.env_id, **settings | {self.env_keyword: self.problem})
+        settings[self.env_keyword] = self.problem
+        return gym.make(self.env_id, **settings)
 
     def vector_env(self, count: int, **settings: Any) -> Any:
         """The native one. Checkpoints use its `snapshot` and `restore`."""
-        return gym.make_vec(self.env_id, count, **settings | {self.env_keyword: self.problem})
+        settings[self.env_keyword] = self.problem
+        return gym.make_vec(self.env_id, count, **settings)
 
     def has_rule(self, name: str) -> bool:
         return name == "optimal" or name in self.rule_names

@@ -12,7 +12,7 @@ from aoi_gym.support.files import require_folder_name, to_csv, write_atomically
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.problems import ModelOptions
-from aoi_lab.presentation.comparison import baselines
+from aoi_lab.presentation.link_comparison import baselines
 from aoi_lab.presentation.output import Output, number
 from aoi_lab.presentation.wording import wording_of
 

@@ -11,16 +11,16 @@ import agents
 from agents.config import ALGORITHMS
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
-from aoi_gym import Link, PolicyLike
+from aoi_gym import PolicyLike
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.problems import kind_of
 from aoi_gym.wrappers.learner_view import learner_view
 from aoi_lab.inputs import flags
 from aoi_lab.inputs.flags import choice, option, repeated, switch
 from aoi_lab.inputs.problems import ProblemOptions
-from aoi_lab.presentation import general_report
-from aoi_lab.presentation.comparison import compare, figures
+from aoi_lab.presentation.general_report import Asked
 from aoi_lab.presentation.output import Output, number, progress_bar
+from aoi_lab.presentation.reports import reports_of
 from aoi_lab.presentation.wording import wording_of
 
 
@@ -104,14 +104,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
 def _compare(agent: "agents.TrainedAgent", folder: Path, output: Output) -> dict[str, Any]:
     name = folder.resolve().name
     named: dict[str, PolicyLike] = {f"./{name}" if name in ("optimal", *BASELINES) else name: agent}
-    if not isinstance(agent.link, Link):
-        known = dict.fromkeys(named, agent.curve[-1].evaluation)
-        return general_report.show_comparison(agent.link, named, output, known=known)
-    results = compare(agent.link, named, output)
-    return {
-        "link": agent.link.to_dict(),
-        "policies": [{"name": key, **figures(result)} for key, result in results.items()],
-    }
+    asked = Asked({}, known=dict.fromkeys(named, agent.curve[-1].evaluation))
+    return reports_of(agent.link).comparison(agent.link, named, asked, output)
 
 
 def unused_folder(wanted: Path) -> Path:

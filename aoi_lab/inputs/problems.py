@@ -102,17 +102,15 @@ class ExactProblemOptions(ProblemOptions):
         "FILE.png", "draw a model's rule, or who is served when among several sources", Path
     )
 
-    def general_options(self) -> dict[str, Any]:
-        """For `solve` and `evaluate`, on a problem that is not a plain link."""
+    def general_options(self, problem: Problem) -> dict[str, Any]:
+        """For `solve` and `evaluate`. A plain link takes none."""
+        for name in ("tolerance", "picture"):
+            if getattr(self, name) is not None and isinstance(problem, Link):
+                raise ValueError(f"--{name} is for --sources or --count, or --model; leave it out")
         if self.picture is not None:
             one_of("--picture suffix", self.picture.suffix.lower(), (".png", ".pdf", ".svg"))
             require_file_name(self.picture)
         return {} if self.tolerance is None else {"tolerance": self.tolerance}
-
-    def refuse_general_options(self) -> None:
-        for name in ("tolerance", "picture"):
-            if getattr(self, name) is not None:
-                raise ValueError(f"--{name} is for --sources or --count, or --model; leave it out")
 
 
 def read_problem(path: Path) -> Problem:

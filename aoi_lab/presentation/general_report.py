@@ -1,29 +1,34 @@
 """What the commands tell of any kind of problem. A plain link has fuller reports of its own."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
+import aoi_gym
 from aoi_gym import ConvergenceError, LimitError, PolicyLike
 from aoi_gym.problems import Kind, Problem, kind_of
 from aoi_lab.presentation.output import Output, number
 from aoi_lab.presentation.wording import Wording, wording_of
 
 
-def show_optimum(
-    problem: Problem,
-    options: dict[str, Any],
-    picture: Path | None,
-    output: Output,
-    view: str | None = None,
-) -> dict[str, Any]:
-    """`options` are those of `solve`. `view` says what the picture shows."""
-    kind = kind_of(problem)
-    wording = wording_of(kind)
+class Asked(NamedTuple):
+    options: dict[str, Any]  # of `solve` or `evaluate`
+    picture: Path | None = None
+    view: str | None = None  # what the picture shows
+    export: Sequence[Path] = ()
+    as_data: bool = False
+    deadline: float | None = None
+    top: int = 0  # how many of each policy's costliest states to list
+    known: dict[str, Any] | None = None  # the evaluations at hand, by name
+
+
+def show_optimum(problem: Problem, asked: Asked, output: Output) -> dict[str, Any]:
+    wording = wording_of(kind := kind_of(problem))
     try:
-        best = kind.solve(**options)
+        best = kind.solve(**asked.options)
     except LimitError as error:
         if kind.lower_bound() is None:
             raise
@@ -39,15 +44,11 @@ def show_optimum(
     for line in lines:
         output.say(line)
     # A baseline would not keep to a budget.
-    baselines = {} if "budget" in options else _show_baselines(kind, best.average_cost, output)
-    if picture is not None:
-        _save(
-            kind,
-            "the optimum",
-            lambda drawing: drawing.optimum_picture(best, view),
-            picture,
-            output,
-        )
+    has_budget = "budget" in asked.options
+    baselines = {} if has_budget else _show_baselines(kind, best.average_cost, output)
+    if asked.picture is not None:
+        axes = _drawing(kind).optimum_picture(best, asked.view)
+        _save(wording, "the optimum", axes, asked.picture, output)
     costs = {"average_cost": best.average_cost, "bounds": best.bounds, "is_proven": is_proven}
     return {"link": problem.to_dict()} | costs | details | rule | {"baselines": baselines}
 
@@ -68,27 +69,16 @@ def _show_baselines(kind: Kind[Any], optimum: float, output: Output) -> dict[str
 
 
 def show_comparison(
-    problem: Problem,
-    theirs: dict[str, PolicyLike],
-    output: Output,
-    *,
-    options: dict[str, Any] | None = None,
-    picture: Path | None = None,
-    known: dict[str, Any] | None = None,
-    top: int = 0,
+    problem: Problem, theirs: dict[str, PolicyLike], asked: Asked, output: Output
 ) -> dict[str, Any]:
-    """`options` are those of `evaluate`. `known` has the evaluations at hand, by name.
-
-    `top` is how many of each policy's costliest states to list, if the kind knows them.
-    """
-    kind = kind_of(problem)
-    wording = wording_of(kind)
+    wording = wording_of(kind := kind_of(problem))
     policies = {name: kind.baseline(name) for name in kind.usual_rules}
     shown_names = {name: f"./{name}" if name in policies else name for name in theirs}
     policies |= {shown_names[name]: policy for name, policy in theirs.items()}
     bound, slots = kind.lower_bound(), wording.slots_to_simulate(*policies.values())
     entries = [
-        {"name": name} | wording.figures(policy, (known or {}).get(name), slots, **(options or {}))
+        {"name": name}
+        | wording.figures(policy, (asked.known or {}).get(name), slots, **asked.options)
         for name, policy in policies.items()
     ]
     optimum = next((e["optimal_cost"] for e in entries if e["optimal_cost"] is not None), None)
@@ -103,12 +93,13 @@ def show_comparison(
         output.say(f"Simulated for {slots:,} slots, with no score: {reason}.")
     _show_table(wording, entries, output)
     for entry in entries:
-        if top and entry["name"] in shown_names.values() and entry["gap"]:
-            found = wording.departures(policies[entry["name"]], top, **(options or {}))
+        if asked.top and entry["name"] in shown_names.values() and entry["gap"]:
+            found = wording.departures(policies[entry["name"]], asked.top, **asked.options)
             entry |= _show_departures(entry["name"], found, output)
-    if picture is not None:
+    if asked.picture is not None:
         drawn = next(iter(shown_names.values() or policies))
-        _save(kind, drawn, lambda it: it.policy_picture(policies[drawn], drawn), picture, output)
+        axes = _drawing(kind).policy_picture(policies[drawn], drawn)
+        _save(wording, drawn, axes, asked.picture, output)
     return {
         "link": problem.to_dict(),
         "optimal_cost": optimum,
@@ -142,10 +133,10 @@ def _show_departures(name: str, found: list[dict[str, Any]], output: Output) -> 
     return {"departures": found}
 
 
-def _save(
-    kind: Kind[Any], name: str, draw: Callable[[Any], Any], path: Path, output: Output
-) -> None:
-    from aoi_gym.plots import drawing, save
+def _drawing(kind: Kind[Any]) -> Any:
+    return resolve_name("aoi_gym.plots.drawing:drawing_of")(kind)  # matplotlib is slow to load
 
-    save(draw(drawing.drawing_of(kind)), path)
-    output.say(f"Wrote {path}: {wording_of(kind).picture_title.lower()}, under {name}.")
+
+def _save(wording: Wording, name: str, axes: Any, path: Path, output: Output) -> None:
+    aoi_gym.plots.save(axes, path)
+    output.say(f"Wrote {path}: {wording.picture_title.lower()}, under {name}.")

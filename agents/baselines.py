@@ -1,5 +1,6 @@
 """The rules that do not learn. They are written in `aoi_gym`, since its scores rest on them."""
 
+# ruff: noqa: F401
 from aoi_gym.policies.fixed import (
     AlwaysSkip,
     AlwaysSwitch,
@@ -9,16 +10,3 @@ from aoi_gym.policies.fixed import (
 )
 from aoi_gym.problems.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
 from aoi_gym.problems.sources.relaxation import IndexPolicy
-
-__all__ = [
-    "AlwaysSkip",
-    "AlwaysSwitch",
-    "IndexPolicy",
-    "MaxAgeFirst",
-    "RandomSource",
-    "RandomSwitch",
-    "RoundRobin",
-    "ShortestRemaining",
-    "Timeout",
-    "WhittleIndex",
-]

@@ -10,7 +10,7 @@ from speed import timed
 
 import agents
 from aoi_gym import LimitError, Link, MultiSourceLink, simulate, solve
-from aoi_gym.exact.solution_cache import forget_optima
+from aoi_gym.exact import solution_cache
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))  # the peer is the tests' oracle
 from support.joint_oracle import joint_matrices, joint_value_iteration
@@ -32,7 +32,7 @@ def main() -> None:
     simulate(agents.IndexPolicy(pair), pair, 1000)
     for count in (16, 64, 256):
         link = MultiSourceLink(KINDS * (count // 4))
-        forget_optima()
+        solution_cache._recent.clear()
         started = time.perf_counter()
         policy = agents.IndexPolicy(link)
         built, played = time.perf_counter() - started, timed(partial(simulate, policy, link))()

@@ -24,9 +24,7 @@ from aoi_gym.policies.batch_policy import BatchPolicy
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.problems.sources.scores import LearnedScores, require_room_for_scores
 from aoi_gym.support.random_state import borrowed_random_state
-from aoi_gym.wrappers import (
-    VectorRelativeReward,
-)
+from aoi_gym.wrappers import VectorRelativeReward
 from aoi_gym.wrappers.learner_view import learner_view
 from aoi_gym.wrappers.metered import VectorMetered
 

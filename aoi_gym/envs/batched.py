@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.envs.registration import StorableSpec
+from aoi_gym.envs.registration import EPISODE_SLOTS, StorableSpec
 from aoi_gym.envs.vector_protocol import (
     checked_mode,
     episode_limit,
@@ -101,9 +101,9 @@ class BatchVectorEnv(ChangesProblem, VectorEnv, Generic[BatchType]):
     def __init__(
         self,
         batch: BatchType,
-        max_episode_steps: int | None,
-        autoreset_mode: AutoresetMode | str,
-        render_mode: str | None,
+        max_episode_steps: int | None = EPISODE_SLOTS,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
     ) -> None:
         if render_mode is not None:
             raise ValueError("to render, pass vectorization_mode='sync' to gym.make_vec")

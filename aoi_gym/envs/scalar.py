@@ -15,11 +15,7 @@ from aoi_gym.envs.arguments import (
     observation_space,
     start_state,
 )
-from aoi_gym.envs.batched import (
-    SetsLink,
-    Shell,
-    checked_render_mode,
-)
+from aoi_gym.envs.batched import SetsLink, Shell, checked_render_mode
 from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.rendering.history import WINDOW, SlotRecord, render_text
 from aoi_gym.envs.unseen import draw_secrets, draw_waits

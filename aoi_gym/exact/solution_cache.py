@@ -43,7 +43,3 @@ def solution_of(link: Link, afresh: bool = False) -> Solution:
         complete=best.complete,
         iterations=best.passes,
     )
-
-
-def forget_optima() -> None:
-    _recent.clear()

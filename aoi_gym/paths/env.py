@@ -7,10 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.envs.batched import (
-    Shell,
-    checked_render_mode,
-)
+from aoi_gym.envs.batched import Shell, checked_render_mode
 from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.net import Update, rules
 from aoi_gym.net.wire import PART_BYTES

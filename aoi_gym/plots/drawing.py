@@ -38,10 +38,8 @@ class Drawing(View):
 
     def reference_costs(self) -> dict[str, float]:
         """What to draw beside a run's costs, where there is no optimum."""
-        rules = self.kind.usual_rules
-        return {
-            name: simulate_one(self.kind, self.kind.baseline(name)).average_cost for name in rules
-        }
+        rules = {name: self.kind.baseline(name) for name in self.kind.usual_rules}
+        return {name: simulate_one(self.kind, rule).average_cost for name, rule in rules.items()}
 
     def curve_picture(self, curve: Any, name: str) -> Drawn:
         """`curve` has rows of (steps, slots, cost, gap, regret)."""

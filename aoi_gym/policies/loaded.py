@@ -10,12 +10,7 @@ import numpy as np
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies import features
 from aoi_gym.policies.actors import has_stock_predict
-from aoi_gym.policies.training_env import (
-    LOST_NORMALISER,
-    Frames,
-    InputPipeline,
-    takes_masks,
-)
+from aoi_gym.policies.training_env import LOST_NORMALISER, Frames, InputPipeline, takes_masks
 from aoi_gym.support.arrays import Array
 
 

@@ -1,5 +1,6 @@
 """`Kind`: what a problem is. How it is learned, worded and drawn are views of that."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
@@ -165,7 +166,7 @@ class Kind(ABC, Generic[ProblemType]):
 
     def cost_in_suite(self, policy: PolicyLike) -> float:
         """Infinite, with a warning that says why, for a policy that can stop serving."""
-        return float(self.evaluate(policy).average_cost)
+        return told_cost(self.evaluate(policy))
 
 
 class View:
@@ -180,6 +181,12 @@ class View:
 
 def simulate_one(kind: Kind[Any], policy: PolicyLike, slots: int = 10**6) -> Simulated:
     return kind.simulate_each({"the policy": policy}, slots=slots)["the policy"]
+
+
+def told_cost(found: Scored) -> float:
+    if reason := getattr(found, "why_infinite", None):
+        warnings.warn(f"the score is -inf: {reason}", stacklevel=4)
+    return float(found.average_cost)
 
 
 def average_age_of(result: Any) -> float | None:

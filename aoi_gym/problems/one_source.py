@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -97,12 +96,6 @@ class OneSource(Kind[Link]):
         impatient = copy.copy(policy)
         impatient.query_cost *= _IMPATIENCE
         return self.evaluate(impatient)
-
-    def cost_in_suite(self, policy: PolicyLike) -> float:
-        found = self.evaluate(policy)
-        if found.why_infinite:
-            warnings.warn(f"the score is -inf: {found.why_infinite}", stacklevel=3)
-        return found.average_cost
 
 
 class LinkLosses(Losses):

@@ -38,7 +38,8 @@ MOVED = {
     "aoi_gym.sources": "aoi_gym.problems.sources",
     "aoi_gym.sources.optimum:Optimum": "aoi_gym.problems.sources.optimum:JointOptimum",
     "aoi_gym.sources.slots:Tables": "aoi_gym.problems.sources.slots:SourceTables",
-    "aoi_gym.wrappers.scaled_fields": "aoi_gym.wrappers.scaled_observation",
+    "aoi_gym.wrappers.scaled_fields": "aoi_gym.wrappers.scaled",
+    "aoi_gym.wrappers.scaled_observation": "aoi_gym.wrappers.scaled",
 }
 
 

@@ -18,13 +18,7 @@ from aoi_gym.logs.readers.selection import Selection, is_one_comma_column, selec
 from aoi_gym.logs.readers.text import DELIMITERS, as_one_column
 from aoi_gym.logs.readers.timing import TimeOptions, are_stamps, order_of, times_of
 from aoi_gym.logs.readers.units import Quantity
-from aoi_gym.logs.readers.values import (
-    Unit,
-    decimal_mark_of,
-    numbers_in,
-    unit_of,
-    whole_multiples,
-)
+from aoi_gym.logs.readers.values import Unit, decimal_mark_of, numbers_in, unit_of, whole_multiples
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import one_of
 from aoi_gym.support.files import PathLike

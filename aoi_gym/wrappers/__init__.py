@@ -6,7 +6,7 @@ without an arrival does nothing, and that an idle link takes the arrival unless 
 
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
-from aoi_gym.wrappers.scaled_observation import (
+from aoi_gym.wrappers.scaled import (
     ScaledFields,
     ScaledObservation,
     VectorScaledFields,

@@ -9,7 +9,7 @@ from aoi_gym.policies.base import Policy
 from aoi_gym.policies.batch_policy import BatchPolicy, policy_of_network
 from aoi_gym.problems.base import Kind, View
 from aoi_gym.wrappers.decision_steps import VectorDecisionSteps
-from aoi_gym.wrappers.scaled_observation import VectorScaledFields, VectorScaledObservation
+from aoi_gym.wrappers.scaled import VectorScaledFields, VectorScaledObservation
 from aoi_gym.wrappers.stack import BarePolicy
 
 

@@ -5,9 +5,7 @@ import os
 from functools import cached_property
 from typing import Any, NoReturn, SupportsFloat
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from aoi_gym.envs.vector import Step
 from aoi_gym.support.arrays import Array
@@ -131,19 +129,21 @@ def _shifted(seed: Any, offset: int) -> Any:
     return [_shifted(each, offset) for each in seed] if np.ndim(seed) else int(seed) + offset
 
 
-class Metered(Passing):
+class _Metering:
     """`seed_offset` is added to any seed that it is reset with."""
 
     _seed_offset = 0  # in older pickles
 
-    def __init__(self, env: gym.Env, meter: Meter, seed_offset: int = 0) -> None:
-        super().__init__(env)
-        self._meter, self._seed_offset = meter, seed_offset
+    def __init__(self, env: Any, meter: Meter, seed_offset: int = 0) -> None:
+        super().__init__(env)  # type: ignore[call-arg]
+        self._meter, self._seed_offset, self._native = meter, seed_offset, env
 
     @cached_property
     def _resets(self) -> _Resets:
-        return _Resets(self._meter, 1)
+        return _Resets(self._meter, getattr(self, "num_envs", 1))
 
+
+class Metered(_Metering, Passing):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         self._resets.add()
         return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
@@ -157,19 +157,8 @@ class Metered(Passing):
         return step
 
 
-class VectorMetered(VectorPassing):
+class VectorMetered(_Metering, VectorPassing):
     """It goes directly around a native environment. A step that only resets counts as a slot."""
-
-    _seed_offset = 0  # in older pickles
-
-    def __init__(self, env: VectorEnv, meter: Meter, seed_offset: int = 0) -> None:
-        super().__init__(env)
-        self._meter, self._seed_offset = meter, seed_offset
-        self._native: Any = env
-
-    @cached_property
-    def _resets(self) -> _Resets:
-        return _Resets(self._meter, self.num_envs)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         self._resets.add((options or {}).get("reset_mask", True))

@@ -17,7 +17,7 @@ from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.support.moved import upgraded_by
 from aoi_gym.wrappers.decision_steps import DecisionSteps, VectorDecisionSteps
 from aoi_gym.wrappers.relative_reward import RelativeReward, VectorRelativeReward
-from aoi_gym.wrappers.scaled_observation import (
+from aoi_gym.wrappers.scaled import (
     ScaledFields,
     ScaledObservation,
     VectorScaledFields,

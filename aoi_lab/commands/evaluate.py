@@ -16,7 +16,7 @@ from aoi_lab.inputs.problems import ExactProblemOptions
 from aoi_lab.inputs.user_policies import load_policies, own_problem
 from aoi_lab.presentation.general_report import Asked
 from aoi_lab.presentation.output import Output
-from aoi_lab.presentation.reports import reports_of
+from aoi_lab.presentation.reports import comparison_report
 
 
 @dataclass(kw_only=True)
@@ -43,13 +43,9 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     whole_number("--top", options.top, least=0)
     policies = load_policies(options.runs, options.policy, options.trust_pickle)
     link = _choose_problem(options, policies)
-    asked = Asked(
-        options.general_options(link),
-        options.picture,
-        deadline=options.deadline,
-        top=int(options.top),
-    )
-    return reports_of(link).comparison(link, policies, asked, output)
+    keywords = options.general_options(link)
+    asked = Asked(keywords, options.picture, deadline=options.deadline, top=int(options.top))
+    return comparison_report(link)(link, policies, asked, output)
 
 
 def _choose_problem(options: Options, policies: dict[str, PolicyLike]) -> Problem:

@@ -10,7 +10,7 @@ from aoi_lab.inputs.options import check_exports, exports
 from aoi_lab.inputs.problems import ExactProblemOptions
 from aoi_lab.presentation.general_report import Asked
 from aoi_lab.presentation.output import Output
-from aoi_lab.presentation.reports import reports_of
+from aoi_lab.presentation.reports import optimum_report
 
 
 @dataclass(kw_only=True)
@@ -42,4 +42,4 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     keywords |= {} if options.method == "backward" else {"method": options.method}
     check_exports(options.export)
     asked = Asked(keywords, options.picture, options.map, options.export, options.json)
-    return reports_of(link).optimum(link, asked, output)
+    return optimum_report(link)(link, asked, output)

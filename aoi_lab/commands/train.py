@@ -20,7 +20,7 @@ from aoi_lab.inputs.flags import choice, option, repeated, switch
 from aoi_lab.inputs.problems import ProblemOptions
 from aoi_lab.presentation.general_report import Asked
 from aoi_lab.presentation.output import Output, number, progress_bar
-from aoi_lab.presentation.reports import reports_of
+from aoi_lab.presentation.reports import comparison_report
 from aoi_lab.presentation.wording import wording_of
 
 
@@ -105,7 +105,7 @@ def _compare(agent: "agents.TrainedAgent", folder: Path, output: Output) -> dict
     name = folder.resolve().name
     named: dict[str, PolicyLike] = {f"./{name}" if name in ("optimal", *BASELINES) else name: agent}
     asked = Asked({}, known=dict.fromkeys(named, agent.curve[-1].evaluation))
-    return reports_of(agent.link).comparison(agent.link, named, asked, output)
+    return comparison_report(agent.link)(agent.link, named, asked, output)
 
 
 def unused_folder(wanted: Path) -> Path:

@@ -1,17 +1,15 @@
-"""The reports of each kind of problem. A link's are fuller."""
+"""The report that suits a problem. A link's are fuller."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from aoi_gym import Link
 from aoi_lab.presentation import general_report, link_comparison, link_optimum
 
 
-class Reports(NamedTuple):
-    optimum: Callable[..., dict[str, Any]] = general_report.show_optimum
-    comparison: Callable[..., dict[str, Any]] = general_report.show_comparison
+def optimum_report(problem: object) -> Callable[..., dict[str, Any]]:
+    return (link_optimum if isinstance(problem, Link) else general_report).show_optimum
 
 
-def reports_of(problem: object) -> Reports:
-    of_link = Reports(link_optimum.show_optimum, link_comparison.show_comparison)
-    return of_link if isinstance(problem, Link) else Reports()
+def comparison_report(problem: object) -> Callable[..., dict[str, Any]]:
+    return (link_comparison if isinstance(problem, Link) else general_report).show_comparison

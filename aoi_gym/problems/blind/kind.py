@@ -44,9 +44,6 @@ class Blind(Kind[BlindLink]):
     def evaluate(self, policy: PolicyLike, deterministic: bool = True) -> Scored:  # type: ignore[override]
         return self._seeing.evaluate(as_seeing(policy, self.problem, deterministic))
 
-    def cost_in_suite(self, policy: PolicyLike) -> float:
-        return self._seeing.cost_in_suite(as_seeing(policy, self.problem, True))
-
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
         return simulate_scored(self, policies, Settings(**options))
 

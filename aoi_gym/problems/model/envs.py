@@ -6,17 +6,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
 
 from aoi_gym.draws import new_counter
-from aoi_gym.envs.batched import (
-    BatchVectorEnv,
-    ChangesProblem,
-    Shell,
-    checked_render_mode,
-)
+from aoi_gym.envs.batched import BatchVectorEnv, ChangesProblem, Shell, checked_render_mode
 from aoi_gym.envs.callers import warn_of_a_stray_problem
-from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.actors import as_actions
@@ -236,21 +229,13 @@ class ModelVectorEnv(_PlaysModel, BatchVectorEnv[ModelBatch]):
     Args:
         num_envs: How many.
         model: The one that they share.
-        max_episode_steps: Slots until truncation; -1 or None for never.
-        autoreset_mode: One of Gymnasium's `AutoresetMode`.
+        settings: `max_episode_steps` and `autoreset_mode`, as for `PreemptionVectorEnv`.
     """
 
     def __init__(
-        self,
-        num_envs: int = 1,
-        model: Model | str = "energy-harvesting",
-        *,
-        max_episode_steps: int | None = EPISODE_SLOTS,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        render_mode: str | None = None,
+        self, num_envs: int = 1, model: Model | str = "energy-harvesting", **settings: Any
     ) -> None:
-        batch = ModelBatch(_chosen(model), whole_number("num_envs", num_envs))
-        super().__init__(batch, max_episode_steps, autoreset_mode, render_mode)
+        super().__init__(ModelBatch(_chosen(model), whole_number("num_envs", num_envs)), **settings)
 
     def _in_force(self) -> Model:
         return self._batch.model

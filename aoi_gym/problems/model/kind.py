@@ -8,7 +8,7 @@ from typing import Any
 from aoi_gym.exact.corners import Frontier
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import InOrder, Policy, PolicyLike
-from aoi_gym.problems.base import Kind, Problem, Runs
+from aoi_gym.problems.base import Kind, Problem, Runs, told_cost
 from aoi_gym.problems.model import simulation
 from aoi_gym.problems.model.asking import model_asker
 from aoi_gym.problems.model.envs import ExactModelVectorEnv
@@ -133,9 +133,7 @@ class OwnModel(Kind[Model]):
         except MayBeInfinite as error:
             warnings.warn(f"the score is taken as -inf: {error}", AccuracyWarning, stacklevel=3)
             return math.inf
-        if found.why_infinite:
-            warnings.warn(f"the score is -inf: {found.why_infinite}", stacklevel=3)
-        return found.average_cost
+        return told_cost(found)
 
     def base_cost(self) -> float:
         return self._yardstick.base_cost()

@@ -6,16 +6,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode
 
-from aoi_gym.envs.batched import (
-    BatchVectorEnv,
-    ChangesProblem,
-    Shell,
-    checked_render_mode,
-)
+from aoi_gym.envs.batched import BatchVectorEnv, ChangesProblem, Shell, checked_render_mode
 from aoi_gym.envs.callers import warn_of_a_stray_problem
-from aoi_gym.envs.registration import EPISODE_SLOTS
 from aoi_gym.envs.rendering.history import WINDOW
 from aoi_gym.problems.sources.batch import Batch
 from aoi_gym.problems.sources.link import DEFAULT, MultiSourceLink, require_sources
@@ -106,21 +99,13 @@ class MultiSourceVectorEnv(BatchVectorEnv[Batch]):
     Args:
         num_envs: How many.
         link: The link that they share.
-        max_episode_steps: Slots until truncation; -1 or None for never.
-        autoreset_mode: One of Gymnasium's `AutoresetMode`.
+        settings: `max_episode_steps` and `autoreset_mode`, as for `PreemptionVectorEnv`.
     """
 
     def __init__(
-        self,
-        num_envs: int = 1,
-        link: MultiSourceLink | None = None,
-        *,
-        max_episode_steps: int | None = EPISODE_SLOTS,
-        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        render_mode: str | None = None,
+        self, num_envs: int = 1, link: MultiSourceLink | None = None, **settings: Any
     ) -> None:
-        batch = Batch(_chosen(link), whole_number("num_envs", num_envs))
-        super().__init__(batch, max_episode_steps, autoreset_mode, render_mode)
+        super().__init__(Batch(_chosen(link), whole_number("num_envs", num_envs)), **settings)
 
     def _in_force(self) -> MultiSourceLink:
         return self._batch.link

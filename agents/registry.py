@@ -8,7 +8,7 @@ from agents.learner import Learner, Tensors
 from aoi_gym import Policy
 from aoi_gym.problems import Problem
 
-# Each module also has `policy_from_weights(link, config, weights)`.
+# Each module also has `policy_from_weights(problem, config, weights)`.
 _HOMES = dict.fromkeys(DEEP, ("deep.learner", "DeepLearner")) | {
     "tabular": ("tabular", "TabularLearner"),
     "afterstate": ("afterstate.learner", "AfterstateLearner"),
@@ -21,9 +21,9 @@ def _module(config: RunConfig) -> Any:
     return import_module(f"agents.{_HOMES[config.algo][0]}")
 
 
-def make_learner(link: Problem, config: RunConfig) -> Learner:
-    return getattr(_module(config), _HOMES[config.algo][1])(link, config)
+def make_learner(problem: Problem, config: RunConfig) -> Learner:
+    return getattr(_module(config), _HOMES[config.algo][1])(problem, config)
 
 
-def make_policy(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
-    return _module(config).policy_from_weights(link, config, weights)
+def make_policy(problem: Problem, config: RunConfig, weights: Tensors) -> Policy:
+    return _module(config).policy_from_weights(problem, config, weights)

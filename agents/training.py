@@ -166,7 +166,7 @@ class _Training:
 
     def __init__(
         self,
-        link: Problem,
+        problem: Problem,
         config: RunConfig,
         learner: Learner,
         curve: list[CurvePoint],
@@ -175,10 +175,10 @@ class _Training:
         progress: Progress | None,
         scored: bool = True,
     ) -> None:
-        self._link, self._config, self._learner, self._curve = link, config, learner, curve
+        self._link, self._config, self._learner, self._curve = problem, config, learner, curve
         self._folder, self._progress, self._scored = folder, progress, scored
         self._checkpoints = folder / REPLACEMENT if folder and replaces else folder
-        self._kind = kind_of(link)  # it may remember the optimum
+        self._kind = kind_of(problem)  # it may remember the optimum
         self._schedule = Schedule.of(config, scores_are_quick=self._kind.always_exact)
         self._next_pause = 0
         self._saved_at = -float("inf")

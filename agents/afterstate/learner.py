@@ -28,19 +28,19 @@ _MOST_LOOSE = 500_000  # slots that wait to be counted
 
 
 class AfterstateLearner:
-    def __init__(self, link: Problem, config: RunConfig) -> None:
-        kind = kind_of(link)
+    def __init__(self, problem: Problem, config: RunConfig) -> None:
+        kind = kind_of(problem)
         if (sources := learner_view(kind).source_count or 1) > MAX_SOURCES:
             raise LimitError(
                 f"afterstate takes up to {MAX_SOURCES} sources, got {sources}; use algo='ppo'"
             )
         self.steps_an_update = float(config.rollout)
-        self._link, self._config, self.meter = link, config, meter_for(config)
+        self._link, self._config, self.meter = problem, config, meter_for(config)
         self._rate, count = (config.hyperparameters[key] for key in ("exploration", "n_envs"))
         self._native = kind.vector_env(count, max_episode_steps=-1)
         self._env = VectorMetered(self._native, self.meter)
         self._rng = np.random.default_rng(config.seed)
-        self._values = values_for(link, np.empty(0, np.int64), np.empty(0))
+        self._values = values_for(problem, np.empty(0, np.int64), np.empty(0))
         self._seen = self._as_rows(self._env.reset(seed=derived_seed(config.seed))[0])
         self._held, self._since = np.zeros((2, count), np.int64)
         self._gaps = np.zeros(_LONGEST_GAP)  # how often each was seen, from 1 up
@@ -155,14 +155,14 @@ class AfterstateLearner:
         return {self._values.exploring_policy(self._rate): 1.0}
 
 
-def values_for(link: Problem, keys: Array, values: Array) -> Values:
+def values_for(problem: Problem, keys: Array, values: Array) -> Values:
     """Of `link` it uses only whether there is a buffer, a price, or a row for each source."""
-    view = learner_view(kind_of(link))
+    view = learner_view(kind_of(problem))
     if view.source_count is not None:
         return Values(keys, values, buffer=False, may_wait=True, has_rows=True)
     sender = view.known_to_learners()
     return Values(keys, values, sender["buffer"], may_wait=sender["price"] > 0, has_rows=False)
 
 
-def policy_from_weights(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
-    return values_for(link, weights["keys"], weights["values"]).greedy_policy()
+def policy_from_weights(problem: Problem, config: RunConfig, weights: Tensors) -> Policy:
+    return values_for(problem, weights["keys"], weights["values"]).greedy_policy()

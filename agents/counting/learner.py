@@ -21,10 +21,10 @@ _SWEEPS, _LAST_SWEEPS = 150, 1000
 
 
 class CountingLearner:
-    def __init__(self, link: Problem, config: RunConfig) -> None:
+    def __init__(self, problem: Problem, config: RunConfig) -> None:
         self.meter, self.steps_an_update = meter_for(config), float(config.rollout)
         self._exploration = config.hyperparameters["exploration"]
-        self._native = kind_of(link).vector_env(
+        self._native = kind_of(problem).vector_env(
             config.hyperparameters["n_envs"], max_episode_steps=-1
         )
         self._env = VectorMetered(self._native, self.meter)
@@ -91,5 +91,5 @@ class CountingLearner:
         return {self._exploring(): 1.0}
 
 
-def policy_from_weights(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
-    return CountedRule(Table(**weights), int(kind_of(link).vector_env(1).single_action_space.n))
+def policy_from_weights(problem: Problem, config: RunConfig, weights: Tensors) -> Policy:
+    return CountedRule(Table(**weights), int(kind_of(problem).vector_env(1).single_action_space.n))

@@ -38,10 +38,10 @@ _REPLAY_FIELDS = ("observations", "next_observations", "actions", "rewards", "do
 
 
 class DeepLearner:
-    def __init__(self, link: Problem, config: RunConfig) -> None:
-        self._kind, self._config, self.meter = kind_of(link), config, meter_for(config)
+    def __init__(self, problem: Problem, config: RunConfig) -> None:
+        self._kind, self._config, self.meter = kind_of(problem), config, meter_for(config)
         # Several sources have a network of their own design, which scores each of them.
-        self._sources = link if isinstance(link, MultiSourceLink) else None
+        self._sources = problem if isinstance(problem, MultiSourceLink) else None
         settings = dict(config.hyperparameters)
         network = {"net_arch": settings.pop("net_arch")} if "net_arch" in settings else {}
         endless = {} if config.plain else {"max_episode_steps": -1}
@@ -172,9 +172,9 @@ class DeepLearner:
         return {Exploring(policy, rate, takes_idle_arrivals, actions): 1.0}
 
 
-def policy_from_weights(link: Problem, config: RunConfig, weights: Tensors) -> Policy:
+def policy_from_weights(problem: Problem, config: RunConfig, weights: Tensors) -> Policy:
     config = replace(config, slots=None)  # a user may train the model further
-    learner = DeepLearner(link, config)
+    learner = DeepLearner(problem, config)
     learner.set_weights(weights)
     return learner.policy()
 

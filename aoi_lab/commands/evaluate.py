@@ -42,10 +42,10 @@ class Options(ExactProblemOptions):
 def run(options: Options, output: Output) -> dict[str, Any]:
     whole_number("--top", options.top, least=0)
     policies = load_policies(options.runs, options.policy, options.trust_pickle)
-    link = _choose_problem(options, policies)
-    keywords = options.general_options(link)
+    problem = _choose_problem(options, policies)
+    keywords = options.general_options(problem)
     asked = Asked(keywords, options.picture, deadline=options.deadline, top=int(options.top))
-    return comparison_report(link)(link, policies, asked, output)
+    return comparison_report(problem)(problem, policies, asked, output)
 
 
 def _choose_problem(options: Options, policies: dict[str, PolicyLike]) -> Problem:
@@ -57,25 +57,25 @@ def _choose_problem(options: Options, policies: dict[str, PolicyLike]) -> Proble
         for saved in made_for_by_name.values() or [None]
     }
     if len(chosen) > 1:
-        listed = "; ".join(f"{name}: {link}" for name, link in made_for_by_name.items())
+        listed = "; ".join(f"{name}: {problem}" for name, problem in made_for_by_name.items())
         raise ValueError(
             f"the runs are for different links ({listed}); evaluate them apart, or give one "
             "link in full: with --p, --sizes and the other link options, or with --sources"
         )
-    link = chosen.pop()
+    problem = chosen.pop()
     if (
         policies
         and not made_for_by_name
         and not options.link_keywords()
         and not options.names_a_problem
     ):
-        warnings.warn(f"no link was given, so the default one is used: {link}", stacklevel=1)
+        warnings.warn(f"no link was given, so the default one is used: {problem}", stacklevel=1)
     for name, made_for in made_for_by_name.items():
-        if kind_of(made_for).name != kind_of(link).name:
+        if kind_of(made_for).name != kind_of(problem).name:
             raise ValueError(f"{name} is for {kind_of(made_for).name}; evaluate it apart")
-        if made_for != link and isinstance(policies[name], ThresholdPolicy):
+        if made_for != problem and isinstance(policies[name], ThresholdPolicy):
             warnings.warn(
-                f"{name} is the rule for {made_for}, and is scored on another link: {link}",
+                f"{name} is the rule for {made_for}, and is scored on another link: {problem}",
                 stacklevel=1,
             )
-    return link
+    return problem

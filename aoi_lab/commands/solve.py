@@ -32,14 +32,14 @@ class Options(ExactProblemOptions):
 def run(options: Options, output: Output) -> dict[str, Any]:
     if options.map is not None and None in (options.picture, options.model):
         raise ValueError("--map needs --model and --picture; add them, or leave it out")
-    link = options.chosen_problem(
+    problem = options.chosen_problem(
         export=bool(options.export),
         budget=options.budget is not None,
         method=options.method != "backward",
     )
-    keywords = options.general_options(link)
+    keywords = options.general_options(problem)
     keywords |= {} if options.budget is None else {"budget": options.budget}
     keywords |= {} if options.method == "backward" else {"method": options.method}
     check_exports(options.export)
     asked = Asked(keywords, options.picture, options.map, options.export, options.json)
-    return optimum_report(link)(link, asked, output)
+    return optimum_report(problem)(problem, asked, output)

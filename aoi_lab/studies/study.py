@@ -73,13 +73,13 @@ def _has_seeds(policy: dict[str, Any]) -> bool:
     return "train" in policy or "learner" in policy
 
 
-def _suits(policy: dict[str, Any], link: Problem) -> bool:
+def _suits(policy: dict[str, Any], problem: Problem) -> bool:
     if policy.get("exact") == "optimal":
-        return kind_of(link).is_solvable(quickly=True)
+        return kind_of(problem).is_solvable(quickly=True)
     if "exact" in policy:  # each model has its own baselines
-        return kind_of(link).has_rule(policy["exact"])
+        return kind_of(problem).has_rule(policy["exact"])
     algo = policy.get("learner", {}).get("algo")
-    return algo in (None, FIXED_RULE) or algo in algorithms_for(kind_of(link))
+    return algo in (None, FIXED_RULE) or algo in algorithms_for(kind_of(problem))
 
 
 def make_study(definition: Mapping[str, Any], folder: Path = Path()) -> Study:

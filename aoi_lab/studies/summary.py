@@ -183,11 +183,11 @@ def summary_csv(groups: Sequence[Group]) -> str:
     return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *later), rows)
 
 
-def _sender_cells(link: Problem) -> list[Any]:
-    columns = wording_of(kind_of(link)).columns()
+def _sender_cells(problem: Problem) -> list[Any]:
+    columns = wording_of(kind_of(problem)).columns()
     return [columns.get(name) for name in SENDER_KEYS]
 
 
-def _link_cells(link: Problem) -> list[Any]:
-    columns = {"link": str(link)} | wording_of(kind_of(link)).columns()
+def _link_cells(problem: Problem) -> list[Any]:
+    columns = {"link": str(problem)} | wording_of(kind_of(problem)).columns()
     return [columns.get(name) for name in _LINK_COLUMNS]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
 FIXTURES = ROOT / "tests" / "fixtures"
+TRACES = Path(os.environ.get("AOI_GYM_TRACES", ROOT.parent / "shared" / "traces"))
 
 
 def start_python(*arguments, cwd=None, **variables):

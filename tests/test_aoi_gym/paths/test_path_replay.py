@@ -6,15 +6,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ROOT
+from support import TRACES
 
 from aoi_gym import paths, traces
 from aoi_gym.paths import NetworkPath
 from aoi_gym.paths.path import Crossing
 from aoi_gym.traces.capacity import Deliveries, Rates
 
-REAL = ROOT.parent / "shared" / "traces"
-needs_real = pytest.mark.skipif(not REAL.exists(), reason="the real traces are not in the project")
+needs_real = pytest.mark.skipif(
+    not TRACES.exists(), reason="the real traces are not in the project"
+)
 
 
 def milliseconds(capture, path, **sender):
@@ -22,7 +23,7 @@ def milliseconds(capture, path, **sender):
 
 
 def video():
-    return traces.read_capture(REAL / "chat_360p_600.txt", time_column=4, size_column=5)
+    return traces.read_capture(TRACES / "chat_360p_600.txt", time_column=4, size_column=5)
 
 
 @pytest.mark.parametrize("sender", [{"policy": "socket"}, {"window": 5000}, {}])
@@ -86,7 +87,7 @@ def test_listed_rates_wait_out_a_pause_and_may_end():
 )
 def test_the_video_call(rate, socket, one_in_flight, window_2500, window_20000, most_for_auto):
     capture = video()
-    path = NetworkPath(rate or traces.read_capacity(REAL / "ATT-LTE-driving-2016.up"), "20ms")
+    path = NetworkPath(rate or traces.read_capacity(TRACES / "ATT-LTE-driving-2016.up"), "20ms")
     senders = [
         {"policy": "socket"},
         {"policy": "one_in_flight"},

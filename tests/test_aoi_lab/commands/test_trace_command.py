@@ -3,14 +3,15 @@ import json
 from pathlib import Path
 
 import pytest
-from support import FIXTURES, ROOT
+from support import FIXTURES
 from support.captures import CLEAN, lines
 
 from aoi_gym import load_rule
 
-REAL = ROOT.parent / "shared" / "traces"
-VIDEO = f"trace {REAL}/chat_360p_600.txt --time-column 4 --size-column 5 --slot 5ms"
-needs_real = pytest.mark.skipif(not REAL.exists(), reason="the real traces are not in the project")
+VIDEO = f"trace {TRACES}/chat_360p_600.txt --time-column 4 --size-column 5 --slot 5ms"
+needs_real = pytest.mark.skipif(
+    not TRACES.exists(), reason="the real traces are not in the project"
+)
 
 
 def ages(result):
@@ -126,7 +127,7 @@ def test_the_video_call(cli, column, rate, fitted):
 
 @needs_real
 def test_the_video_call_over_lte(cli):
-    result = cli.json(f"{VIDEO} --capacity {REAL}/ATT-LTE-driving-2016.up")
+    result = cli.json(f"{VIDEO} --capacity {TRACES}/ATT-LTE-driving-2016.up")
     wanted = {  # average ages, in slots
         "fifo": 117.502063016,
         "keep_latest": 42.280528465,

@@ -1,5 +1,7 @@
+import gc
 import json
 import os
+import pickle
 import signal
 import sys
 
@@ -22,6 +24,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Else each full collection walks through all of torch, numba and matplotlib again."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 20)
 
 
 class Command:
@@ -53,3 +61,19 @@ def cli(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())  # a user's folder is added to it
     return Command(capsys)
+
+
+@pytest.fixture(autouse=True)
+def only_the_work_that_is_looked_at(request, monkeypatch):
+    if not request.node.get_closest_marker("pictures"):
+        monkeypatch.setattr("aoi_gym.envs.rendering.style.to_bytes", lambda *_, **__: b"not drawn")
+    if not request.node.get_closest_marker("processes"):
+        monkeypatch.setattr("aoi_lab.studies.sweep.run_locally", _run_in_this_process)
+
+
+def _run_in_this_process(cells, workers):
+    from aoi_gym import __version__
+    from aoi_lab.studies.worker import run_cell
+
+    for cell in cells:
+        yield pickle.loads(pickle.dumps(run_cell(pickle.loads(pickle.dumps(cell)), __version__)))

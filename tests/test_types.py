@@ -49,6 +49,13 @@ assert_type(solve(arq, budget=0.4), aoi_gym.ModelSolution)
 assert_type(evaluate(solve(arq).policy, arq).mean("age"), float)
 assert_type(simulate(lambda state: state.age > 3, arq), aoi_gym.ModelSimulation)
 """
+# Reading these takes most of the time, and no checked type rests on them.
+UNREAD = """
+[mypy]
+[mypy-torch.*,matplotlib.*,pandas.*,numba.*,scipy.*,rich.*,can.*,jax.*,PIL.*]
+follow_imports = skip
+follow_imports_for_stubs = True
+"""
 MISTAKES = [
     "solve(arq).average_age",
     "solve(several).average_age",
@@ -66,6 +73,7 @@ MISTAKES = [
 def test_a_right_script_passes_and_each_mistake_is_found(tmp_path):
     (tmp_path / "right.py").write_text(SCRIPT)
     (tmp_path / "wrong.py").write_text("\n".join(["from right import *", *MISTAKES]))
+    (tmp_path / "mypy.ini").write_text(UNREAD)
     done = subprocess.run(
         [sys.executable, "-m", "mypy", "--follow-imports=silent", "right.py", "wrong.py"],
         cwd=tmp_path,

@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 
 import agents
 from aoi_gym import Link, plots, solve
 from aoi_gym.envs.rendering.style import new_axes
+
+pytestmark = pytest.mark.pictures
 
 MIXED = Link(0.14, [5, 8])
 

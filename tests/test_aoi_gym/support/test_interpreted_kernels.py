@@ -52,8 +52,9 @@ print(json.dumps(results))
 
 
 @pytest.mark.slow
-def test_interpreted_kernels_give_the_compiled_results():
-    compiled = json.loads(run_python("-c", RESULTS))
+def test_interpreted_kernels_give_the_compiled_results(capsys):
+    exec(RESULTS, {})
+    compiled = json.loads(capsys.readouterr().out)
     interpreted = json.loads(run_python("-c", RESULTS, NUMBA_DISABLE_JIT="1"))
     for name, figures in compiled.items():
         assert interpreted[name] == pytest.approx(figures, rel=1e-9), name

@@ -165,6 +165,7 @@ def test_demo_runs_twice(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.pictures
 def test_paper(cli):
     result = cli.json("paper --out figures")
     assert result["warnings"] == []

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import socket
+import warnings
 from pathlib import Path
 
 import pytest
@@ -81,7 +82,9 @@ def test_a_killed_receivers_log_is_measured_and_continued(cli, receiver):
     cli(f"{send} {address}")
     process.terminate()
     summary = json.loads(process.communicate()[0])
-    assert measure("log.csv").description["rows"] == first["read"]["rows"] + summary["updates"]
+    with warnings.catch_warnings(action="ignore"):  # of the pause between the two runs
+        whole = measure("log.csv")
+    assert whole.description["rows"] == first["read"]["rows"] + summary["updates"]
 
 
 def test_the_live_mean_is_the_logs(cli, receiver):

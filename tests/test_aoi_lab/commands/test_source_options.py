@@ -61,6 +61,7 @@ def test_bad_sources_say_why(cli, content, options, why):
 
 
 @pytest.mark.slow
+@pytest.mark.pictures
 def test_train_then_evaluate_the_run(cli):
     Path("pair.toml").write_text(SMALL_PAIR)
     trained = cli.json("train --sources pair.toml --algo afterstate --slots 30k --out a")
@@ -112,6 +113,7 @@ def test_format_version_3_opens(cli):
     assert cli.json("sweep s/study.json --out s")["computed"] == 0
 
 
+@pytest.mark.pictures
 def test_sources_keep_their_names(cli):
     Path("s.toml").write_text("[camera]\np = 0.5\nsizes = 2\n[lidar]\np = 0.6\nsizes = 1\n")
     assert re.search(r"camera [\d.]+, lidar [\d.]+", cli("evaluate --sources s.toml").out)

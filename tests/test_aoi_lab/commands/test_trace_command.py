@@ -3,7 +3,7 @@ import json
 from pathlib import Path
 
 import pytest
-from support import FIXTURES
+from support import FIXTURES, TRACES
 from support.captures import CLEAN, lines
 
 from aoi_gym import load_rule

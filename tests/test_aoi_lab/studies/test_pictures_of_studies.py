@@ -9,6 +9,8 @@ from aoi_gym import plots
 from aoi_lab.studies import pictures
 from aoi_lab.studies.page import as_png
 
+pytestmark = pytest.mark.pictures
+
 
 def test_runs_with_a_single_point_get_a_report(cli):
     line = "sweep --p 0.3 --sizes 2,12 --policies tabular --steps 2000 --seeds 0 1 --workers 1"

@@ -98,6 +98,7 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     scheduler = cluster[0]
     Path("study.toml").write_text(STUDY)
@@ -138,6 +139,7 @@ def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 def test_a_killed_worker_and_a_failing_cell_lose_nothing_else(cli, policies):
     line = "sweep --policies optimal mine.py:fatal mine.py:faulty mine.py:fine --workers 1 --out s"
     killed, faulty = cli.json(line, status=1)["failures"]

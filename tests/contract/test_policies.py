@@ -1,5 +1,6 @@
 """A cost that we state is the cost that the policy gets when it is played, or we say otherwise."""
 
+import functools
 import itertools
 import math
 import random
@@ -41,8 +42,13 @@ def stated(ask):
     return result.average_cost, (high - low) / 2
 
 
+@functools.cache
+def task_of(problem):
+    return Task("example", problem)
+
+
 def in_suite(problem, policy):
-    task = Task("example", problem)
+    task = task_of(problem)
     result = task.result(policy)
     if result.score_interval:
         result.interval = (0, np.diff(result.score_interval)[0] * (task.base - task.optimum))

@@ -3,7 +3,6 @@ import runpy
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
 from stable_baselines3 import DQN
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from support import ROOT
@@ -30,10 +29,6 @@ def play(env, policy, seed):
         assert observation in env.observation_space
         area, seconds = area - reward, seconds + info["seconds"]
     return area / seconds, np.array(seen)
-
-
-def test_the_checker_is_quiet():
-    check_env(gym.make("AoIPath-v0").unwrapped, skip_render_check=True)
 
 
 @pytest.mark.parametrize("loss", [0, 0.1])

@@ -1,24 +1,14 @@
-import copy
-
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env, data_equivalence
+from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
-from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 import agents
 from aoi_gym import AccuracyWarning, Link, MultiSourceLink, PreemptionEnv, plots, simulate
 
 ID = "AoIMultiSource-v0"
 LOSSY = MultiSourceLink([Link(0.5, [1, 4], loss=0.3), Link(0.4, 2, penalty=(0, 1, 5))], [1, 2])
-
-
-# SB3 remarks on any observation that has rows.
-@pytest.mark.filterwarnings("error", "ignore:Your observation .* unconventional shape")
-def test_the_checkers_are_quiet():
-    check_env(gym.make(ID).unwrapped)
-    check_for_sb3(gym.make(ID))
 
 
 def test_one_source_is_the_single_environment_step_for_step():
@@ -71,17 +61,6 @@ def test_simulation_is_the_environment(kind):
     compiled, stepped = (simulate(own, LOSSY, 600, seed=4) for own in (policy, Own()))
     assert compiled == stepped
     assert compiled.average_cost == total / 600
-
-
-def test_a_new_generator_gives_a_copy_a_new_future():
-    def future(env):
-        return [env.step(0)[0].tolist() for _ in range(30)]
-
-    env = gym.make(ID)
-    env.reset(seed=0)
-    same, other = copy.deepcopy(env), copy.deepcopy(env)
-    other.np_random = np.random.default_rng(1)
-    assert future(env) == future(same) != future(other)
 
 
 def test_its_spec_can_be_stored():

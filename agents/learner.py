@@ -70,6 +70,7 @@ class Exploring(Policy):
         chance = (1 - self._rate) * greedy + self._rate / 2
         return np.where(self._takes_idle & (remaining == 0), 1.0, chance)
 
+    @trusted
     def action_probabilities(self, observations: Array) -> Array:
         greedy = np.eye(self._actions)[self._greedy.predict(observations)[0]]
         return (1 - self._rate) * greedy + self._rate / self._actions

@@ -148,6 +148,7 @@ def test_the_interval_covers_the_true_mean(seeds, tasks, shape):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.processes
 def test_an_edit_to_an_imported_module_runs_the_cells_again(cli, line):
     def cost():
         name = "s/scores.csv" if line.startswith("bench") else "s/results.csv"

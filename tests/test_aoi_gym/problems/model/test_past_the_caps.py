@@ -11,7 +11,8 @@ import pytest
 from support.own_models import Age, RandomModel, Sender, changed
 
 from aoi_gym import AccuracyWarning, MayBeInfinite, ModelError, evaluate, models, simulate, solve
-from aoi_gym.problems import kind_of, own_model
+from aoi_gym.problems import kind_of
+from aoi_gym.problems.model import kind as own_model
 from aoi_gym.problems.model.exact import yardstick
 
 Pair = namedtuple("Pair", "age other")

@@ -61,12 +61,12 @@ def seconds(worker: subprocess.Popen[str], repeats: int, code: str) -> float:
     return float(worker.stdout.readline())
 
 
-def report(name: str, pairs: list[list[float]], least: float = LEAST_RATIO) -> None:
+def report(name: str, pairs: list[list[float]]) -> None:
     old, new = map(statistics.median, zip(*pairs, strict=True))
     ratio = statistics.median(before / now for before, now in pairs)
-    verdict = "met" if ratio >= least else "MISSED"
+    verdict = "met" if ratio >= LEAST_RATIO else "MISSED"
     print(
-        f"{name:28}{old:11.4g} s {new:11.4g} s {ratio:6.2f}x   target {least}x {verdict}",
+        f"{name:28}{old:11.4g} s {new:11.4g} s {ratio:6.2f}x   target {LEAST_RATIO}x {verdict}",
         flush=True,
     )
 
@@ -81,7 +81,7 @@ def main(scratch: Path) -> None:
     for name, code in (("solve", "solve(paper)"), ("evaluate", "evaluate(model, mixed)")):
         for worker in workers:  # both at once
             print(1, code, file=worker.stdin, flush=True)
-        report(f"first {name}, compiling", [[float(w.stdout.readline()) for w in workers]], 1)
+        report(f"first {name}, compiling", [[float(w.stdout.readline()) for w in workers]])
     for name, (repeats, code) in CASES.items():
         pairs = [
             [seconds(w, repeats, code) for w in workers]

@@ -1,7 +1,6 @@
 import gc
 import json
 import os
-import pickle
 import signal
 import sys
 
@@ -68,12 +67,6 @@ def only_the_work_that_is_looked_at(request, monkeypatch):
     if not request.node.get_closest_marker("pictures"):
         monkeypatch.setattr("aoi_gym.envs.rendering.style.to_bytes", lambda *_, **__: b"not drawn")
     if not request.node.get_closest_marker("processes"):
-        monkeypatch.setattr("aoi_lab.studies.sweep.run_locally", _run_in_this_process)
+        from support.cells import run_in_this_process
 
-
-def _run_in_this_process(cells, workers):
-    from aoi_gym import __version__
-    from aoi_lab.studies.worker import run_cell
-
-    for cell in cells:
-        yield pickle.loads(pickle.dumps(run_cell(pickle.loads(pickle.dumps(cell)), __version__)))
+        run_in_this_process(monkeypatch)

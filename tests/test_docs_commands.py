@@ -4,6 +4,7 @@ CI itself runs the `make` lines and an install, and test_sweep.py runs a study o
 """
 
 import re
+import runpy
 import secrets
 import shlex
 from pathlib import Path
@@ -11,7 +12,7 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from stable_baselines3 import A2C
-from support import ROOT, run_python, start_python
+from support import ROOT, start_python
 from support.recordings import write_mcap, write_pcap
 
 from aoi_lab.cli import main
@@ -90,7 +91,7 @@ def smaller(arguments):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if lines_of(page)], ids=lambda page: page.name
 )
-def test_shell_lines(page, cli):
+def test_shell_lines(page, cli, monkeypatch):
     write_the_readers_files(page)
     receiver = None
     for line in lines_of(page):
@@ -99,7 +100,9 @@ def test_shell_lines(page, cli):
             Path(line.split()[-1]).write_bytes(secrets.token_bytes(32))
         elif program == "python":
             script, *rest = shlex.split(smaller(arguments))
-            run_python(ROOT / script, *rest)
+            monkeypatch.setattr("sys.argv", [script, *rest])
+            with pytest.raises(SystemExit, match=r"^0$"):
+                runpy.run_path(str(ROOT / script), run_name="__main__")
         elif arguments.startswith("receive"):  # on a port that is free
             receiver = start_python("-m", "aoi_lab", *arguments.replace(":4747", ":0").split())
             address = receiver.stderr.readline().split()[2].rstrip(".")

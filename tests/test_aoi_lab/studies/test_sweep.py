@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 from support import FIXTURES, start_python, wait_for
+from support.cells import run_in_this_process
 
 import agents
 from aoi_gym import Link, evaluate, solve
@@ -99,7 +100,7 @@ def cluster(tmp_path_factory):
 
 @pytest.mark.slow
 @pytest.mark.processes
-def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
+def test_a_study_locally_again_and_on_dask(cli, policies, cluster, monkeypatch):
     scheduler = cluster[0]
     Path("study.toml").write_text(STUDY)
     assert cli.json("sweep study.toml --out local")["computed"] == 12
@@ -113,6 +114,7 @@ def test_a_study_locally_again_and_on_dask(cli, policies, cluster):
     assert "&lt;b&gt;mine" in page
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}
 
+    run_in_this_process(monkeypatch)
     Path("local/cells/00002.json").unlink()
     assert cli.json("sweep study.toml --out local")["computed"] == 1
     assert (

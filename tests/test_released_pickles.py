@@ -1,10 +1,12 @@
-"""Whatever a release could pickle opens, and goes on as it did there."""
+"""Whatever a release could pickle, or store as a spec, opens and goes on as it did there."""
 
 import json
 import pickle
 import zipfile
 
+import gymnasium as gym
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from support import FIXTURES
 from support.released_pickles import OBJECTS
 
@@ -22,3 +24,14 @@ def test_it_goes_on_as_it_did(archive, name):
     folder, goes_on = zipfile.Path(archive), OBJECTS[name][1]
     loaded = pickle.loads((folder / f"{name}.pickle").read_bytes())
     assert goes_on(loaded) == pytest.approx(json.loads((folder / f"{name}.json").read_text()))
+
+
+@pytest.mark.parametrize(
+    "stored",
+    json.loads((FIXTURES / "specs-49eabde.json").read_text()).values(),
+    ids=lambda stored: stored["id"],
+)
+def test_a_stored_spec_makes_the_same_environment(stored):
+    old, new = gym.make(EnvSpec.from_json(json.dumps(stored))), gym.make(stored["id"])
+    assert type(old.unwrapped) is type(new.unwrapped)
+    assert old.reset(seed=0)[0].tolist() == new.reset(seed=0)[0].tolist()

@@ -48,3 +48,10 @@ class Interface:
 
     def of_function(self, function: Callable[..., Any]) -> BatchFunction:
         return function
+
+
+class ArrivalInterface(Interface):
+    """Action 0 carries on, and each other starts an arrival, which ends its observation's row."""
+
+    def masks(self, observations: Array) -> Array:
+        return np.column_stack((np.ones(len(observations), bool), observations[..., -1] > 0))

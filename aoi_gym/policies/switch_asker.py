@@ -11,7 +11,7 @@ from aoi_gym.link import AGE_LIMIT, Link
 from aoi_gym.policies.actors import is_module
 from aoi_gym.policies.asker import Asker, require_policy
 from aoi_gym.policies.base import HasMemory, InOrder, Policy, PolicyLike, is_trusted, trusted
-from aoi_gym.policies.interface import BatchFunction, Interface
+from aoi_gym.policies.interface import ArrivalInterface, BatchFunction
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.repeatability import States, check_for, state_at
 from aoi_gym.support.arrays import Array
@@ -121,7 +121,7 @@ class SwitchAsker:
         return list(map(self._policy, *(column.tolist() for column in states)))
 
 
-class LinkInterface(Interface):
+class LinkInterface(ArrivalInterface):
     """With `in_order` a function is asked about one state at a time, and only once."""
 
     function_of = "(age, remaining, size, arrival)"
@@ -129,9 +129,6 @@ class LinkInterface(Interface):
     def __init__(self, in_order: InOrder) -> None:
         super().__init__(2, "0 (skip) or 1 (switch)")
         self._in_order = in_order
-
-    def masks(self, observations: Array) -> Array:
-        return np.column_stack((np.ones(len(observations), bool), observations[:, -1] > 0))
 
     def of_own_rule(self, policy: Any) -> BatchFunction:
         rule = SwitchAsker(policy, bool(self._in_order) or getattr(policy, "has_memory", False))

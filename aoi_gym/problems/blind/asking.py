@@ -9,7 +9,7 @@ from aoi_gym.envs.scalar import PreemptionEnv
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import HasMemory, NotRepeatable, Policy, PolicyLike, trusted
 from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
-from aoi_gym.policies.interface import BatchFunction, Interface
+from aoi_gym.policies.interface import ArrivalInterface, BatchFunction
 from aoi_gym.problems.blind.link import BlindLink, blinded
 from aoi_gym.support.arrays import Array
 
@@ -21,16 +21,13 @@ _NAMES: dict[type, str] = {AlwaysSkip: "always_skip", AlwaysSwitch: "always_swit
 _SLOTS_TO_SHOW_MEMORY = 5000
 
 
-class _BlindInterface(Interface):
+class _BlindInterface(ArrivalInterface):
     """Its states are the observations of the link that shows all."""
 
     function_of = "(busy, arrival)"
 
     def observed(self, states: Array) -> Array:
         return blinded(states)
-
-    def masks(self, observations: Array) -> Array:
-        return np.column_stack((np.ones(len(observations), bool), observations[:, 1] > 0))
 
     def of_own_rule(self, policy: Any) -> BatchFunction | None:
         return self.of_function(RULES[_NAMES[type(policy)]]) if type(policy) in _NAMES else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import PolicyLike
-from aoi_gym.policies.interface import Interface
+from aoi_gym.policies.interface import ArrivalInterface
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.problems.sources.batch import action_meanings
 from aoi_gym.problems.sources.joint import Joint, shape_of
@@ -20,13 +20,10 @@ from aoi_gym.support.errors import LimitError
 _CHUNK = 2**16
 
 
-class _SourcesInterface(Interface):
+class _SourcesInterface(ArrivalInterface):
     def __init__(self, link: MultiSourceLink) -> None:
         super().__init__(len(link) + 1, action_meanings(len(link)))
         self._link = link
-
-    def masks(self, observations: Array) -> Array:
-        return np.column_stack((np.ones(len(observations), bool), observations[..., 3] > 0))
 
     def warn_if_made_elsewhere(self, policy: Any) -> None:
         if (made_for := getattr(policy, "link", self._link)) != self._link:

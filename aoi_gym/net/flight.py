@@ -129,8 +129,9 @@ class Flight:
 
     def silent_for(self, now: float) -> float:
         """How long it has waited for any reply."""
-        asked = next((packet.time for packet in self.packets if packet.wants_reply), now)
-        return now - max(asked, self._path.last_heard + self._path.way_back.lateness)
+        return now - max(
+            self._first_asked_at(now), self._path.last_heard + self._path.way_back.lateness
+        )
 
     def overdue(self, now: float) -> float:
         """How late the next acknowledgement is; negative if it is not due yet."""
@@ -166,13 +167,15 @@ class Flight:
         path, oldest = self._path, self.packets[0]
         return max(path.last_heard, oldest.time + path.round_trip) + oldest.size / path.rate
 
+    def _first_asked_at(self, now: float) -> float:
+        return next((packet.time for packet in self.packets if packet.wants_reply), now)
+
     def _grace(self, now: float) -> float:
         """How long after it is due the next reply may come, with no queue to blame."""
         way_back, oldest = self._path.way_back, self.packets[0]
         if oldest.wants_reply:
             return way_back.lateness
-        asked = next((packet.time for packet in self.packets if packet.wants_reply), now)
-        return way_back.lateness + asked - oldest.time
+        return way_back.lateness + self._first_asked_at(now) - oldest.time
 
     def _note_round_trip(
         self, packet: Sent, reply: Reply, run: list[tuple[int, float]], now: float

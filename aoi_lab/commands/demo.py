@@ -13,8 +13,8 @@ from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.commands.train import unused_folder
 from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.options import CommonOptions
-from aoi_lab.presentation.link_comparison import figures
 from aoi_lab.presentation.output import Output, number, progress_bar
+from aoi_lab.presentation.wording.link import figures
 
 _LINK = Link(0.14, [5, 8])
 _PICTURE = "demo.png"

@@ -11,7 +11,7 @@ from aoi_gym.exact.timeouts import best_timeout
 from aoi_gym.policies.fixed import BASELINES
 from aoi_lab.presentation.general_report import Asked
 from aoi_lab.presentation.output import Output, number
-from aoi_lab.presentation.wording.link import COST_FIGURES, FIGURES
+from aoi_lab.presentation.wording.link import figures
 
 _LEVELS = (0.5, 0.9, 0.99)
 
@@ -50,10 +50,6 @@ def _compare(link: Link, policies: Mapping[str, Any], output: Output) -> dict[st
             "There is no score: the better fixed rule is optimal here, or both are infinite."
         )
     return results
-
-
-def figures(result: Evaluation) -> dict[str, Any]:
-    return {name: getattr(result, name) for name in (*FIGURES, *COST_FIGURES)}
 
 
 def show_comparison(

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from aoi_gym import PolicyLike
+from aoi_gym import Evaluation, PolicyLike
 from aoi_gym.link import LINK_KEYS, sender_keywords
 from aoi_lab.presentation.wording.base import Parameter, Wording
 
@@ -18,6 +18,10 @@ FIGURES = (
 )
 COST_FIGURES = ("average_cost", "airtime")
 _AXES = {"p": "arrival probability p (a slot)", "loss": "loss probability", "price": "price"}
+
+
+def figures(result: Evaluation) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in (*FIGURES, *COST_FIGURES)}
 
 
 class OfLink(Wording):
@@ -50,9 +54,11 @@ class OfLink(Wording):
     def figures(
         self, policy: PolicyLike, known: Any = None, slots: int | None = None, **options: Any
     ) -> dict[str, Any]:
-        found = known or self.kind.evaluate(policy, **options)
-        names = (*FIGURES, *COST_FIGURES, "optimal_age", "optimal_cost")
-        return {name: getattr(found, name) for name in names}
+        found: Any = known or self.kind.evaluate(policy, **options)
+        return figures(found) | {
+            "optimal_age": found.optimal_age,
+            "optimal_cost": found.optimal_cost,
+        }
 
     def costs_age(self) -> bool:
         return self.problem.costs_age

@@ -156,7 +156,7 @@ class AfterstateLearner:
 
 
 def values_for(problem: Problem, keys: Array, values: Array) -> Values:
-    """Of `link` it uses only whether there is a buffer, a price, or a row for each source."""
+    """Of `problem` it uses only whether there is a buffer, a price, or a row for each source."""
     view = learner_view(kind_of(problem))
     if view.source_count is not None:
         return Values(keys, values, buffer=False, may_wait=True, has_rows=True)

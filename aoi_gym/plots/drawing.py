@@ -14,7 +14,7 @@ from aoi_gym.plots.policies import add_map_legend, comparison_layout, policy_com
 from aoi_gym.plots.schedules import schedule, schedule_axes
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.problems import kind_of
-from aoi_gym.problems.base import Kind, Solved, View, simulate_one
+from aoi_gym.problems.base import Kind, Optimised, View, simulate_one
 from aoi_gym.problems.blind.asking import as_seeing
 from aoi_gym.problems.sources.relaxation import lower_bound
 from aoi_gym.support.arrays import Array
@@ -27,7 +27,7 @@ class Drawing(View):
     def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
         raise TypeError(f"there is no picture of a policy for {self.kind.name}")
 
-    def optimum_picture(self, solution: Solved, view: str | None = None) -> Drawn:
+    def optimum_picture(self, solution: Optimised, view: str | None = None) -> Drawn:
         """`view` is the user's choice of what to show, for a kind that has one."""
         return self.policy_picture(solution.policy, "the optimum")
 
@@ -104,7 +104,7 @@ class _OfBlindLink(Drawing):
     def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
         return self._seeing.policy_picture(as_seeing(policy, self.problem, True), name)
 
-    def optimum_picture(self, solution: Solved, view: str | None = None) -> Drawn:
+    def optimum_picture(self, solution: Optimised, view: str | None = None) -> Drawn:
         return self._seeing.optimum_picture(solution)
 
     def best_rule_picture(self) -> tuple[str, Drawn]:

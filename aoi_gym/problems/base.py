@@ -27,7 +27,7 @@ class Problem(Protocol):
     def __hash__(self) -> int: ...
 
 
-class Solved(Protocol):
+class Optimised(Protocol):
     @property
     def average_cost(self) -> float: ...
     @property
@@ -119,7 +119,7 @@ class Kind(ABC, Generic[ProblemType]):
         """The policy of one of `rule_names`."""
 
     @abstractmethod
-    def solve(self, **options: Any) -> Solved:
+    def solve(self, **options: Any) -> Optimised:
         """See `aoi_gym.solve`."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from typing import Any
 from aoi_gym.link import stored_link
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import InOrder, PolicyLike
-from aoi_gym.problems.base import Kind, Runs, Scored, Solved
+from aoi_gym.problems.base import Kind, Optimised, Runs, Scored
 from aoi_gym.problems.blind.asking import RULES, as_seeing, blind_asker
 from aoi_gym.problems.blind.link import BlindLink
 from aoi_gym.problems.one_source import OneSource
@@ -34,7 +34,7 @@ class Blind(Kind[BlindLink]):
     def baseline(self, name: str) -> PolicyLike:
         return RULES[name]
 
-    def solve(self, **options: Any) -> Solved:
+    def solve(self, **options: Any) -> Optimised:
         """The link's own solution. Its rule needs the whole state."""
         return self._seeing.solve(**options)
 

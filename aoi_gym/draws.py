@@ -18,6 +18,7 @@ from aoi_gym.support.moved import moved_names, upgraded_by
 _GOLDEN = 0x9E3779B97F4A7C15
 SIZE, GAP, LOSS, COIN, STRIDE = (np.uint64(lane * _GOLDEN % 2**64) for lane in range(1, 6))
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+_PLAIN_MIX_1, _PLAIN_MIX_2, _ALL_BITS = int(_MIX_1), int(_MIX_2), 2**64 - 1
 BLOCK = 1024
 SIZE_BITS = 25
 SIZE_MASK = 2**SIZE_BITS - 1
@@ -27,6 +28,14 @@ def uniform(counter: Any) -> Any:
     bits = (counter ^ (counter >> np.uint64(30))) * _MIX_1
     bits = (bits ^ (bits >> np.uint64(27))) * _MIX_2
     return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+def one_uniform(counter: int) -> float:
+    """`uniform` in Python's own integers, which is far quicker for one number."""
+    bits = counter & _ALL_BITS
+    bits = (bits ^ bits >> 30) * _PLAIN_MIX_1 & _ALL_BITS
+    bits = (bits ^ bits >> 27) * _PLAIN_MIX_2 & _ALL_BITS
+    return ((bits ^ bits >> 31) >> 11) * 2.0**-53
 
 
 def pick(table: Array, chance: Any) -> Any:

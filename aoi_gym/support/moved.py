@@ -33,6 +33,7 @@ MOVED = {
     "aoi_gym.kinds.own_model": "aoi_gym.problems.model.kind",
     "aoi_gym.kinds.several_sources": "aoi_gym.problems.sources.kind",
     "aoi_gym.policies.coarse:CoarseRule": "aoi_gym.exact.coarse.rule:CoarseRule",
+    "aoi_gym.problems.model.envs:ModelBatch": "aoi_gym.problems.model.batch:ModelBatch",
     "aoi_gym.readers": "aoi_gym.logs.readers",
     "aoi_gym.rendering": "aoi_gym.envs.rendering",
     "aoi_gym.sources": "aoi_gym.problems.sources",

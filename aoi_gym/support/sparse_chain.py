@@ -1,7 +1,7 @@
 """Where a sparse Markov chain spends its time in the long run, periodic or not."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array, diags_array, eye_array
@@ -12,41 +12,58 @@ from aoi_gym.support.arrays import Array
 _ROUGH_STEPS = 50
 
 
-def long_run_shares(
-    moves: Any, start: Array, stationary: Callable[[Any], Array] | None = None
-) -> Array:
-    """The expected share of time in each state, from the distribution `start`.
+class LongRun(NamedTuple):
+    """By state: the expected share of time, whether it is ever met, and its communicating class."""
 
-    `stationary` solves one recurrent class; by default by factoring it.
-    """
-    stationary = stationary or stationary_by_factoring
+    shares: Array
+    is_met: Array
+    classes: Array
+
+
+def long_run_shares(moves: Any, start: Array) -> Array:
+    return long_run(moves, start, stationary_by_factoring).shares
+
+
+def long_run(moves: Any, start: Array, stationary: Callable[[Any], Array]) -> LongRun:
+    """From the distribution `start`. `stationary` solves one recurrent class."""
     moves = csr_array(moves)
     moves.eliminate_zeros()
-    met = np.flatnonzero(reached_from(moves, start > 0))
-    inner = moves[met][:, met]
-    label, is_transient = _classes(inner)
-    count, closed = len(is_transient), np.flatnonzero(~is_transient)
+    is_met, (label, is_transient) = reached_from(moves, start > 0), _classes(moves)
+    passing = is_met & is_transient[label]
+    closed = np.flatnonzero(np.bincount(label[is_met & ~passing]))
 
-    chances: Array = np.ones(count)
+    chances: Array = np.ones(len(is_transient))
     if len(closed) > 1:
-        passing, arriving = is_transient[label], start[met].astype(float)
+        arriving = start.astype(float)
         if passing.any():
             # Where they are left very seldom, the visits are only right in proportion.
-            visits = _visits(inner[passing][:, passing], arriving[passing])
-            leaving = (visits @ inner[passing]) * ~passing
+            visits = _visits(moves[passing][:, passing], arriving[passing])
+            leaving = (visits @ moves[passing]) * ~passing
             arriving = arriving + leaving * (arriving[passing].sum() / (leaving.sum() or 1.0))
-        chances = np.bincount(label, arriving, count)
+        chances = np.bincount(label, arriving, len(is_transient))
     shares = np.zeros(len(start))
     for component in closed:
         members = np.flatnonzero(label == component)
-        shares[met[members]] = chances[component] * stationary(inner[members][:, members])
-    return shares
+        shares[members] = chances[component] * stationary(_within_closed(moves, members))
+    return LongRun(shares, is_met, label)
+
+
+def _within_closed(moves: Any, members: Array) -> Any:
+    """`moves[members][:, members]` for a class that is never left, with one copy fewer."""
+    if len(members) == moves.shape[0]:
+        return moves
+    rows, place = moves[members], np.zeros(moves.shape[0], moves.indices.dtype)
+    place[members] = np.arange(len(members))
+    return csr_array((rows.data, place[rows.indices], rows.indptr), (len(members), len(members)))
 
 
 def reached_from(moves: Any, starts: Array) -> Array:
     """Flags the states that the flagged `starts` lead to, themselves included."""
-    steps = csgraph.dijkstra(moves, indices=np.flatnonzero(starts), unweighted=True, min_only=True)
-    return np.isfinite(steps)
+    if len(firsts := np.flatnonzero(starts)) != 1:
+        return np.isfinite(csgraph.dijkstra(moves, indices=firsts, unweighted=True, min_only=True))
+    is_reached = np.zeros(len(starts), bool)
+    is_reached[csgraph.breadth_first_order(moves, firsts[0], return_predecessors=False)] = True
+    return is_reached
 
 
 def gain_and_values(moves: Any, costs: Array) -> tuple[Array, Array]:
@@ -81,9 +98,9 @@ def gain_and_values(moves: Any, costs: Array) -> tuple[Array, Array]:
 def _classes(moves: Any) -> tuple[Array, Array]:
     """Each state's communicating class, and whether each class can be left."""
     count, label = csgraph.connected_components(moves, connection="strong")
-    origin, target = moves.nonzero()
+    origin = np.repeat(label, np.diff(moves.indptr))
     is_transient = np.zeros(count, bool)
-    is_transient[label[origin[label[origin] != label[target]]]] = True
+    is_transient[origin[(origin != label[moves.indices]) & (moves.data != 0)]] = True
     return label, is_transient
 
 

@@ -1,6 +1,7 @@
 """A user's policy, asked about a model's states."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import PolicyLike
 from aoi_gym.policies.interface import BatchFunction, Interface
-from aoi_gym.problems.model.envs import action_meanings, as_observations
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.policies import StateTable
 from aoi_gym.problems.model.slot import Slot, State
+from aoi_gym.problems.model.spaces import action_meanings, as_observations
+from aoi_gym.problems.model.speed.many_slots import ManySlots
+from aoi_gym.problems.model.speed.together import FEWEST, Question, Together
 from aoi_gym.problems.model.stored import require_same_form, warn_if_changed
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.code_watch import CodeWatch
 
 
 class _ModelInterface(Interface):
@@ -23,10 +27,14 @@ class _ModelInterface(Interface):
 
     def __init__(self, model: Model) -> None:
         self._slot = Slot(model)
+        self._many = ManySlots(self._slot)
         super().__init__(len(self._slot.actions), action_meanings(self._slot))
 
     def observed(self, states: Array) -> Array:
         return as_observations(states)
+
+    def masks(self, observations: Array) -> Array:
+        return self._many.allowed(observations.astype(np.int64))
 
     def warn_if_made_elsewhere(self, policy: Any) -> None:
         if (made_for := getattr(policy, "link", None)) is not None:
@@ -52,10 +60,19 @@ class _StateFunction:
         rows = np.eye(len(slot.actions))
         self._rows: dict[object, Array] = dict(zip(slot.actions, rows, strict=True))
         self._rows.update(enumerate(rows))
+        watch = partial(CodeWatch, [function, slot.state_type])
+        self._together = Together(slot.state_type, watch, slot.may_be_sped_up)
 
     def __call__(self, rows: Array) -> Array:
-        states = map(self._slot.state_type._make, rows.tolist())
-        return np.array([self._chances(state) for state in states])
+        if len(rows) < FEWEST:
+            states = map(self._slot.state_type._make, rows.tolist())
+            return np.array([self._chances(state) for state in states])
+
+        def chances(state: State, draw: object) -> Any:
+            return self._chances(state)
+
+        question = Question(chances, chances, len(self._slot.actions), float)
+        return self._together.rows("policy", question, rows)
 
     def _chances(self, state: State) -> Array:
         try:

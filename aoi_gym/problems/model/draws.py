@@ -1,20 +1,22 @@
 """The randomness of a model's slot: sampled in the environment, and branched in the exact tools."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
-from aoi_gym.draws import SIZE, uniform
+from aoi_gym.draws import SIZE, one_uniform, uniform
 from aoi_gym.support.errors import ModelError
 
 Value = TypeVar("Value")
 
 MAX_DRAWS = 200  # in one slot
 ROUNDING = 1e-9  # by which chances may miss their range or their sum
+_FLOATS = (float, int, np.integer)  # and what a float holds exactly
 _BLOCK = 256  # slots whose random numbers are made at once
-_DRAW_STRIDE, _SLOT_STRIDE = int(SIZE), int(SIZE) * 2**20 % 2**64
+DRAW_STRIDE, SLOT_STRIDE = int(SIZE), int(SIZE) * 2**20 % 2**64
 
 
 class Draw(ABC):
@@ -51,21 +53,56 @@ class Sampling(Draw):
         return bool(number < p) if 0 < p < 1 else _certain(p)
 
     def choice(self, chances: Mapping[Value, float]) -> Value:
-        possible, left = _possible(chances), self._uniform()
-        for value, chance in possible:
-            left -= chance
-            if left < 0:
-                return value
-        return possible[-1][0]
+        possible = _possible(chances)
+        return possible[_picked(possible, self._uniform())][0]
 
     def _uniform(self) -> float:
         place = self._drawn
         self._drawn += 1
         if place == len(self._blocks):
-            first = (self.key + self._first_slot * _SLOT_STRIDE + place * _DRAW_STRIDE) % 2**64
-            counters = np.arange(_BLOCK, dtype=np.uint64) * np.uint64(_SLOT_STRIDE)
+            first = (self.key + self._first_slot * SLOT_STRIDE + place * DRAW_STRIDE) % 2**64
+            counters = np.arange(_BLOCK, dtype=np.uint64) * np.uint64(SLOT_STRIDE)
             self._blocks.append(uniform(counters + np.uint64(first)).tolist())
         return self._blocks[place][self.slot - self._first_slot]
+
+
+class Recording(Draw):
+    """Gives what `Sampling` does for the slot whose numbers begin at `counter`, and notes it.
+
+    Attributes:
+        draws: For each draw, how many options it had and which came up. A 0 ends each slot.
+        chances: Of all those options. That of a draw's last is infinite: it takes what is left.
+        is_exact: Whether each chance was a float, and not such as a `Fraction`.
+    """
+
+    def __init__(self) -> None:
+        self.counter, self.is_exact = 0, True
+        self.draws: list[int] = []
+        self.chances: list[float] = []
+
+    def next_slot(self) -> None:
+        self.draws.append(0)
+
+    def chance(self, p: float) -> bool:
+        number = self._uniform()
+        answer = bool(number < p) if 0 < p < 1 else _certain(p)
+        self.draws += 2, not answer
+        self.chances += p, math.inf
+        self.is_exact &= isinstance(p, _FLOATS)
+        return answer
+
+    def choice(self, chances: Mapping[Value, float]) -> Value:
+        possible = _possible(chances)
+        option = _picked(possible, self._uniform())
+        self.draws += len(possible), option
+        self.chances += [chance for _, chance in possible]
+        self.is_exact &= isinstance(self.chances[-1], _FLOATS)
+        self.chances[-1] = math.inf
+        return possible[option][0]
+
+    def _uniform(self) -> float:
+        self.counter += DRAW_STRIDE
+        return one_uniform(self.counter - DRAW_STRIDE)
 
 
 class Branching(Draw):
@@ -73,24 +110,30 @@ class Branching(Draw):
 
     Attributes:
         weight: The chance of the draws that this call has made.
+        answers: To this call's draws, by their place among the options.
+        untried: The first answers of each branch that is left.
     """
 
-    def __init__(self) -> None:
-        self.weight, self._drawn = 1.0, 0
-        self._answers: list[int] = []  # to this call's draws, by their place among the options
-        self._untried: list[list[int]] = []
+    def __init__(self, answers: list[int] | None = None) -> None:
+        self.weight, self._drawn, self.answers = 1.0, 0, answers or []
+        self.untried: list[list[int]] = []
 
     def next_branch(self) -> bool:
         """False if there is none left."""
-        if not self._untried:
+        if not self.untried:
             return False
-        self.weight, self._drawn, self._answers = 1.0, 0, self._untried.pop()
+        self.weight, self._drawn, self.answers = 1.0, 0, self.untried.pop()
         return True
 
     def chance(self, p: float) -> bool:
         if not 0 < p < 1:
             return _certain(p)
-        if self._answer(2):
+        place = self._drawn
+        if place < len(self.answers):  # as `_answer` does, where the exact tools spend most
+            self._drawn, answer = place + 1, self.answers[place]
+        else:
+            answer = self._answer(2)
+        if answer:
             self.weight *= p
             return True
         self.weight *= 1 - p
@@ -103,7 +146,7 @@ class Branching(Draw):
         return value
 
     def _answer(self, options: int) -> int:
-        place, answers = self._drawn, self._answers
+        place, answers = self._drawn, self.answers
         self._drawn = place + 1
         if place < len(answers):
             return answers[place]
@@ -113,9 +156,17 @@ class Branching(Draw):
                 "draw.choice"
             )
         for other in range(1, options):
-            self._untried.append([*answers, other])
+            self.untried.append([*answers, other])
         answers.append(0)
         return 0
+
+
+def _picked(possible: list[tuple[Value, float]], left: float) -> int:
+    for option, (_, chance) in enumerate(possible):
+        left -= chance
+        if left < 0:
+            return option
+    return len(possible) - 1
 
 
 def _certain(p: Any) -> bool:

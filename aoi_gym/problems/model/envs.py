@@ -1,8 +1,8 @@
 """`AoIModel-v0`, scalar and vector."""
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,17 +11,18 @@ from aoi_gym.draws import new_counter
 from aoi_gym.envs.batched import BatchVectorEnv, ChangesProblem, Shell, checked_render_mode
 from aoi_gym.envs.callers import warn_of_a_stray_problem
 from aoi_gym.envs.rendering.history import WINDOW
-from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.actors import as_actions
 from aoi_gym.problems.model.draws import Sampling
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Slot, State
+from aoi_gym.problems.model.spaces import action_meanings, as_observations, spaces_of
 from aoi_gym.problems.model.stored import require_code, shipped_class, stored_model
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
-from aoi_gym.support.errors import LimitError
+from aoi_gym.support.moved import moved_names
 
-MAX_ENVS = 2**16
+if TYPE_CHECKING:
+    pass
 
 
 class _PlaysModel(ChangesProblem):
@@ -51,7 +52,7 @@ class ModelEnv(_PlaysModel, Shell):
     The state's fields as float32, each clipped to ±2**24.
 
     ## Action
-    An index into the model's `actions`.
+    An index into the model's `actions`. The first allowed one is played for one that is not.
 
     ## Reward
     Minus the cost of the slot.
@@ -107,7 +108,7 @@ class ModelEnv(_PlaysModel, Shell):
         slot, state = self._slot, self.state
         if not (type(action) in (int, np.int64) and 0 <= action < len(slot.actions)):
             action = as_actions(action, 1, len(slot.actions), action_meanings(slot))[0]
-        action = int(action)
+        action = slot.played(state, int(action)) if slot.has_allowed else int(action)
         self.state, cost, usage = slot.play(state, action, self._draw)
         if self.render_mode:
             number = self._history[-1][0] + 1 if self._history else 0
@@ -115,8 +116,8 @@ class ModelEnv(_PlaysModel, Shell):
         return as_observations(self.state), -cost, False, False, {"usage": usage}
 
     def action_masks(self) -> Array:
-        """A model allows every action in every state."""
-        return np.ones(len(self._slot.actions), bool)
+        """Which actions the model's `allowed` allows now."""
+        return np.array(self._slot.allowed(self.state))
 
     def asked_in(self, question: Callable[[], Any], observations: Array) -> Array:
         """What `question` gives while this environment is in each of these states."""
@@ -156,74 +157,7 @@ class ModelEnv(_PlaysModel, Shell):
             self._draw, self._seeded_by = Sampling(new_counter(self.np_random)), self.np_random
 
 
-class ModelBatch:
-    """Copies of a model that step together."""
-
-    is_exact = False
-
-    def __init__(self, model: Model, count: int) -> None:
-        if count > MAX_ENVS:
-            raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {count:,}; make fewer")
-        self._slot, self.all = Slot(model), np.ones(count, bool)
-        self._states = [self._slot.start] * count
-        self._draws = [Sampling(0) for _ in range(count)]
-
-    @property
-    def model(self) -> Model:
-        return self._slot.model
-
-    def use(self, model: Model) -> None:
-        self._slot = Slot(model)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_states": list(map(tuple, self._states))}
-
-    def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(stored)
-        self._states = list(map(self._slot.state_type._make, self._states))
-
-    def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Discrete]:
-        return spaces_of(self._slot)
-
-    def seed(self, env: int, rng: np.random.Generator) -> None:
-        self._draws[env] = Sampling(new_counter(rng))
-
-    reseed = seed  # no draw is made ahead of its slot
-
-    def restart(self, chosen: Array) -> None:
-        require_code(self._slot.model)
-        for env in np.flatnonzero(chosen):
-            self._states[env] = self._slot.start
-
-    def step(self, actions: Any, chosen: Array) -> tuple[Array, dict[str, Array]]:
-        slot, states, count = self._slot, self._states, len(self.all)
-        checked = as_actions(actions, count, len(slot.actions), action_meanings(slot)).tolist()
-        costs, usage = [0.0] * count, [0.0] * count
-        for env in np.flatnonzero(chosen).tolist():
-            played = slot.play(states[env], checked[env], self._draws[env])
-            states[env], costs[env], usage[env] = played
-        return np.array(costs), {"usage": np.array(usage)}
-
-    def observations(self) -> Array:
-        return np.array(self._states) if self.is_exact else as_observations(self._states)
-
-    def info(self) -> dict[str, Array]:
-        return {"usage": np.zeros(len(self.all))}
-
-    def masks(self) -> Array:
-        return np.ones((len(self.all), len(self._slot.actions)), bool)
-
-    def saved(self) -> Array:
-        streams = np.array([(draw.key, draw.slot) for draw in self._draws], np.uint64)
-        return np.column_stack((streams.view(np.int64), np.array(self._states, np.int64)))
-
-    def restore(self, saved: Array) -> None:
-        streams = saved[:, :2].astype(np.uint64).tolist()
-        self._draws = [Sampling(key, slot) for key, slot in streams]
-        self._states = list(map(self._slot.state_type._make, saved[:, 2:].tolist()))
-
-
-class ModelVectorEnv(_PlaysModel, BatchVectorEnv[ModelBatch]):
+class ModelVectorEnv(_PlaysModel, BatchVectorEnv["ModelBatch"]):
     """`num_envs` copies of `ModelEnv`, with the trajectories that `SyncVectorEnv` gives.
 
     Args:
@@ -235,6 +169,8 @@ class ModelVectorEnv(_PlaysModel, BatchVectorEnv[ModelBatch]):
     def __init__(
         self, num_envs: int = 1, model: Model | str = "energy-harvesting", **settings: Any
     ) -> None:
+        from aoi_gym.problems.model.batch import ModelBatch  # it loads numba
+
         super().__init__(ModelBatch(_chosen(model), whole_number("num_envs", num_envs)), **settings)
 
     def _in_force(self) -> Model:
@@ -247,19 +183,6 @@ class ExactModelVectorEnv(ModelVectorEnv):
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self._batch.is_exact = True
-
-
-def spaces_of(slot: Slot) -> tuple[gym.spaces.Box, gym.spaces.Discrete]:
-    observations = gym.spaces.Box(-AGE_LIMIT, AGE_LIMIT, (len(slot.fields),), np.float32)
-    return observations, gym.spaces.Discrete(len(slot.actions))
-
-
-def as_observations(states: State | Sequence[State] | Array) -> Array:
-    return np.maximum(np.minimum(np.array(states, np.float32), AGE_LIMIT), -AGE_LIMIT)
-
-
-def action_meanings(slot: Slot) -> str:
-    return " or ".join(f"{index} ({name})" for index, name in enumerate(slot.actions))
 
 
 def in_words(state: State) -> str:
@@ -276,3 +199,6 @@ def _chosen(model: Any) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"model must be an aoi_gym.Model or a shipped one's name, got {model!r}")
     return model
+
+
+__getattr__ = moved_names(__name__)

@@ -16,7 +16,7 @@ import numpy as np
 
 from aoi_gym.problems.model.slot import Slot
 
-_DECLARATIONS = ("start", "actions", "unbounded", "baselines")
+_DECLARATIONS = ("start", "actions", "unbounded", "baselines", "one_state_at_a_time")
 _DIGESTED_STATES = 64
 
 

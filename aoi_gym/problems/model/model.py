@@ -34,6 +34,8 @@ class Model(ABC):
             environment does not.
         baselines: Optional policies by name. The best has the score 0. By default they are the
             constant actions.
+        one_state_at_a_time: Set it to True to have every slot played by a plain call of `step`.
+            That is slower, and gives the same results.
     """
 
     if TYPE_CHECKING:  # a subclass may give each as an attribute or as a property
@@ -51,6 +53,7 @@ class Model(ABC):
         unbounded = ()
         baselines = None
 
+    one_state_at_a_time = False
     _usage_price = 0.0
 
     @abstractmethod
@@ -64,6 +67,12 @@ class Model(ABC):
     def usage(self, state: Any, action: int) -> float:
         """What a budget limits, or a price charges. It may not be negative."""
         return 0
+
+    def allowed(self, state: Any, action: int) -> bool:
+        """The first allowed action is played in place of one that is not. Allow at least one."""
+        return True
+
+    allowed.allows_all = True  # type: ignore[attr-defined]
 
     @property
     def usage_price(self) -> float:

@@ -15,6 +15,7 @@ from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
+from aoi_gym.support.row_index import ABSENT, RowIndex
 
 _BOUNDED_WEIGHT = 1e6  # the nearest state agrees in its bounded fields, if any does
 
@@ -91,7 +92,18 @@ class StateTable(_Rule):
                 f"an observation is {self._fields} as finite numbers; got shape {observed.shape}"
             )
         inside = np.clip(observed, -self._limits, self._limits)
-        return self._tree.query(inside * self._weights, p=1)[1]
+        whole = inside.astype(np.int64)
+        rows = self._index.find(whole)
+        if (is_missing := (rows == ABSENT) | (whole != inside).any(axis=1)).any():
+            rows[is_missing] = self._tree.query(inside[is_missing] * self._weights, p=1)[1]
+        return rows
+
+    @cached_property
+    def _index(self) -> RowIndex:
+        return RowIndex.of(self.states)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: held for name, held in vars(self).items() if name not in ("_index", "_tree")}
 
     @cached_property
     def _tree(self) -> KDTree:

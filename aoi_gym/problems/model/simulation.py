@@ -1,8 +1,7 @@
 """`simulate` for a model."""
 
 import warnings
-from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -11,9 +10,9 @@ from aoi_gym.draws import new_counter
 from aoi_gym.policies.asker import Asker
 from aoi_gym.policies.base import HasMemory, InOrder, PolicyLike
 from aoi_gym.problems.model.asking import model_asker
-from aoi_gym.problems.model.draws import Sampling
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Slot, State
+from aoi_gym.problems.model.speed.long_run import LongRun, SummedChances
 from aoi_gym.problems.model.stored import require_code
 from aoi_gym.simulation.statistics import (
     Batches,
@@ -73,7 +72,10 @@ def simulate_each(
             )
         asker = model_asker(policy, model, asked.deterministic)
         with borrowed_random_state(sums.seed % 2**32):  # for a policy that draws its own actions
-            field_sums = _play(slot, _summed_chances(asker, slot.start, asked.in_order), sums)
+            key = new_counter(np.random.default_rng(sums.seed))
+            summed_chances, is_by_state = _summed_chances(asker, slot.start, asked.in_order)
+            run = LongRun(slot, key, summed_chances, is_by_state, sums.slots)
+            field_sums = _play(slot, run, sums)
         known = sums.figures()
         _warn_if_unreliable(name, known["_batch_means"])
         means = (field_sums.sum(axis=0) / sums.slots).tolist()
@@ -89,10 +91,8 @@ def simulate_each(
     return runs
 
 
-def _summed_chances(
-    asker: Asker, start: State, in_order: InOrder
-) -> Callable[[State], list[float]]:
-    """The running sums of the actions' chances, but for the last."""
+def _summed_chances(asker: Asker, start: State, in_order: InOrder) -> tuple[SummedChances, bool]:
+    """Also whether they depend on the state alone."""
     known: dict[State, list[float]] = {}
 
     def each_time(state: State) -> list[float]:
@@ -106,32 +106,25 @@ def _summed_chances(
         return summed
 
     if in_order:
-        return each_time
+        return each_time, False
     try:
         remembered(start)
     except HasMemory:
-        return each_time
-    return remembered
+        return each_time, False
+    return remembered, True
 
 
-def _play(slot: Slot, summed_chances: Callable[[State], list[float]], sums: Batches) -> Array:
+def _play(slot: Slot, run: LongRun, sums: Batches) -> Array:
     """Returns [batch, field]: the sums of the states."""
-    state, draw = slot.start, Sampling(new_counter(np.random.default_rng(sums.seed)))
     coins, progress = np.random.default_rng([sums.seed, 1]), SlowWork(f"simulating {slot.name}")
     field_sums = np.zeros((len(sums.costs), len(slot.fields)))
     for batch, length in enumerate(np.diff(sums.edges)):
         for first in range(0, length, _CHUNK):
-            progress.tell(f"slot {draw.slot:,} of {sums.slots:,}")
-            states, costs, used = [], 0.0, 0.0
-            for coin in coins.random(min(_CHUNK, length - first)).tolist():
-                states.append(state)
-                action = bisect_right(summed_chances(state), coin)
-                state, cost, usage = slot.play(state, action, draw)
-                costs += cost
-                used += usage
+            progress.tell(f"slot {run.played:,} of {sums.slots:,}")
+            costs, used, *of_fields = run.play(coins.random(min(_CHUNK, length - first)))
             sums.costs[batch] += costs
             sums.sent[batch] += used
-            field_sums[batch] += [sum(values) for values in zip(*states, strict=True)]
+            field_sums[batch] += of_fields
     return field_sums
 
 

@@ -1,14 +1,17 @@
 """Every call of a user's model goes through here, so that each mistake names where it shows."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
 
-from aoi_gym.problems.model.draws import ROUNDING, Branching, Sampling
+from aoi_gym.problems.model.draws import ROUNDING, Branching, Recording, Sampling
 from aoi_gym.support.checks import one_of
+from aoi_gym.support.code_watch import CodeWatch
 from aoi_gym.support.errors import ModelError
 
 State = Any  # the user's named tuple of integers
@@ -30,7 +33,10 @@ class Slot:
     Attributes:
         fields, actions: Their names.
         unbounded: The places of those fields in a state.
+        has_allowed: Whether the model forbids any actions.
     """
+
+    has_allowed = False
 
     def __init__(self, model: Any) -> None:
         self.model, self.name, self.price = model, type(model).__name__, model.usage_price
@@ -51,6 +57,7 @@ class Slot:
             self.unbounded = [self.place_of(name) for name in names]
         except ValueError as error:
             raise ModelError(f"in the start or unbounded of {self.name}: {error}") from None
+        self.has_allowed = self._has_own_allowed()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Slot, (self.model,)  # pickle may not find the class of its states
@@ -58,8 +65,29 @@ class Slot:
     def place_of(self, field: str) -> int:
         return self.fields.index(one_of("field", field, self.fields))
 
-    def play(self, state: State, action: int, draw: Sampling) -> tuple[State, float, float]:
+    @property
+    def may_be_sped_up(self) -> bool:
+        return not self.model.one_state_at_a_time
+
+    def watch(self) -> CodeWatch:
+        return CodeWatch([self.model, self.state_type], ["step", "cost", "usage", "allowed"])
+
+    def allowed(self, state: State) -> list[bool]:
+        """By action."""
+        flags = [self._is_allowed(state, action) for action in range(len(self.actions))]
+        if not any(flags):
+            raise ModelError(f"{self.name}.allowed forbids every action in {state}; allow one")
+        return flags
+
+    def played(self, state: State, action: int) -> int:
+        """The first allowed action takes the place of a forbidden one."""
+        return action if self._is_allowed(state, action) else self.allowed(state).index(True)
+
+    def play(
+        self, state: State, action: int, draw: Sampling | Recording
+    ) -> tuple[State, float, float]:
         """The next state, the cost and the usage."""
+        action = self.played(state, action) if self.has_allowed else action
         cost, usage = self.cost_and_usage(state, action)
         try:
             following = self.checked(self.model.step(state, action, draw))
@@ -71,6 +99,7 @@ class Slot:
     def outcomes(self, state: State, action: int) -> Outcomes:
         """The chance of each next state. Their fields are not yet checked."""
         draw, step, outcomes = Branching(), self.model.step, Outcomes()
+        action = self.played(state, action) if self.has_allowed else action
         try:
             for _ in range(MAX_BRANCHES):
                 following = step(state, action, draw)
@@ -96,6 +125,7 @@ class Slot:
 
     def cost_and_usage(self, state: State, action: int) -> tuple[float, float]:
         """The cost includes the price of the usage."""
+        action = self.played(state, action) if self.has_allowed else action
         cost = self._number("cost", state, action)
         usage = self._number("usage", state, action)
         if usage < 0:
@@ -130,6 +160,31 @@ class Slot:
         where = f"{state} with the action {self.actions[action]!r}"
         return kind(f"{self.name}.{method}, in {where}: {cause}")
 
+    def _is_allowed(self, state: State, action: int) -> bool:
+        try:
+            answer = self.model.allowed(state, action) if self.has_allowed else True
+            if answer is None:
+                raise ModelError("it returned None; return True or False")
+            return bool(answer)
+        except Exception as error:
+            raise self.mistake("allowed", state, action, error) from error
+
+    def _has_own_allowed(self) -> bool:
+        """An older model may use that name for something else."""
+        allowed = getattr(self.model, "allowed", None)
+        if not callable(allowed) or hasattr(allowed, "allows_all"):
+            return False
+        try:
+            inspect.signature(allowed).bind(self.start, 0)
+        except TypeError:
+            warnings.warn(
+                f"{self.name}.allowed does not take (state, action), so it forbids nothing; give "
+                "it those arguments, or another name",
+                stacklevel=2,
+            )
+            return False
+        return True
+
     def _number(self, method: str, state: State, action: int) -> float:
         try:
             given = getattr(self.model, method)(state, action)
@@ -138,7 +193,7 @@ class Slot:
                 kind = ModelError if math.isnan(number) else CostOverflow
                 raise kind(
                     f"it returned {given!r}; return a finite number below {LARGEST_COST:g}. To "
-                    "forbid an action, let it act like another"
+                    "forbid an action, use allowed(state, action)"
                 )
         except Exception as error:
             raise self.mistake(method, state, action, error) from error

@@ -15,6 +15,7 @@ import numpy as np
 
 from aoi_gym.problems.model.exact.endless import Verdict, judge
 from aoi_gym.problems.model.exact.extrapolation import limit_of, spaced_caps
+from aoi_gym.problems.model.exact.forecast import require_room
 from aoi_gym.problems.model.exact.further import further_caps
 from aoi_gym.problems.model.exact.past_caps import FarLook
 from aoi_gym.problems.model.exact.quantities import Quantity
@@ -87,6 +88,10 @@ def first_caps(space: StateSpace) -> Caps:
     return {field: abs(space.slot.start[field]) + _FIRST_CAP for field in space.slot.unbounded}
 
 
+def _confirming(caps: Caps) -> Caps:
+    return {field: cap + max(cap // 8, 1) for field, cap in caps.items()}
+
+
 class CapSearch(Generic[Found]):
     """If it `optimises`, a higher cap may change the policy, so no mean is known to be infinite."""
 
@@ -127,8 +132,10 @@ class CapSearch(Generic[Found]):
             if raised and len(chain.chances) > _GIVE_UP_STATES and self._keeps_growing():
                 raise self._may_be_infinite(MayBeInfinite)
             quiet = None if raised else found
-            raised = raised or {field: cap + max(cap // 8, 1) for field, cap in caps.items()}
+            last_needed = _confirming(caps | raised)
+            raised = raised or last_needed
             try:
+                require_room(self._space, chain.tables, last_needed)
                 following = self._attempt(caps | raised)
                 for quantity in self._quantities:
                     quantity.table(following.chain.tables)  # it may overflow

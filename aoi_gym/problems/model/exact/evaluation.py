@@ -29,8 +29,8 @@ from aoi_gym.problems.model.exact.yardstick import Yardstick, settled_under
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.policies import ConstantAction, StateTable
 from aoi_gym.problems.model.slot import State
-from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
+from aoi_gym.support.row_index import RowIndex
 from aoi_gym.support.scores import Compared, Estimate
 
 
@@ -115,7 +115,7 @@ class ModelEvaluation(Compared):
         }
         best = optimum_at(space.tables(caps), ROUNDING * 100)
         chain = follow(space, self._table.action_probabilities, caps).chain
-        rows = _rows_of(chain.tables.states, among=best.tables.states)
+        rows = RowIndex.of(best.tables.states).find(chain.tables.states)
         losses = np.nan_to_num(best.losses[rows], posinf=0.0)
         excesses = chain.shares[:, None] * chain.chances * losses
         found = [
@@ -191,8 +191,3 @@ def evaluate(
         _space=space,
         _yardstick=yardstick,
     )
-
-
-def _rows_of(states: Array, among: Array) -> Array:
-    index = {state: row for row, state in enumerate(map(tuple, among.tolist()))}
-    return np.array([index[state] for state in map(tuple, states.tolist())])

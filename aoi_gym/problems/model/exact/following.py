@@ -1,7 +1,7 @@
 """The chain of a given policy, and the long-run mean of anything under it."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from aoi_gym.problems.model.exact.quantities import Quantity, usage_of
 from aoi_gym.problems.model.exact.space import Ask, StateSpace
 from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.model import has_usage
-from aoi_gym.problems.model.slot import State
-from aoi_gym.support.arrays import Array
+from aoi_gym.support.arrays import Array, with_room
 from aoi_gym.support.errors import AccuracyWarning, LimitError
+from aoi_gym.support.row_index import RowIndex
 
 ROUNDING = 1e-13
 _BATCH = 8192
@@ -28,27 +28,34 @@ class Followed(NamedTuple):
 
 def follow(space: StateSpace, ask: Ask, caps: Caps) -> Followed:
     tables = space.tables_under(caps, ask)
-    chain = ModelChain(tables, ask(space.as_states(tables.states)))
+    chain = ModelChain(tables, ask(tables.states))
     return Followed(chain, ask, ROUNDING * chain.scale)
 
 
 class Remembered:
     """Each state is asked about once, so a network's rounding cannot give it two answers."""
 
-    def __init__(self, asker: Asker) -> None:
-        self._asker, self._known = asker, dict[State, Array]()
+    def __init__(self, asker: Asker, field_count: int, action_count: int) -> None:
+        self._asker, self._index = asker, RowIndex(field_count)
+        self._chances = np.zeros((0, action_count))
 
-    def __call__(self, states: list[State]) -> Array:
-        new = [state for state in states if state not in self._known]
-        for first in range(0, len(new), _BATCH):
-            batch = new[first : first + _BATCH]
-            self._known.update(zip(batch, self._asker.in_any_order(np.array(batch)), strict=True))
-        return np.array([self._known[state] for state in states])
+    def __call__(self, states: Any) -> Array:
+        index, known = self._index, self._index.count
+        numbers = index.add(np.asarray(states, np.int64))
+        self._chances = with_room(self._chances, index.count)
+        try:
+            for first in range(known, index.count, _BATCH):
+                batch = slice(first, min(first + _BATCH, index.count))
+                self._chances[batch] = self._asker.in_any_order(index.rows[batch])
+        except BaseException:  # those states have no answer yet
+            self._index = RowIndex.of(index.rows[:known])
+            raise
+        return self._chances[numbers]
 
     def is_unchanged(self) -> bool:
         """A network may have been trained further."""
-        states = list(self._known)[:: len(self._known) // 500 + 1]
-        apart = np.abs(self._asker.in_order(np.array(states)) - self(states)).max(axis=1)
+        states = self._index.rows[: self._index.count : self._index.count // 500 + 1]
+        apart = np.abs(self._asker.in_order(states) - self(states)).max(axis=1)
         return bool(np.count_nonzero(apart > 1e-4) <= len(states) // 200)
 
 

@@ -56,7 +56,8 @@ class _Probe:
             range(self._space.action_count),
         )
         outcomes = [self._space.far_outcomes(state, action) for action in actions]
-        return _Slot(outcomes, np.array([self._space.figures(state, action) for action in actions]))
+        figures = [self._space.slot.cost_and_usage(state, action) for action in actions]
+        return _Slot(outcomes, np.array(figures))
 
     def playable(self, values: list[int]) -> list[int]:
         for count, value in enumerate(values):

@@ -53,7 +53,8 @@ class ModelOptimum:
     @cached_property
     def chain(self) -> ModelChain:
         """Of equally good actions it takes the first with the least usage."""
-        actions = np.where(self.is_best, self.tables.usage, np.inf).argmin(axis=1)
+        allowed = True if self.tables.allowed is None else self.tables.allowed
+        actions = np.where(self.is_best & allowed, self.tables.usage, np.inf).argmin(axis=1)
         return ModelChain(self.tables, self.tables.certain(actions))
 
 

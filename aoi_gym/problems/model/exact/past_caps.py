@@ -196,7 +196,10 @@ class FarLook:
         """Where the policy first changes, and where a field that is held first falls by itself."""
         scanned = range(self._first, SCANNED)
         for state in self.states[:_SCANNED_STATES] if scanned else ():
-            actions = self._ask([state, *(with_fields(state, self.fields, n) for n in scanned)]) > 0
+            line = np.tile(np.array(state, np.int64), (1 + len(scanned), 1))
+            signs = np.where(line[0, self.fields] < 0, -1, 1)
+            line[1:, self.fields] = np.arange(scanned.start, scanned.stop)[:, None] * signs
+            actions = self._ask(line) > 0
             if (differs := (actions[1:] != actions[0]).any(axis=1)).any():
                 yield scanned[int(differs.argmax())]
         taken = np.flatnonzero(self._ask(self.states[:1])[0]).tolist()

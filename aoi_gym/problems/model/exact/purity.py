@@ -1,9 +1,11 @@
 """A `step` with its own randomness, or with a memory, would be solved on one lucky table."""
 
+import math
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ import numpy as np
 from aoi_gym.problems.model.slot import USE_DRAW, Outcomes, Slot, State
 from aoi_gym.support.snapshots import is_generator, summary
 
-Known = Callable[[State, int], tuple[Outcomes, tuple[float, float]]]
+Known = tuple[Outcomes, Sequence[float]]  # what a call gave: also the cost and the usage
 
 _FIRST_REPEATS = 400  # calls, shared among the first states
+_FIRST_MOVES = 4000  # fewer calls do, if each has many branches
 _EFFECTS_IN_A_ROW = 30
 
 
@@ -30,25 +33,29 @@ class PurityCheck:
     def begin(self) -> None:
         self._before = self._surroundings()
 
-    def check(self, calls: list[tuple[State, int]], known: Known) -> None:
+    def check(self, calls: dict[tuple[State, int], Known]) -> None:
         """`calls` are those since the last check."""
         if self._surroundings() != self._before:
-            for state, action in calls:
+            for (state, action), known in calls.items():
                 self._require_no_effect(state, action, known)
             self._watches_generators &= not self._is_another_thread_drawing()
         if self._is_first and calls:
             self._is_first = False
-            repeated = (calls[::-1] * _FIRST_REPEATS)[:_FIRST_REPEATS]
-            for state, action in repeated:
+            moves = 0
+            for (state, action), known in islice(cycle(reversed(calls.items())), _FIRST_REPEATS):
                 self._require_same(state, action, known)
+                if (moves := moves + len(known[0])) > _FIRST_MOVES:
+                    break
         self.begin()
 
     def changed_method(self, state: State, action: int, known: Known) -> str | None:
         """The one that now gives another answer than it did, if any."""
-        outcomes, figures = known(state, action)
-        if self._slot.outcomes(state, action) != outcomes:
+        (outcomes, figures), now = known, self._slot.outcomes(state, action)
+        if now != outcomes and not (
+            now.keys() == outcomes.keys() and _are_close(now.values(), map(outcomes.get, now))
+        ):
             return "step"
-        return "cost" if self._slot.cost_and_usage(state, action) != figures else None
+        return None if _are_close(self._slot.cost_and_usage(state, action), figures) else "cost"
 
     def _require_same(self, state: State, action: int, known: Known) -> None:
         if method := self.changed_method(state, action, known):
@@ -87,6 +94,11 @@ class PurityCheck:
             else:
                 surroundings[f"it keeps state in self.{name}"] = summary(value)
         return surroundings
+
+
+def _are_close(these: Iterable[Any], those: Iterable[Any]) -> bool:
+    """Sums over many states at once may be rounded otherwise."""
+    return all(math.isclose(*pair, rel_tol=1e-13) for pair in zip(these, those, strict=True))
 
 
 def _global_generators() -> dict[str, Any]:

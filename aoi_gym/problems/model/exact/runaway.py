@@ -4,8 +4,11 @@ import heapq
 from collections.abc import Callable
 from itertools import product
 
+import numpy as np
+
 from aoi_gym.problems.model.exact.effort import WhileQuick
 from aoi_gym.problems.model.slot import Outcomes, Slot, State
+from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import ModelError
 
 _FIRST_CHECK = 2000  # states
@@ -31,17 +34,17 @@ class RunawayCheck:
     def is_due(self, state_count: int) -> bool:
         return bool(self._fields) and state_count >= self._due
 
-    def check(self, states: list[State]) -> None:
+    def check(self, states: Array) -> None:
         """`states` are in the order in which they were found."""
         self._due = 4 * len(states)
         growing = {}
         for field in self._fields:
-            sizes = [abs(state[field]) for state in states]
-            furthest = sizes.index(max(sizes))
+            furthest = int(np.abs(states[:, field]).argmax())
+            latest = list(map(self._slot.state_type._make, states[furthest:][:50].tolist()))
             is_still_rising = 2 * furthest > len(states)
-            if not (is_still_rising and self._grows_when_far(states[furthest:], field)):
+            if not (is_still_rising and self._grows_when_far(latest, field)):
                 continue
-            if (reached := self._climb(states[furthest], field)) is not None:
+            if (reached := self._climb(latest[0], field)) is not None:
                 growing[self._slot.fields[field]] = reached
         if growing:
             wanted = (*(self._slot.fields[field] for field in self._slot.unbounded), *growing)
@@ -53,7 +56,7 @@ class RunawayCheck:
     def _grows_when_far(self, states: list[State], field: int) -> bool:
         outcomes = WhileQuick(self._slot, self._slot.outcomes)
         sizes = [4**power for power in range(4, 21)]  # by steps, as the model may be slow there
-        for state, action in product(states[:50], range(len(self._slot.actions))):
+        for state, action in product(states, range(len(self._slot.actions))):
             try:
                 for size in sizes:
                     values = list(state)

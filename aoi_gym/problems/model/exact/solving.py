@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from aoi_gym.problems.model.exact.structure import Structure
 from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.model import Model, require_usage
 from aoi_gym.problems.model.policies import StateTable
-from aoi_gym.problems.model.slot import State
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.errors import AccuracyWarning, LimitError
@@ -85,7 +85,7 @@ class Solved:
         caps = {fields[place]: cap for place, cap in tables.caps.items()}
         return StateTable(self.space.model, tables.states, self.chain.chances, caps)
 
-    def ask(self, states: list[State]) -> Array:
+    def ask(self, states: Any) -> Array:
         return self.policy.action_probabilities(states)
 
     @property

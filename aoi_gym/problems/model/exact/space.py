@@ -3,48 +3,44 @@
 Moves are kept uncapped. So when a cap rises, `step` is called only for the states that are new.
 """
 
-from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from aoi_gym.problems.model.exact.effort import WhileQuick
+from aoi_gym.problems.model.exact.graph import EMPTY_ROW, UNKNOWN, MoveGraph, Walk
 from aoi_gym.problems.model.exact.purity import PurityCheck
 from aoi_gym.problems.model.exact.runaway import RunawayCheck
 from aoi_gym.problems.model.exact.tables import Caps, ModelTables
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Outcomes, Slot, State
+from aoi_gym.problems.model.speed.many_slots import ManySlots
 from aoi_gym.problems.model.stored import require_code
-from aoi_gym.support.arrays import Array
+from aoi_gym.support.arrays import Array, with_room
 from aoi_gym.support.errors import LimitError, ModelError
 from aoi_gym.support.progress import SlowWork
 
-MAX_STATES = 1_000_000
-MAX_MOVES = 20_000_000
-_UNKNOWN = -1
-_KEPT_TABLES = 2
+MAX_STATES = 5_000_000
+MAX_MOVES = 100_000_000
+_KEPT_TABLES, _KEPT_MOVES = 2, 20_000_000
 _COMPARED_ROWS = 128
+_CHECKED_CALLS = 1024  # plain ones, at a time
 
-Ask = Callable[[list[State]], Array]  # a policy's chances, by state and action
+Ask = Callable[[Any], Array]  # from an array or a list of states to [state, action]: the chances
 
 
 class StateSpace:
-    """A *row* holds the moves, cost and usage of one state and action."""
-
     def __init__(self, model: Model) -> None:
         self.model = require_code(model).with_price(model.usage_price)  # a copy: it must not change
         self.slot = Slot(self.model)
         self.action_count = len(self.slot.actions)
         self.most_states = MAX_STATES
-        self._states: list[State] = []
-        self._numbers: dict[State, int] = {}
-        self._rows = array("i")  # by number * action_count + action
-        self._edges, self._targets, self._chances = array("i", [0]), array("i"), array("d")
-        self._costs, self._usage = array("d"), array("d")
-        self._empty_row = self._end_row(0.0, 0.0)
-        self._unchecked: list[tuple[State, int]] = []
+        self._graph, self._many = MoveGraph(len(self.slot.fields)), ManySlots(self.slot)
+        self._rows = np.zeros((1, self.action_count), np.int32)  # by a state's number
+        self._ask: Ask | None = None  # the last policy, and the rows of the actions that it takes
+        self._taken_rows = self._rows.copy()
+        self._single: dict[tuple[State, int], Outcomes] = {}
         self._purity = PurityCheck(self.slot)
         self._progress = SlowWork(f"finding the states of {self.slot.name}")
         self._recent: list[ModelTables] = []
@@ -57,44 +53,43 @@ class StateSpace:
     def __setstate__(self, state: dict[str, Any]) -> None:
         StateSpace.__init__(self, state["model"])
 
-    def tables(self, caps: Caps) -> ModelTables:
-        """Of the states that any policy reaches."""
+    def tables(self, caps: Caps, also_from: Array | None = None) -> ModelTables:
+        """Of the states that any policy reaches from the start, or `also_from` these."""
+        if also_from is not None:
+            return self._reach(caps, None, also_from)
         for known in self._recent:
             if known.caps == caps:
                 return known
-        every_action = range(self.action_count)
-        found = self._reach(caps, lambda states: [every_action] * len(states))
+        self._recent = [known for known in self._recent if known.moves.nnz < _KEPT_MOVES]
+        found = self._reach(caps, None)
         self._recent = [found, *self._recent][:_KEPT_TABLES]
         return found
 
     def tables_under(self, caps: Caps, ask: Ask) -> ModelTables:
         """Of the states that one policy reaches, and the actions that it takes."""
-
-        def taken(states: list[State]) -> list[list[int]]:
-            choices: list[list[int]] = [[] for _ in states]
-            for row, action in np.argwhere(ask(states)).tolist():
-                choices[row].append(action)
-            return choices
-
-        return self._reach(caps, taken)
+        if ask != self._ask:
+            self._ask, self._taken_rows = ask, np.zeros((1, self.action_count), np.int32)
+        return self._reach(caps, ask)
 
     def outcomes(self, state: State, action: int) -> Outcomes:
-        row = self._row(self._number(state), action)
-        edges = range(self._edges[row], self._edges[row + 1])
-        return {self._states[self._targets[edge]]: self._chances[edge] for edge in edges}
-
-    def figures(self, state: State, action: int) -> tuple[float, float]:
-        """The cost and the usage."""
-        row = self._row(self._number(state), action)
-        return self._costs[row], self._usage[row]
+        if (known := self._single.get((state, action))) is None:
+            slot = self.slot
+            outcomes = slot.outcomes(state, action).items()
+            known = {slot.next_state(target, state, action): chance for target, chance in outcomes}
+            slot.cost_and_usage(state, action)  # where this raises, the slot cannot be played
+            self._single[state, action] = known
+        return known
 
     def require_unchanged(self) -> None:
         """Before going on with work that was begun in an earlier call. It tries a sample."""
-        known = np.flatnonzero(np.array(self._rows) != _UNKNOWN)
+        known, graph = np.flatnonzero(self._rows), self._graph
         chosen = {*known[:_COMPARED_ROWS], *known[:: len(known) // _COMPARED_ROWS + 1]}
         for number, action in (divmod(int(place), self.action_count) for place in chosen):
-            state = self._states[number]
-            if self._purity.changed_method(state, action, self._known_slot):
+            row, state = self._rows[number, action], self.as_states(graph.index.rows[[number]])[0]
+            edges = slice(graph.edges[row], graph.edges[row + 1])
+            targets = self.as_states(graph.index.rows[graph.targets[edges]])
+            outcomes = dict(zip(targets, graph.chances[edges].tolist(), strict=True))
+            if self._purity.changed_method(state, action, (outcomes, graph.figures[row].tolist())):
                 raise ModelError(
                     f"{self.model} has changed since this result was made: it now acts otherwise "
                     f"in {state}. Make the result again, or give the model what it reads as a "
@@ -104,111 +99,83 @@ class StateSpace:
     def as_states(self, rows: Array) -> list[State]:
         return list(map(self.slot.state_type._make, rows.tolist()))
 
-    def _reach(
-        self, caps: Caps, taken: Callable[[list[State]], Sequence[Sequence[int]]]
-    ) -> ModelTables:
-        """Breadth first, so that a policy is asked about a whole level at once."""
-        self._purity.begin()
-        runaway = RunawayCheck(self.slot, self.outcomes, lambda state: capped(state, caps))
-        start = self._number(self.slot.start)
-        capped_number, found, known = {start: start}, [start], {start}
-        rows, done = array("i"), 0
-        while done < len(found):
-            level = found[done:]
-            choices = taken([self._states[number] for number in level])
-            for number, actions in zip(level, choices, strict=True):
-                own_rows = [self._empty_row] * self.action_count
-                for action in actions:
-                    row = own_rows[action] = self._row(number, action)
-                    for target in self._targets[self._edges[row] : self._edges[row + 1]]:
-                        if target not in capped_number:
-                            inside = self._number(capped(self._states[target], caps))
-                            capped_number[target] = inside
-                            if inside not in known:
-                                known.add(inside)
-                                found.append(inside)
-                rows.extend(own_rows)
-                done += 1
-                if done % 1024 == 0:
-                    self._progress.tell(f"{len(self._states):,} so far")
-                    self._check_purity()
-                    if runaway.is_due(len(found)):
-                        runaway.check([self._states[known_number] for known_number in found])
-        self._check_purity()
-        return self._as_tables(caps, found, np.array(rows), capped_number)
-
-    def _as_tables(
-        self, caps: Caps, found: list[int], rows: Array, capped_number: dict[int, int]
-    ) -> ModelTables:
-        states = np.array([self._states[number] for number in found], np.int64)
-        order = np.argsort(np.abs(states[:, list(caps)]).sum(axis=1), kind="stable")
-        rows = rows.reshape(len(found), -1)[order]
-        index = np.zeros(len(self._states), np.int32)
-        index[np.array(found)[order]] = np.arange(len(found))
-        index[list(capped_number)] = index[list(capped_number.values())]
-        known = (np.array(self._chances), index[np.array(self._targets)], np.array(self._edges))
-        moves = csr_array(known, shape=(len(self._costs), len(found)))[rows.ravel()]
-        moves.sum_duplicates()
-        return ModelTables(
-            states=states[order],
-            moves=moves,
-            costs=np.array(self._costs)[rows],
-            usage=np.array(self._usage)[rows],
-            start=int(index[found[0]]),
-            caps=dict(caps),
-        )
-
-    def _number(self, state: State) -> int:
-        number = self._numbers.get(state)
-        if number is None:
-            if len(self._states) >= self.most_states:
-                raise self._too_large()
-            number = self._numbers[state] = len(self._states)
-            self._states.append(state)
-            self._rows.extend([_UNKNOWN] * self.action_count)
-        return number
-
-    def _row(self, number: int, action: int) -> int:
-        place = number * self.action_count + action
-        if self._rows[place] == _UNKNOWN:
-            state = self._states[number]
-            outcomes = self.slot.outcomes(state, action)
-            cost, usage = self.slot.cost_and_usage(state, action)
-            targets = []
-            for following in outcomes:
-                target = self._numbers.get(following)
-                if target is None:
-                    target = self._number(self.slot.next_state(following, state, action))
-                targets.append(target)
-            if len(self._targets) >= MAX_MOVES:
-                raise self._too_large()
-            self._targets.extend(targets)
-            self._chances.extend(outcomes.values())
-            self._rows[place] = self._end_row(cost, usage)
-            self._unchecked.append((state, action))
-        return self._rows[place]
-
-    def _end_row(self, cost: float, usage: float) -> int:
-        self._edges.append(len(self._targets))
-        self._costs.append(cost)
-        self._usage.append(usage)
-        return len(self._costs) - 1
-
-    def _check_purity(self) -> None:
-        unchecked, self._unchecked = self._unchecked, []
-        self._purity.check(unchecked, self._known_slot)
-
-    def _known_slot(self, state: State, action: int) -> tuple[Outcomes, tuple[float, float]]:
-        return self.outcomes(state, action), self.figures(state, action)
-
-    def _too_large(self) -> LimitError:
-        columns = zip(self.slot.fields, zip(*self._states[::16], strict=True), strict=True)
-        counts = ", ".join(f"{field} {len(set(values)):,}" for field, values in columns)
+    def too_large(self, extent: str) -> LimitError:
         return LimitError(
             f"{self.model} is past the limit of {self.most_states:,} states or {MAX_MOVES:,} moves "
-            f"(values of each field: about {counts}); make it smaller, raise the tolerance, or use "
-            "simulate"
+            f"({extent}); make it smaller, raise the tolerance, or use simulate"
         )
+
+    def _reach(self, caps: Caps, ask: Ask | None, also_from: Array | None = None) -> ModelTables:
+        """All the states that lack their rows get them at once, and the walk goes on."""
+        self._purity.begin()
+        runaway = RunawayCheck(self.slot, self.outcomes, lambda state: capped(state, caps))
+        starts = np.array([self.slot.start], np.int64)
+        starts = starts if also_from is None else np.concatenate((starts, also_from))
+        walk, has_paused = Walk(self._graph, caps, starts), False
+        while len(waiting := walk.advance(self._taken_rows if ask else self._rows)):
+            if walk.count > self.most_states:
+                raise self.too_large(self._extent())
+            self._find_rows(waiting, ask)
+            has_paused = True
+            if runaway.is_due(walk.count):
+                runaway.check(self._graph.index.rows[walk.found])
+        self._check_purity()
+        rows = self._taken_rows if ask else self._rows
+        if has_paused:  # so that the order of the states does not depend on what was known
+            walk = Walk(self._graph, caps, starts)
+            walk.advance(rows)
+        return self._as_tables(caps, walk, rows)
+
+    def _find_rows(self, numbers: Array, ask: Ask | None) -> None:
+        graph = self._graph
+        self._rows = with_room(self._rows, graph.index.count)
+        is_wanted = self._rows[numbers] == UNKNOWN
+        if ask:
+            is_taken = ask(graph.index.rows[numbers]) > 0
+            is_wanted &= is_taken
+        # By action, so that many states share one call. If they are few, it makes no difference.
+        actions, places = is_wanted.T.nonzero()
+        done, origins = 0, numbers[places]
+        while done < len(origins):
+            these = slice(done, done := done + self._many.most_pairs())
+            found = self._many.rows(graph.index.rows[origins[these]], actions[these])
+            self._rows[origins[these], actions[these]] = graph.add(found)
+            if graph.move_count > MAX_MOVES or graph.index.count > 2 * self.most_states:
+                raise self.too_large(self._extent())
+            self._progress.tell(f"{graph.index.count:,} so far")
+            if len(self._many.plain_calls) >= _CHECKED_CALLS:
+                self._check_purity()
+        if ask:
+            self._taken_rows = with_room(self._taken_rows, graph.index.count)
+            self._taken_rows[numbers] = np.where(is_taken, self._rows[numbers], EMPTY_ROW)
+
+    def _as_tables(self, caps: Caps, walk: Walk, rows: Array) -> ModelTables:
+        graph, found = self._graph, walk.found
+        sizes = np.abs(graph.index.rows[found][:, list(caps)]).sum(axis=1)
+        numbers = found[np.argsort(sizes, kind="stable")]
+        states, rows = graph.index.rows[numbers], rows[numbers]
+        place = np.zeros(graph.index.count, np.int32)
+        place[numbers] = np.arange(len(numbers))
+        moves = graph.moves_of(rows.ravel(), place[walk.inside], len(numbers))
+        return ModelTables(
+            states=states,
+            moves=moves,
+            costs=graph.figures[rows, 0],
+            usage=graph.figures[rows, 1],
+            start=int(place[found[0]]),
+            caps=dict(caps),
+            allowed=self._many.allowed(states) if self.slot.has_allowed else None,
+        )
+
+    def _check_purity(self) -> None:
+        calls, self._many.plain_calls = self._many.plain_calls, {}
+        self._purity.check(calls)
+
+    def _extent(self) -> str:
+        sample = self._graph.index.rows[: self._graph.index.count : 16]
+        columns = zip(self.slot.fields, sample.T, strict=True)
+        counts = ", ".join(f"{field} {len(np.unique(values)):,}" for field, values in columns)
+        return f"values of each field: about {counts}"
 
 
 def capped(state: State, caps: Caps) -> State:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from aoi_gym.problems.model.exact.shares import stationary
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.sparse_chain import long_run_shares, reached_from
+from aoi_gym.support.sparse_chain import LongRun, long_run
 
 Caps = dict[int, int]  # by a field's place in the state: the most that its size may be
 
@@ -22,6 +22,7 @@ class ModelTables:
         moves: [state * actions + action, next state]. An action that was not followed has no moves.
         costs, usage: [state, action].
         start: The start's index.
+        allowed: [state, action]; None if all are. A forbidden action has the first allowed's moves.
     """
 
     states: Array
@@ -30,6 +31,7 @@ class ModelTables:
     usage: Array
     start: int
     caps: Caps
+    allowed: Array | None = None
 
     def at_cap(self, field: int) -> Array:
         return np.abs(self.states[:, field]) >= self.caps[field]
@@ -46,21 +48,23 @@ class ModelChain:
     tables: ModelTables
     chances: Array
 
-    @cached_property
-    def moves(self) -> csr_array:
+    def matrix(self) -> csr_array:
+        """[state, next state]. It is large, and so is not kept."""
         count, actions = self.chances.shape
         rows = np.flatnonzero(self.chances)
+        if len(rows) == count and (self.chances.ravel()[rows] == 1).all():
+            return self.tables.moves[rows]
         weights = (self.chances.ravel()[rows], (rows // actions, rows))
         return csr_array(weights, shape=(count, count * actions)) @ self.tables.moves
 
     @cached_property
     def shares(self) -> Array:
         """Of the slots in each state, in the long run from the start."""
-        return long_run_shares(self.moves, 1.0 * self._is_start, stationary)
+        return self._long_run.shares
 
     @cached_property
     def reached(self) -> Array:
-        return reached_from(self.moves, self._is_start)
+        return self._long_run.is_met
 
     @cached_property
     def average_cost(self) -> float:
@@ -82,8 +86,13 @@ class ModelChain:
         """Flags the states that it keeps coming back to, and from which the field never falls."""
         at_cap = self.tables.at_cap(field)
         held = at_cap & (self.shares > 0)
-        return held & ~reached_from(self.moves.T, ~at_cap) if held.any() else held
+        if not held.any():
+            return held
+        classes = self._long_run.classes
+        falls_in_class = np.bincount(classes, ~at_cap) > 0
+        return held & ~falls_in_class[classes]
 
-    @property
-    def _is_start(self) -> Array:
-        return np.arange(len(self.chances)) == self.tables.start
+    @cached_property
+    def _long_run(self) -> LongRun:
+        is_start = np.arange(len(self.chances)) == self.tables.start
+        return long_run(self.matrix(), 1.0 * is_start, stationary)

@@ -140,7 +140,8 @@ class Yardstick:
 def settled_under(
     policy: PolicyLike, space: StateSpace, tolerance: float, deterministic: bool = True
 ) -> Settled[Followed]:
-    ask, caps = Remembered(model_asker(policy, space.model, deterministic)), first_caps(space)
+    asker, caps = model_asker(policy, space.model, deterministic), first_caps(space)
+    ask = Remembered(asker, len(space.slot.fields), space.action_count)
     if isinstance(policy, StateTable):  # below its own caps, the states would be ones it lacks
         caps = {
             place: policy.caps.get(space.slot.fields[place], cap) for place, cap in caps.items()

@@ -1,4 +1,5 @@
 import math
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -159,7 +160,7 @@ def test_step_is_not_called_again_when_a_cap_rises():
     best = solve(changed(step=step)(), price=3000)
     assert best.caps["age"] > 77  # the best threshold
     later = [call for call in calls if call[0] > 9]  # the first states are checked for randomness
-    assert len(later) == len(set(later))
+    assert max(Counter(later).values()) <= 2  # for its row, and for the look past the caps
 
 
 def test_a_changed_global_is_seen():

@@ -1,0 +1,143 @@
+"""Copies of a model that step together."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from aoi_gym.draws import new_counter
+from aoi_gym.policies.actors import as_actions
+from aoi_gym.problems.model.draws import SLOT_STRIDE
+from aoi_gym.problems.model.model import Model
+from aoi_gym.problems.model.slot import Slot
+from aoi_gym.problems.model.spaces import action_meanings, as_observations, spaces_of
+from aoi_gym.problems.model.speed.known_slots import UNPLAYED, KnownSlots, end_of, play_plainly
+from aoi_gym.problems.model.speed.many_slots import ManySlots
+from aoi_gym.problems.model.stored import require_code
+from aoi_gym.support.arrays import Array
+from aoi_gym.support.compiled import in_place
+from aoi_gym.support.errors import LimitError
+from aoi_gym.support.row_index import ABSENT, cell_of
+
+MAX_ENVS = 2**16
+_FEWEST_COPIES = 16  # fewer are quicker played plainly
+_WATCHED_FOR_A_COPY = 100  # values that can be compared in the time that a plain slot takes
+_CHECKED_STEPS = 8  # in one of so many, one known slot is played plainly again
+_STRIDE = np.uint64(SLOT_STRIDE)
+
+
+class ModelBatch:
+    is_exact = False
+
+    def __init__(self, model: Model, count: int) -> None:
+        if count > MAX_ENVS:
+            raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {count:,}; make fewer")
+        self.all = np.ones(count, bool)
+        self.use(model)
+        self._states = np.array([self._slot.start] * count, np.int64)
+        self._keys, self._slots = np.zeros((2, count), np.uint64)
+
+    @property
+    def model(self) -> Model:
+        return self._slot.model
+
+    def use(self, model: Model) -> None:
+        self._slot, self._steps = Slot(model), 0
+        self._many = ManySlots(self._slot)
+        self._known: KnownSlots | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_known": None, "_steps": 0}
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if draws := stored.pop("_draws", None):  # as release 49eabde stored it
+            streams = np.array([(draw.key, draw.slot) for draw in draws], np.uint64)
+            stored["_keys"], stored["_slots"] = streams.T.copy()
+            stored["_states"] = np.array(stored["_states"], np.int64)
+        vars(self).update(stored)
+        self.use(self._slot.model)
+
+    def spaces(self) -> tuple[gym.spaces.Box, gym.spaces.Discrete]:
+        return spaces_of(self._slot)
+
+    def seed(self, env: int, rng: np.random.Generator) -> None:
+        self._keys[env], self._slots[env] = new_counter(rng), 0
+
+    reseed = seed  # no draw is made ahead of its slot
+
+    def restart(self, chosen: Array) -> None:
+        require_code(self._slot.model)
+        self._states[chosen] = self._slot.start
+
+    def step(self, actions: Any, chosen: Array) -> tuple[Array, dict[str, Array]]:
+        slot, states, count = self._slot, self._states, len(self.all)
+        actions = as_actions(actions, count, len(slot.actions), action_meanings(slot))
+        counters = self._keys + self._slots * _STRIDE
+        figures, following, is_left = np.zeros((count, 2)), states.copy(), chosen.copy()
+        if known := self._known_slots():
+            index = (known.index.cells, known.index.rows)
+            _play(index, tuple(known.trees), (following, figures), actions, counters, is_left)
+            checked, since_check = divmod(self._steps, _CHECKED_STEPS)
+            is_left[checked % count] |= not since_check and chosen[checked % count]
+        if len(left := is_left.nonzero()[0]):
+            played = play_plainly(slot, states[left], actions[left], counters[left].tolist())
+            following[left], figures[left] = played.states, played.figures
+            if known:
+                known.add(states[left], actions[left], played)
+        self._states, self._steps = following, self._steps + 1
+        self._slots += chosen
+        return figures[:, 0], {"usage": figures[:, 1]}
+
+    def observations(self) -> Array:
+        return self._states.copy() if self.is_exact else as_observations(self._states)
+
+    def info(self) -> dict[str, Array]:
+        return {"usage": np.zeros(len(self.all))}
+
+    def masks(self) -> Array:
+        return self._many.allowed(self._states)
+
+    def saved(self) -> Array:
+        streams = np.column_stack((self._keys, self._slots))
+        return np.column_stack((streams.view(np.int64), self._states))
+
+    def restore(self, saved: Array) -> None:
+        self._keys, self._slots = saved[:, :2].T.astype(np.uint64, order="C")
+        self._states = saved[:, 2:].astype(np.int64, order="C")
+
+    def _known_slots(self) -> KnownSlots | None:
+        """None if plain calls are safer or quicker."""
+        count = len(self.all)
+        if count < _FEWEST_COPIES or not self._slot.may_be_sped_up:
+            return None
+        known = self._known = self._known or KnownSlots(self._slot)
+        if not known.is_safe or known.watch.size > _WATCHED_FOR_A_COPY * count:
+            return None
+        known.notice_changes()
+        return known if known.is_safe else None
+
+
+@in_place
+def _play(
+    index: tuple[Array, ...],
+    trees: tuple[Array, ...],
+    results: tuple[Array, ...],
+    actions: Array,
+    counters: Array,
+    is_left: Array,
+) -> None:
+    """Moves on the flagged copies whose slot is known, and clears their flags."""
+    cells, known_states = index
+    roots, known_figures, chances, links = trees
+    states, figures = results
+    for env in range(len(states)):
+        number = cells[cell_of(cells, known_states, states, env)]
+        if not is_left[env] or number == ABSENT:
+            continue
+        link = end_of(roots[number, actions[env]], chances, links, counters[env])
+        if link != UNPLAYED:
+            for field in range(states.shape[1]):
+                states[env, field] = known_states[~link, field]
+            for figure in range(2):
+                figures[env, figure] = known_figures[number, actions[env], figure]
+            is_left[env] = False

@@ -38,6 +38,7 @@ class TrainedAgent(Policy):
         steps, slots: Those taken and played. `slots` is None for a run from before it was stored.
         learning_cost, episode_slots: The mean cost of those slots, and their number in an episode.
             None for a run that was loaded or resumed.
+        regret_curve: With `record_regret`: (slots, regret), as in `aoi_gym.suite.TaskResult`.
         finished: False for a checkpoint of a run that has not used its budget.
         curve: (steps, average_age, gap, score) along the run. Each point also has `average_cost`,
             `slots` and `regret`.
@@ -47,6 +48,7 @@ class TrainedAgent(Policy):
 
     learning_cost: float | None = None
     episode_slots: float | None = None
+    regret_curve: list[tuple[int, float]] | None = None
     slots: int | None = None
 
     def __init__(self, run: Run) -> None:

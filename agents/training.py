@@ -31,6 +31,7 @@ from agents.trained import TrainedAgent, draw_pictures
 from aoi_gym import BudgetSpent, ConvergenceError, LimitError, Model
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.files import PathLike
+from aoi_gym.wrappers.regret import RegretRecord
 
 Progress = Callable[[int, int, CurvePoint], None]
 
@@ -51,6 +52,7 @@ def train(
     overwrite: bool = False,
     progress: Progress | None = None,
     scored: bool = True,
+    record_regret: bool = False,
 ) -> TrainedAgent:
     """Train an agent and return its final policy. One seed gives one result on one machine.
 
@@ -69,6 +71,7 @@ def train(
         overwrite: Replace a run in `out`. It is kept until the new one is finished.
         progress: Called now and then with (budget used, budget, latest curve point).
         scored: False leaves the curve's figures out. That saves time, and changes nothing else.
+        record_regret: Keep the agent's `regret_curve`, as the benchmark does.
 
     Returns:
         The agent, with its curve.
@@ -90,6 +93,8 @@ def train(
     folder = None if out is None else Path(out)
     _require_a_fitting_rollout(config)
     learner = make_learner(link, config)
+    if record_regret:
+        learner.meter.regret = RegretRecord(kind_of(link))
     with nullcontext() if folder is None else claimed(folder, overwrite):
         replaces = folder is not None and (folder / MANIFEST).exists()
         training = _Training(
@@ -211,6 +216,8 @@ class _Training:
         agent = TrainedAgent(run)
         agent.learning_cost = self._learner.meter.average_cost
         agent.episode_slots = self._learner.meter.episode_slots
+        if self._learner.meter.regret is not None:
+            agent.regret_curve = self._learner.meter.regret.curve()
         if self._folder is not None:
             draw_pictures(agent, self._folder)
         return agent

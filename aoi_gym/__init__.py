@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.solution import Solution
     from aoi_gym.logs.ages.measurement import Measurement
     from aoi_gym.logs.ages.measuring import measure
+    from aoi_gym.problems.episodes.results import EpisodeEvaluation, EpisodeSolution
     from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
     from aoi_gym.problems.model.exact.solving import ModelSolution
     from aoi_gym.problems.model.simulation import ModelSimulation
@@ -50,6 +51,8 @@ __all__ = [
     "BudgetSpent",
     "ConvergenceError",
     "Draw",
+    "EpisodeEvaluation",
+    "EpisodeSolution",
     "Evaluation",
     "Frontier",
     "JointEvaluation",

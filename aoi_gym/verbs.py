@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from aoi_gym.link import Link
 from aoi_gym.problems import Problem, kind_of
+from aoi_gym.problems.episodes.criterion import Criterion
 from aoi_gym.problems.scoring import simulate_scored
 from aoi_gym.simulation.statistics import Settings
 from aoi_gym.support.checks import one_of
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.solution import Solution
     from aoi_gym.policies.base import InOrder, PolicyLike
     from aoi_gym.problems.blind.link import BlindLink
+    from aoi_gym.problems.episodes.results import EpisodeEvaluation, EpisodeSolution
     from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
     from aoi_gym.problems.model.exact.mdp import ModelMDP
     from aoi_gym.problems.model.exact.solving import ModelSolution
@@ -35,6 +37,19 @@ Method = Literal["backward", "structured_vi"]
 
 
 @overload
+def solve(
+    link: Link | Model,
+    *,
+    slots: int,
+    discount: float | None = ...,
+    price: float | None = ...,
+    tolerance: float = ...,
+) -> EpisodeSolution: ...
+@overload
+def solve(
+    link: Link | Model, *, discount: float, price: float | None = ..., tolerance: float = ...
+) -> EpisodeSolution: ...
+@overload
 def solve(link: Link, method: Method = ..., *, budget: float | None = ...) -> Solution: ...
 @overload
 def solve(link: BlindLink) -> Solution: ...
@@ -45,9 +60,15 @@ def solve(
     link: Model, *, budget: float | None = ..., price: float | None = ..., tolerance: float = ...
 ) -> ModelSolution: ...
 def solve(
-    link: Problem, method: Method = "backward", *, budget: float | None = None, **options: Any
+    link: Problem,
+    method: Method = "backward",
+    *,
+    budget: float | None = None,
+    slots: int | None = None,
+    discount: float | None = None,
+    **options: Any,
 ) -> Any:
-    """Find the policy with the least average cost on `link`.
+    """Find the policy with the least average cost on `link`, or the least sum of costs.
 
     Args:
         link: The problem. By default its cost is the age.
@@ -55,8 +76,10 @@ def solve(
             only `p` and `sizes`.
         budget: For a `Link`, the greatest share of slots in which it may send, in (0, 1]. For a
             `Model`, the greatest mean usage. The best policy within that may randomise.
-        options: For a `MultiSourceLink` or a `Model`: `tolerance`, the relative error allowed
-            (1e-9). For a `Model`: `price`, a further cost of each unit of usage.
+        slots, discount: For a `Link` or a `Model`, alone or together. They ask for the least
+            expected sum of discount**t times the cost of slot t, for t below `slots`.
+        options: For a `MultiSourceLink`, a `Model` or a sum: `tolerance`, the relative error
+            allowed (1e-9). For a `Model`: `price`, a further cost of each unit of usage.
 
     Returns:
         The optimum with its bounds, and a policy that reaches it.
@@ -72,10 +95,31 @@ def solve(
         options["method"] = method
     if budget is not None:
         options["budget"] = budget
+    if slots is not None or discount is not None:
+        return _episodes().solve(_yardstick("solve", link, slots, discount, options))
     _require_known("solve", options, kind.solve_options, kind.name)
     return kind.solve(**options)
 
 
+@overload
+def evaluate(
+    policy: PolicyLike,
+    link: Link | Model,
+    *,
+    slots: int,
+    discount: float | None = ...,
+    deterministic: bool = ...,
+    tolerance: float = ...,
+) -> EpisodeEvaluation: ...
+@overload
+def evaluate(
+    policy: PolicyLike,
+    link: Link | Model,
+    *,
+    discount: float,
+    deterministic: bool = ...,
+    tolerance: float = ...,
+) -> EpisodeEvaluation: ...
 @overload
 def evaluate(
     policy: PolicyLike, link: Link | BlindLink, *, deterministic: bool = ...
@@ -94,7 +138,13 @@ def evaluate(
     policy: PolicyLike, link: Model, *, deterministic: bool = ..., tolerance: float = ...
 ) -> ModelEvaluation: ...
 def evaluate(
-    policy: PolicyLike, link: Problem, *, deterministic: bool = True, **options: Any
+    policy: PolicyLike,
+    link: Problem,
+    *,
+    deterministic: bool = True,
+    slots: int | None = None,
+    discount: float | None = None,
+    **options: Any,
 ) -> Any:
     """Score `policy` on `link` exactly, with no sampling.
 
@@ -108,6 +158,7 @@ def evaluate(
             returns an action's index or name, or {action: chance}.
         link: The problem to score it on.
         deterministic: False scores a model as it acts when it samples its actions.
+        slots, discount: As for `solve`. The result is then a sum of costs after a reset.
         options: For a `MultiSourceLink`: `tolerance`, the relative error allowed (1e-9), and
             `most_queries`, the most observations to ask the policy about. For a `Model`:
             `tolerance`.
@@ -125,6 +176,9 @@ def evaluate(
             it was at a sample of older ones.
     """
     kind = kind_of(link)
+    if slots is not None or discount is not None:
+        yardstick = _yardstick("evaluate", link, slots, discount, options)
+        return _episodes().evaluate(policy, yardstick, deterministic)
     if kind.evaluate_options is not None:
         _require_known("evaluate", options, ("deterministic", *kind.evaluate_options), kind.name)
     return kind.evaluate(policy, deterministic=deterministic, **options)
@@ -269,6 +323,20 @@ def to_mdp(link: Problem, max_age: int | Mapping[str, int] | None = None) -> Any
         LimitError: The matrices would be too large.
     """
     return kind_of(link).to_mdp(max_age)
+
+
+def _episodes() -> Any:
+    from aoi_gym.problems.episodes import results  # a link's own solve needs none of it
+
+    return results
+
+
+def _yardstick(verb: str, link: Any, slots: Any, discount: Any, options: dict[str, Any]) -> Any:
+    takes_price = verb == "solve" and hasattr(link, "with_price")
+    if takes_price and (price := options.pop("price", None)) is not None:
+        link = link.with_price(price)
+    _require_known(verb, options, ("tolerance",), "a sum of costs")
+    return _episodes().Yardstick(link, Criterion.checked(slots, discount), **options)
 
 
 def _require_known(verb: str, given: Iterable[str], known: tuple[str, ...], kind: str) -> None:

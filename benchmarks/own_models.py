@@ -9,8 +9,9 @@ from functools import partial
 
 import peers
 
-from aoi_gym import Model, models, solve, to_mdp
+from aoi_gym import LimitError, Model, models, solve, to_mdp
 from aoi_gym.problems.model.exact.iteration import optimum_at
+from aoi_gym.support.progress import silenced
 
 ROUNDS = 5
 PATIENCE = 30  # seconds, after which a peer is stopped
@@ -25,6 +26,10 @@ SOLVES = [  # each with its budget and the seconds that it may take
     (models.EnergyHarvesting(), None, 3),
     (models.IncorrectInformation(), 0.15, 3),
     (models.SinglePacketQueues(), None, 15),
+]
+SIZES = [
+    *(models.SinglePacketQueues((p, p + 0.05), (0.3, 0.3)) for p in (0.8, 0.47, 0.27, 0.2)),
+    models.SinglePacketQueues((0.7, 0.8, 0.9), (0.2, 0.1, 0.1), (1, 2, 1)),
 ]
 ITERATIONS = {
     "fast mixing": models.SinglePacketQueues(),
@@ -83,7 +88,49 @@ def iteration(name: str, model: Model) -> None:
             print(f"  {rival:24}{ratio:8.1f}x  {verdict(ratio >= LEAST_RATIO)}", flush=True)
 
 
+def beside_storm() -> None:
+    """Storm has no search for caps, so it is given them."""
+    model = models.SinglePacketQueues()
+    ours = partial(solve, model, tolerance=1e-6)
+    best = ours()
+    for caps, target in ((dict.fromkeys(best.caps, 22), LEAST_RATIO), (best.caps, None)):
+        if (theirs := peers.storm_on_two_queues(model, caps)) is None:
+            print("stormpy is not installed here")
+            return
+        assert abs(theirs() / best.average_cost - 1) < 1e-5
+        pairs = [(seconds(theirs), seconds(ours)) for _ in range(2 * ROUNDS)]
+        ratio = statistics.median(storm / own for storm, own in pairs)
+        storm, own = map(statistics.median, zip(*pairs, strict=True))
+        judged = f"target {target}x {verdict(ratio >= target)}" if target else ""
+        print(f"Storm at the caps {caps}: {storm:.2f} s, ours {own:.2f} s, {ratio:.2f}x  {judged}")
+
+
+def one_size(model: Model) -> None:
+    solve(models.MultiPacket())  # loads the kernels
+    began = time.perf_counter()
+    try:
+        with silenced():
+            best = solve(model)
+        outcome = f"{best.states:,} states, {best._found.chain.tables.moves.nnz:,} moves"
+    except LimitError:
+        outcome = "refused"
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(
+        f"{time.perf_counter() - began:6.1f} s {megabytes:6.0f} MB  {outcome}  {model}", flush=True
+    )
+
+
+def sizes() -> None:
+    """Each in a new process, for its own peak of memory."""
+    for model in SIZES:
+        process = multiprocessing.get_context("spawn").Process(target=one_size, args=(model,))
+        process.start()
+        process.join()
+
+
 if __name__ == "__main__":
     whole_solves()
+    beside_storm()
+    sizes()
     for case in ITERATIONS.items():
         iteration(*case)

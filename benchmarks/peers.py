@@ -1,5 +1,7 @@
 """General MDP solvers on the exported matrices. Each returns a call that gives the optimum."""
 
+import itertools
+import tempfile
 from collections.abc import Callable
 from functools import reduce
 
@@ -9,6 +11,7 @@ import quantecon
 import scipy.sparse
 
 from aoi_gym.exact.chain.mdp import MDP as LinkMDP
+from aoi_gym.models import SinglePacketQueues
 from aoi_gym.problems.model.exact.mdp import ModelMDP
 
 MDP = LinkMDP | ModelMDP
@@ -67,3 +70,54 @@ def mdpsolver_iteration(mdp: MDP) -> Callable[[], Callable[[], None]]:
         return lambda: model.solve(tolerance=1e-6, criterion="average", parallel=False)
 
     return build
+
+
+def storm_on_two_queues(model: SinglePacketQueues, caps: dict[str, int]) -> Callable | None:
+    """It parses, builds and solves the model in the PRISM language, to Storm's default of 1e-6."""
+    try:
+        import stormpy
+    except ImportError:
+        return None
+    lines = ["mdp", "module queues"]
+    for name, cap in caps.items():
+        lines.append(f"{name}: [0..{cap}] init {getattr(model.start, name)};")
+    for served, erasure in enumerate(model.erasures):
+        for guard, endings in ((">", {served: 1 - erasure, None: erasure}), ("=", {None: 1})):
+            branches = [
+                _prism_branch(model, caps, delivered, chance, arrived)
+                for delivered, chance in endings.items()
+                for arrived in itertools.product((True, False), repeat=2)
+            ]
+            lines.append(f"[] packet_{served} {guard} 0 -> {' + '.join(branches)};")
+    cost = " + ".join(f"{weight} * age_{source}" for source, weight in enumerate(model.weights))
+    text = "\n".join([*lines, "endmodule", f"rewards true: {cost}; endrewards"])
+
+    def solve() -> float:
+        with tempfile.NamedTemporaryFile("w", suffix=".prism") as file:
+            print(text, file=file, flush=True)
+            program = stormpy.parse_prism_program(file.name)
+        wanted = stormpy.parse_properties("Rmin=? [LRA]", program)
+        built = stormpy.build_model(program, wanted)
+        return stormpy.model_checking(built, wanted[0]).get_value(built.initial_states[0])
+
+    return solve
+
+
+def _prism_branch(
+    model: SinglePacketQueues,
+    caps: dict[str, int],
+    delivered: int | None,
+    chance: float,
+    arrived: tuple,
+) -> str:
+    updates = []
+    for source, arrival in enumerate(model.arrivals):
+        age, packet = f"age_{source}", f"packet_{source}"
+        chance *= arrival if arrived[source] else 1 - arrival
+        next_age = packet if source == delivered else f"{age} + 1"
+        kept = (
+            "0" if source == delivered else f"{packet} = 0 ? 0 : min({packet} + 1, {caps[packet]})"
+        )
+        updates.append(f"({age}' = min({next_age}, {caps[age]}))")
+        updates.append(f"({packet}' = {1 if arrived[source] else kept})")
+    return f"{chance}: {' & '.join(updates)}"

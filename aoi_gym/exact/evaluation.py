@@ -17,10 +17,11 @@ from aoi_gym.policies.fixed import AlwaysSkip, AlwaysSwitch
 from aoi_gym.policies.switch_asker import checked_policy, warn_if_trained_elsewhere
 from aoi_gym.support.moved import upgraded_by
 from aoi_gym.support.scores import Compared, Estimate
+from aoi_gym.support.values import HasValues, kept_by
 
 
 @dataclass(frozen=True)
-class Evaluation(Compared):
+class Evaluation(Compared, HasValues):
     """A policy's long-run figures on a link, from the reset state. Ages are in slots.
 
     For a policy that can stop delivering, the ages are `inf` and the last two rates NaN.
@@ -96,6 +97,14 @@ class Evaluation(Compared):
             return []
         return find_departures(optimum_of(self.link).values, self._occupancy, self._excess)
 
+    def _valued_policy(self) -> PolicyLike:
+        """The policy itself, since its values reach ages that its score did not."""
+        if (policy := kept_by(self).get("policy")) is not None:
+            again = measure(policy, self._occupancy.chain).average_cost
+            if again == self.average_cost or abs(again - self.average_cost) <= 1e-9 * abs(again):
+                return policy
+        raise ValueError("the policy has changed or was not pickled; evaluate it again")
+
     def _own(self) -> Estimate:
         return Estimate(self.average_cost, self.cost_error_bound)
 
@@ -110,7 +119,10 @@ def evaluate(policy: PolicyLike, link: Link, *, deterministic: bool = True) -> E
     """See `aoi_gym.evaluate`."""
     chain = build_chain(link)
     warn_if_trained_elsewhere(policy, link)
-    return Evaluation(link, *measure(checked_policy(policy, deterministic), chain))
+    checked = checked_policy(policy, deterministic)
+    found = Evaluation(link, *measure(checked, chain))
+    kept_by(found)["policy"] = checked
+    return found
 
 
 @lru_cache(maxsize=256)

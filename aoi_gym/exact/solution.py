@@ -8,10 +8,11 @@ from aoi_gym.exact.scoring.figures import Figures, measure
 from aoi_gym.link import Link
 from aoi_gym.policies.threshold import ThresholdPolicy, Thresholds
 from aoi_gym.support.moved import upgraded_by
+from aoi_gym.support.values import HasValues
 
 
 @dataclass(frozen=True, init=False)
-class Solution:
+class Solution(HasValues):
     """The optimum of a link.
 
     Attributes:
@@ -85,6 +86,9 @@ class Solution:
     def thresholds(self) -> Thresholds:
         """The policy's, as `ThresholdPolicy.thresholds` states them."""
         return self.policy.thresholds
+
+    def _valued_policy(self) -> ThresholdPolicy | None:
+        return self.policy if self.shadow_price else None
 
     @cached_property
     def _figures(self) -> Figures:

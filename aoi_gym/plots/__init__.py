@@ -3,6 +3,7 @@
 from aoi_gym.envs.rendering.style import save
 from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import age_curves, learning_curve
+from aoi_gym.plots.episodes import discount_scores, episode_rules
 from aoi_gym.plots.learning import cost_beside, gap_and_regret
 from aoi_gym.plots.paths import sample_path
 from aoi_gym.plots.policies import policy_comparison, policy_map
@@ -14,7 +15,9 @@ __all__ = [
     "action_map",
     "age_curves",
     "cost_beside",
+    "discount_scores",
     "distribution",
+    "episode_rules",
     "frontier",
     "gap_and_regret",
     "learning_curve",

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aoi_gym.envs.rendering import style
 from aoi_gym.policies.base import PolicyLike
+from aoi_gym.problems.episodes.results import EpisodeSolution, RuleAt
 from aoi_gym.problems.model.asking import model_asker
 from aoi_gym.problems.model.exact.solving import ModelSolution
 from aoi_gym.problems.model.exact.structure import Structure
@@ -22,7 +23,7 @@ _SELDOM = 1e-4  # of the slots
 
 
 def action_map(
-    solution: ModelSolution,
+    solution: ModelSolution | EpisodeSolution | RuleAt,
     x: str | None = None,
     y: str | None = None,
     *,
@@ -33,7 +34,7 @@ def action_map(
     """The action in each state of a `Model`, over two fields. A random choice blends its colours.
 
     Args:
-        solution: What `solve` returned.
+        solution: What `solve` returned, or its `rule_at` for an episode.
         x, y: Two fields. By default they are ones in which the rule changes.
         at: Values for other fields. For those left out, each cell shows the state in which the
             optimum most often has a choice to make.
@@ -46,7 +47,7 @@ def action_map(
     Raises:
         ValueError: A field is unknown or given twice, or no state has the values `at`.
     """
-    structure, slot, at = solution.structure, Slot(solution.link), dict(at or {})
+    structure, slot, at = solution.structure, solution.structure.slot, dict(at or {})
     x, y = _axes_fields(structure, slot, x, y, at)
     across, up = slot.place_of(x), None if y is None else slot.place_of(y)
     rows = _shown_rows(structure, slot, at, [across] if up is None else [across, up])

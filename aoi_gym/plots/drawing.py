@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from aoi_gym.envs.rendering.style import narrow_axes, new_axes
 from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import learning_curve
+from aoi_gym.plots.episodes import episode_rules, rules_layout
 from aoi_gym.plots.learning import cost_beside, gap_and_regret
 from aoi_gym.plots.policies import add_map_legend, comparison_layout, policy_comparison, policy_map
 from aoi_gym.plots.schedules import schedule, schedule_axes
@@ -83,13 +84,7 @@ class _OfSources(Drawing):
 
 class _OfModel(Drawing):
     def optimum_picture(self, solution: Any, view: str | None = None) -> Drawn:
-        """`view` is such as "age,energy" or "age,elapsed,received=2"."""
-        parts = [part.strip().partition("=") for part in view.split(",")] if view else []
-        axes = [name for name, equals, _ in parts if not equals]
-        fixed = {name: value for name, equals, value in parts if equals}
-        if len(axes) > 2 or not all(value.lstrip("-").isdecimal() for value in fixed.values()):
-            raise ValueError(f"cannot read the map {view!r}; write age,energy or age,energy,mode=1")
-        at = {name: int(value) for name, value in fixed.items()}
+        axes, at = _read_map(view)
         return action_map(solution, *axes, at=at, ax=new_axes())
 
     def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
@@ -109,6 +104,21 @@ class _OfBlindLink(Drawing):
 
     def best_rule_picture(self) -> tuple[str, Drawn]:
         return self._seeing.best_rule_picture()
+
+
+def _read_map(view: str | None) -> tuple[list[str], dict[str, int]]:
+    """`view` is such as "age,energy" or "age,elapsed,received=2"."""
+    parts = [part.strip().partition("=") for part in view.split(",")] if view else []
+    axes = [name for name, equals, _ in parts if not equals]
+    fixed = {name: value for name, equals, value in parts if equals}
+    if len(axes) > 2 or not all(value.lstrip("-").isdecimal() for value in fixed.values()):
+        raise ValueError(f"cannot read the map {view!r}; write age,energy or age,energy,mode=1")
+    return axes, {name: int(value) for name, value in fixed.items()}
+
+
+def episode_picture(solution: Any, view: str | None) -> Drawn:
+    fields, at = _read_map(view)
+    return episode_rules(solution, *fields, at=at, axes=new_axes(*rules_layout(solution)))
 
 
 def drawing_of(kind: Kind[Any]) -> Drawing:

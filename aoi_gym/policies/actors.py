@@ -57,7 +57,7 @@ def sampling_chances(model: Any, inputs: Array, **masks: Array) -> Array | None:
     if hasattr(network, "get_distribution"):
         with _inference(network):
             distribution = network.get_distribution(network.obs_to_tensor(inputs)[0], **masks)
-        return as_chances(_as_array(distribution.distribution.logits))
+        return as_chances(as_array(distribution.distribution.logits))
     greedy, count = model.predict(inputs, deterministic=True)[0], network.action_space.n
     random_share = getattr(model, "exploration_rate", 0.0)
     return (1 - random_share) * np.eye(count)[greedy] + random_share / count
@@ -78,7 +78,7 @@ def called(function: Any, inputs: Any, deterministic: bool) -> Array:
 
 
 def as_actions(actions: Any, count: int, choices: int, meanings: str) -> Array:
-    given = _as_array(actions)
+    given = as_array(actions)
     if given.size != count or given.dtype.kind not in "biuf":
         needed = "1 action" if count == 1 else f"{count} actions"
         raise ValueError(f"need {needed} as numbers, got {actions!r}")
@@ -89,7 +89,7 @@ def as_actions(actions: Any, count: int, choices: int, meanings: str) -> Array:
 
 
 def predicted_actions(actions: Any, observations: Array, choices: int, meanings: str) -> Array:
-    given = _as_array(actions)
+    given = as_array(actions)
     if given.size != len(observations) or given.dtype.kind not in "biuf":
         raise ValueError(
             f"predict returned shape {given.shape} for {len(observations)} observations; "
@@ -139,13 +139,13 @@ def _output_of(function: Any, inputs: Any) -> Array:
             "returns only the actions or the logits"
         )
     if hasattr(answer, "probs"):  # a torch distribution
-        answer = _as_array(answer.probs)
+        answer = as_array(answer.probs)
         if answer.shape[1:] in ((), (1,)):
             answer = np.column_stack((1 - answer, answer))
-    return _as_array(answer)
+    return as_array(answer)
 
 
-def _as_array(values: Any) -> Array:
+def as_array(values: Any) -> Array:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
 
 

@@ -25,9 +25,10 @@ def published_scores(suite: int = 1) -> list[Score]:
 
 def _score(row: dict[str, str]) -> Score:
     score = Score(*(kind(row[name]) for name, kind in zip(Score._fields, _KINDS, strict=True)))
-    cost, low, high, episode_slots = (
+    cost, low, high, episode_slots, regret = (
         float(row[name]) if row.get(name) else None for name in Score.EXTRA_COLUMNS
     )
+    score.regret_curve = None if regret is None else [(score.slots_used, regret)]
     return score.with_extras(
         cost, None if low is None or high is None else (low, high), episode_slots
     )

@@ -14,6 +14,7 @@ from aoi_gym.suite.env_maker import EnvMaker
 from aoi_gym.suite.results import Score, TaskResult
 from aoi_gym.support.errors import LimitError
 from aoi_gym.support.scores import score_of
+from aoi_gym.wrappers.regret import RegretRecord
 
 _FIRST_SLOTS, _MOST_LONGER = 250_000, 8
 _WANTED_PRECISION = 0.02  # of a score, either way
@@ -73,11 +74,12 @@ class Task:
             TypeError: It returned no policy.
         """
         make_env = EnvMaker(self.link, slots, seed)
+        record = make_env._meter.regret = RegretRecord(self._kind)
         if (policy := learn(make_env, make_env.slots_left, seed)) is None:
             raise TypeError("the learner returned None; return the policy that it learned")
         make_env._meter.charge_unplayed()
         result = self.result(policy, make_env.slots_used, make_env.learning_cost)
-        result.episode_slots = make_env.episode_slots
+        result.episode_slots, result.regret_curve = make_env.episode_slots, record.curve()
         return result
 
     def paid(self, run: TaskResult | Score) -> float | None:

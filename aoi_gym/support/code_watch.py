@@ -9,7 +9,7 @@ import dis
 import operator
 import types
 from abc import ABC
-from collections import OrderedDict, defaultdict, deque
+from collections import OrderedDict, defaultdict, deque, namedtuple
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from enum import Enum
@@ -23,7 +23,7 @@ import numpy as np
 _VALUES = (
     *(type(None), int, float, complex, str, bytes, range, slice, Fraction, Decimal),
     *(np.generic, np.dtype, np.ufunc, types.MemberDescriptorType),
-    type(NamedTuple("Pair", [("first", int)]).first),  # how a named tuple reads a field
+    type(vars(namedtuple("Pair", "first"))["first"]),  # how a named tuple reads a field
 )
 _CONTAINERS = (list, dict, set, deque)
 _PLAIN_BASES = {

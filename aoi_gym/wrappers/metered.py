@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any, NoReturn, SupportsFloat
 
 import numpy as np
+from gymnasium.vector import AutoresetMode
 
 from aoi_gym.envs.vector import Step
+from aoi_gym.policies.actors import as_array
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import BudgetSpent
 from aoi_gym.wrappers.base import Passing, VectorPassing
@@ -21,8 +23,10 @@ class Meter:
 
     Attributes:
         unplayed: The copies that have been reset, and never stepped.
+        regret: A `RegretRecord`, if one is to be kept.
     """
 
+    regret: Any = None
     _cost, _costed_slots = 0.0, 0
     episodes = unplayed = _idle_resets = 0
 
@@ -133,6 +137,7 @@ class _Metering:
     """`seed_offset` is added to any seed that it is reset with."""
 
     _seed_offset = 0  # in older pickles
+    _seen: Any = None  # for the regret: the whole of the last observation
 
     def __init__(self, env: Any, meter: Meter, seed_offset: int = 0) -> None:
         super().__init__(env)  # type: ignore[call-arg]
@@ -142,11 +147,17 @@ class _Metering:
     def _resets(self) -> _Resets:
         return _Resets(self._meter, getattr(self, "num_envs", 1))
 
+    def _noting(self, result: Any) -> Any:
+        """Of a reset or a step."""
+        if self._seen is None or self._meter.regret is not None:  # a record may be begun later
+            self._seen = np.array(getattr(self._native.unwrapped, "_unblinded", result[0]))
+        return result
+
 
 class Metered(_Metering, Passing):
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
         self._resets.add()
-        return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
+        return self._noting(self.env.reset(seed=_shifted(seed, self._seed_offset), options=options))
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._meter.require(1)
@@ -154,19 +165,27 @@ class Metered(_Metering, Passing):
         self._meter.add(1, -float(step[1]))
         if self._resets.are_pending:
             self._resets.note_step()
-        return step
+        if (record := self._meter.regret) is not None:
+            actions = np.array(as_array(action), np.int64).reshape(
+                1, *self.action_space.shape or ()
+            )
+            record.add(self._seen[None], actions, np.array([-float(step[1])]), self._meter.used)
+        return self._noting(step)
 
 
 class VectorMetered(_Metering, VectorPassing):
     """It goes directly around a native environment. A step that only resets counts as a slot."""
 
+    _only_resets: Any = False  # flags the copies whose next step does
+
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        self._resets.add((options or {}).get("reset_mask", True))
-        return self.env.reset(seed=_shifted(seed, self._seed_offset), options=options)
+        self._resets.add(chosen := (options or {}).get("reset_mask", True))
+        self._only_resets = self._only_resets & ~np.asarray(chosen, bool)
+        return self._noting(self.env.reset(seed=_shifted(seed, self._seed_offset), options=options))
 
     def step(self, actions: Any) -> Step:
         self._meter.require(self.num_envs)
-        return self._counted(self.env.step(actions), self.num_envs)
+        return self._counted(self.env.step(actions), actions, self.num_envs)
 
     def step_to_decisions(self, actions: Any, patience: int) -> Step:
         """Near the end of the budget, steps are cut short."""
@@ -176,12 +195,22 @@ class VectorMetered(_Metering, VectorPassing):
         slots = info["slots"].sum()
         if "final_info" in info:
             slots += info["final_info"]["slots"].sum()
-        return self._counted(step, int(slots))
+        if self._meter.regret is not None and not self._native.unwrapped.link.price:
+            # It takes each idle arrival. Those within the step lose nothing, as that is optimal.
+            actions = np.where(self._seen[:, 1] == 0, 1, as_array(actions).ravel())
+        return self._counted(step, actions, int(slots))
 
-    def _counted(self, step: Step, slots: int) -> Step:
+    def _counted(self, step: Step, actions: Any, slots: int) -> Step:
         self._meter.add(slots, -float(step[1].sum()))
         if self._resets.are_pending:
             self._resets.note_step()
         if np.count_nonzero(step[3]):
             self._resets.note_ends(step[3])
-        return step
+        if (record := self._meter.regret) is not None:
+            taken = np.array(as_array(actions), np.int64).reshape(self.action_space.shape or ())
+            played = (self._seen, taken, -step[1])
+            if np.any(self._only_resets):
+                played = (each[~self._only_resets] for each in played)  # type: ignore[assignment]
+            record.add(*played, self._meter.used)
+            self._only_resets = step[3] & (self.autoreset_mode is AutoresetMode.NEXT_STEP)
+        return self._noting(step)

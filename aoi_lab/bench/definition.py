@@ -86,5 +86,6 @@ def scores_of(suite: Suite, state: Computed) -> dict[Score, str]:
             is_exact = result["score_low"] is None
             interval = None if is_exact else (result["score_low"], result["score_high"])
             score.with_extras(result["learning_cost"], interval, result["episode_slots"])
+            score.regret_curve = result["regret_curve"]
             scores[score] = result["message"]
     return dict(sorted(scores.items(), key=lambda item: (item[0].learner, item[0].slots)))

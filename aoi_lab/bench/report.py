@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_gym.envs.rendering import style
+from aoi_gym.plots.learning import REGRET_LABEL, SLOTS_LABEL
 from aoi_gym.suite import Score, Suite, Task
 from aoi_lab.bench.standings import Standing
 from aoi_lab.studies.page import Picture, as_png, embedded, render
@@ -40,6 +41,7 @@ def render_report(
         tasks=tasks,
         ranked=ranked,
         pictures={title: embedded(_pictures(found, looks)) for title, found in ranked.items()},
+        regrets=embedded(_regret_pictures(tasks, scores, looks, run_now)),
         medians={key: float(np.median(seed_scores)) for key, seed_scores in runs.items()},
         budgets=sorted({score.slots for score in scores}),
         learners=learners,
@@ -75,3 +77,36 @@ def _pictures(found: list[Standing], looks: Looks) -> Iterator[Picture]:
         ax.set_ylim(-0.02, 1.02)
         ax.legend()
         yield f"Performance profile at {slots:,} slots", as_png(ax)
+
+
+def _regret_pictures(
+    tasks: Sequence[Task], scores: Sequence[Score], looks: Looks, run_now: list[str]
+) -> Iterator[Picture]:
+    for task in tasks:
+        runs = [score for score in scores if score.task == task.name and score.regret_curve]
+        if any(run.learner in run_now for run in runs):
+            ax = regret_against_slots(runs, looks, run_now, style.new_axes(size=_SIZE))
+            yield f"Regret on {task.name}", as_png(ax)
+
+
+def regret_against_slots(runs: list[Score], looks: Looks, run_now: list[str], ax: Axes) -> Axes:
+    """Medians over the seeds: a line along the longest run, and a mark at the end of each run."""
+    style.styled(ax, SLOTS_LABEL, REGRET_LABEL)
+    for name, look in looks.items():
+        by_budget: dict[int, list[Any]] = {}
+        for run in (run for run in runs if run.learner == name):
+            by_budget.setdefault(run.slots, []).append(np.array(run.regret_curve))
+        if not by_budget:
+            continue
+        ends = [np.median([curve[-1] for curve in each], axis=0) for each in by_budget.values()]
+        ax.plot(*np.transpose(ends), label=style.label(name), **look)[0].set_linestyle("none")
+        if name in run_now:
+            curves = by_budget[max(by_budget)]
+            slots = curves[0][:, 0]
+            regrets = np.median([np.interp(slots, *curve.T) for curve in curves], axis=0)
+            ax.plot(slots, regrets, **look)[0].set_marker("")
+    ax.set_xscale("log")
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small")
+    return ax

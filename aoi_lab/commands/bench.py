@@ -17,7 +17,7 @@ from aoi_lab.bench.standings import Standing, standings, task_sets
 from aoi_lab.commands.running import WorkerOptions, resumable, tell_problems
 from aoi_lab.inputs.flags import count, option, repeated, several
 from aoi_lab.presentation.output import Output, number
-from aoi_lab.studies.store import REPORT, SCORES, SUMMARY
+from aoi_lab.studies.store import REGRETS, REPORT, SCORES, SUMMARY
 from aoi_lab.studies.sweep import Computed, compute_missing
 
 _SEEDS = (0, 1, 2, 3, 4)
@@ -25,6 +25,7 @@ _COLUMNS = (
     *("tasks", "learner", "slots", "seeds", "iqm", "iqm_low", "iqm_high", "warned"),
     *("mean", "mean_low", "mean_high", "worst_task", "worst_score", "paid"),
 )
+_REGRET_COLUMNS = ("learner", "task", "slots", "seed", "slots_played", "regret")
 _KEY = """\
 mean: of all scores, each floored at 0, with its 95% interval. worst task: by its median score.
 IQM: the mean of the middle half of the scores. paid: the cost while learning, over the optimum;
@@ -87,6 +88,12 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         rows = ((*score, warning, *score.extra_cells()) for score, warning in scores.items())
         columns = (*Score._fields, "warning", *Score.EXTRA_COLUMNS)
         write_atomically(folder / SCORES, to_csv(columns, rows))
+        points = (
+            (score.learner, score.task, score.slots, score.seed, *point)
+            for score in scores
+            for point in score.regret_curve or ()
+        )
+        write_atomically(folder / REGRETS, to_csv(_REGRET_COLUMNS, points))
 
     with locked(folder):
         with resumable("bench") as update:
@@ -104,7 +111,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     if set(budgets) - set(suite.budgets):
         output.say(f"Our learners' scores stand beside yours only at {published} slots.")
     output.say(f"Computed {state.count} of {len(state.cells)} cells now.")
-    output.say(f"See {folder / REPORT}, {SCORES} and {SUMMARY}.")
+    output.say(f"See {folder / REPORT}, {SCORES}, {REGRETS} and {SUMMARY}.")
     return {"suite": suite.version, "standings": rows} | tell_problems(state, folder)
 
 

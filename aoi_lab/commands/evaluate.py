@@ -45,7 +45,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     problem = _choose_problem(options, policies)
     keywords = options.general_options(problem)
     asked = Asked(keywords, options.picture, deadline=options.deadline, top=int(options.top))
-    return comparison_report(problem)(problem, policies, asked, output)
+    return comparison_report(problem, options.asks_for_a_sum)(problem, policies, asked, output)
 
 
 def _choose_problem(options: Options, policies: dict[str, PolicyLike]) -> Problem:

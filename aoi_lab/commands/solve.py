@@ -30,7 +30,8 @@ class Options(ExactProblemOptions):
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
-    if options.map is not None and None in (options.picture, options.model):
+    has_a_map = options.model is not None or options.asks_for_a_sum
+    if options.map is not None and not (has_a_map and options.picture):
         raise ValueError("--map needs --model and --picture; add them, or leave it out")
     problem = options.chosen_problem(
         export=bool(options.export),
@@ -42,4 +43,4 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     keywords |= {} if options.method == "backward" else {"method": options.method}
     check_exports(options.export)
     asked = Asked(keywords, options.picture, options.map, options.export, options.json)
-    return optimum_report(problem)(problem, asked, output)
+    return optimum_report(problem, options.asks_for_a_sum)(problem, asked, output)

@@ -101,16 +101,27 @@ class ExactProblemOptions(ProblemOptions):
     picture: Path | None = option(
         "FILE.png", "draw a model's rule, or who is served when among several sources", Path
     )
+    slots: int | None = option(
+        "N", "for a link or a model: the total cost of an episode of so many slots", flags.count
+    )
+    discount: float | None = option(
+        "GAMMA", "for a link or a model: the discounted total cost, such as at 0.99", flags.number
+    )
+
+    @property
+    def asks_for_a_sum(self) -> bool:
+        return self.slots is not None or self.discount is not None
 
     def general_options(self, problem: Problem) -> dict[str, Any]:
-        """For `solve` and `evaluate`. A plain link takes none."""
-        for name in ("tolerance", "picture"):
+        """For `solve` and `evaluate`. A plain link's average cost takes none."""
+        for name in () if self.asks_for_a_sum else ("tolerance", "picture"):
             if getattr(self, name) is not None and isinstance(problem, Link):
                 raise ValueError(f"--{name} is for --sources or --count, or --model; leave it out")
         if self.picture is not None:
             one_of("--picture suffix", self.picture.suffix.lower(), (".png", ".pdf", ".svg"))
             require_file_name(self.picture)
-        return {} if self.tolerance is None else {"tolerance": self.tolerance}
+        given = {"tolerance": self.tolerance, "slots": self.slots, "discount": self.discount}
+        return {name: value for name, value in given.items() if value is not None}
 
 
 def read_problem(path: Path) -> Problem:

@@ -23,7 +23,7 @@ from aoi_lab.studies.worker import Outcome
 STUDY_FORMAT, STUDY_VERSION = "aoi-gym-study", 3
 CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 3
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
-SCORES = "scores.csv"  # of the benchmark suite
+SCORES, REGRETS = "scores.csv", "regret.csv"  # of the benchmark suite
 _DEFINITION = "study.json"
 _MAY_BE_MISSING = ("slots", "regret", "learning_cost", "score_low", "score_high", "episode_slots")
 _CLOCK_SLACK = 2.0  # seconds
@@ -190,6 +190,9 @@ def _checked_result(stored: Any) -> dict[str, Any]:
         curve = [np.array([*row, None, None][:4], float).reshape(4) for row in stored["curve"]]
         whole_number("curve", len(curve))
         result |= {"steps": whole_number("steps", stored["steps"]), "curve": curve}
+    if "slots_used" in stored:
+        points = stored.get("regret_curve") or ()
+        result["regret_curve"] = [(int(slots), float(regret)) for slots, regret in points] or None
     modules = stored.get("modules")
     if not isinstance(stored["message"], str) or not isinstance(modules, dict | None):
         raise TypeError("its message or modules are of the wrong kind")

@@ -91,12 +91,18 @@ def _run_task(cell: Cell, progress: Progress | None) -> dict[str, Any]:
         result = task.fixed_rule_result
     else:
         agent = agents.train(
-            task.link, seed=seed, slots=slots, progress=progress, scored=False, **learner
+            task.link,
+            seed=seed,
+            slots=slots,
+            progress=progress,
+            scored=False,
+            record_regret=True,
+            **learner,
         )
         result = task.result(agent, agent.slots or 0, agent.learning_cost)
-        result.episode_slots = agent.episode_slots
-    extras = (result.learning_cost, *(result.score_interval or (None, None)), result.episode_slots)
-    return result._asdict() | dict(zip(Score.EXTRA_COLUMNS, extras, strict=True))
+        result.episode_slots, result.regret_curve = agent.episode_slots, agent.regret_curve
+    extras = dict(zip(Score.EXTRA_COLUMNS, result.extra_cells(), strict=True))
+    return result._asdict() | extras | {"regret_curve": result.regret_curve}
 
 
 def _users_object(code: dict[str, str]) -> Any:

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from aoi_gym import Link
+from aoi_gym import Link, models
 
 PAPER_MODEL = [
     (Link(p=0.07, sizes=10), 25.180807178692124, 25.218229623137596, 27.450826380710126),
@@ -242,4 +242,34 @@ MODEL_ROWS = [
         "arguments": {"arrivals": [0.7, 0.8], "erasures": [0.2, 0.1], "weights": [1, 2]},
         "optimal": 5.759793219,
     },
+]
+
+# (problem, criterion, optimum, a constant action, its total cost), by plain backward induction.
+EPISODES = [
+    (Link(0.07, [10]), {"slots": 50}, 1067.09746498, 0, 1067.65066671),
+    (Link(0.07, [10]), {"slots": 1000}, 24983.84803554, 0, 25019.9290565),
+    (Link(0.07, [10]), {"discount": 0.9}, 163.34584482, 0, 163.34584482),
+    (Link(0.07, [10]), {"discount": 0.99}, 2344.74812862, 0, 2345.89177792),
+    (Link(0.07, [10]), {"slots": 30, "discount": 0.95}, 276.91491927, 0, 276.91491927),
+    (Link(0.14, [5, 8]), {"slots": 50}, 618.37088552, 0, 637.76721831),
+    (Link(0.14, [5, 8]), {"slots": 1000}, 13550.42820815, 0, 14076.12548359),
+    (Link(0.14, [5, 8]), {"discount": 0.9}, 97.87747007, 0, 99.18800981),
+    (Link(0.14, [5, 8]), {"discount": 0.99}, 1303.51407313, 0, 1349.20185235),
+    (Link(0.14, [5, 8]), {"slots": 30, "discount": 0.95}, 166.67371601, 0, 169.69837494),
+    (models.EnergyHarvesting(2, 0.6, 0.2), {"slots": 50}, 93.46895181, 1, 102.90972222),
+    (models.EnergyHarvesting(2, 0.6, 0.2), {"slots": 1000}, 1855.33356572, 1, 2082.07638889),
+    (models.EnergyHarvesting(2, 0.6, 0.2), {"discount": 0.9}, 18.9066925, 1, 19.60902256),
+    (models.EnergyHarvesting(2, 0.6, 0.2), {"discount": 0.99}, 186.46845157, 1, 207.07996702),
+    (
+        models.EnergyHarvesting(2, 0.6, 0.2),
+        {"slots": 30, "discount": 0.95},
+        29.72381058,
+        1,
+        31.48359564,
+    ),
+    (models.MultiPacket(4, 0.3), {"slots": 50}, 357.70036413, 0, 380.81632696),
+    (models.MultiPacket(4, 0.3), {"slots": 1000}, 7761.34049817, 0, 8252.24489796),
+    (models.MultiPacket(4, 0.3), {"discount": 0.9}, 53.64445976, 0, 56.58751876),
+    (models.MultiPacket(4, 0.3), {"discount": 0.99}, 748.43680257, 0, 795.94044733),
+    (models.MultiPacket(4, 0.3), {"slots": 30, "discount": 0.95}, 94.75227595, 0, 100.58798757),
 ]

@@ -43,6 +43,7 @@ _FIXED = {
     "afterstate": ("#8C510A", "-", "h"),
     "adaptive": ("#44AA99", "-", "<"),
     "counting": ("#117733", "-", ">"),
+    "rules": (RED, "-", "*"),
     "recurrent_ppo": ("#332288", "-", "d"),
     "fixed_rule": (GREY, ":", "."),
 }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -44,12 +45,39 @@ class MDP:
     sends: Array
 
 
+class SlotChances(NamedTuple):
+    """
+    Attributes:
+        arrivals: 0, and then each size that an arrival can show.
+        shown: The chances of those sizes.
+        hazard: By the slots since the last arrival: the chance of one.
+        first: The chance of each of the `arrivals` after a reset.
+        ends: By `remaining`: the chance that the update ends in this slot.
+    """
+
+    arrivals: Array
+    shown: Array
+    hazard: Array
+    first: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, link: Link) -> "SlotChances":
+        gaps, gap_chance, filled = opportunities(link)
+        sizes, ends = link.sizes, np.zeros(link.max_size + 1)
+        shown = np.ones(1) if link.hidden else sizes.probabilities
+        ends[1:] = _hazard(sizes.support, sizes.probabilities)[::-1] if link.hidden else 0
+        ends[1] = 1.0
+        first = np.concatenate(([1 - filled], filled * shown))
+        arrivals = np.append(0, Layout.of(link).arrivals)
+        return cls(arrivals, shown, filled * _hazard(gaps, gap_chance), first, ends)
+
+
 def to_mdp(link: Link, max_age: int) -> MDP:
     """See `aoi_gym.to_mdp`."""
     layout, largest = Layout.of(require_link(link)), link.max_size
     max_age = whole_number("max_age", max_age, least=largest * (1 + link.buffer))
-    gaps, gap_chance, filled = opportunities(link)
-    count, longest = len(layout.arrivals), int(gaps[-1])
+    count, longest = len(layout.arrivals), int(opportunities(link)[0][-1])
     quiet = longest * (1 + link.buffer * count * (largest // 2 if link.p else 1))
     entries = (max_age + 1) * layout.row_count * (count + quiet) * (count + 1)
     if entries > MAX_ENTRIES:
@@ -57,15 +85,11 @@ def to_mdp(link: Link, max_age: int) -> MDP:
             f"{link} with max_age={max_age} needs up to {entries:,} matrix entries, and the limit "
             f"is {MAX_ENTRIES:,}; lower max_age, or use solve, which needs no matrices"
         )
-    shown = np.ones(1) if link.hidden else link.sizes.probabilities
-    first = np.concatenate(([1 - filled], filled * shown))
-    ends = np.zeros(largest + 1)  # by `remaining`: the chance to end in this slot
-    ends[1:] = _hazard(link.sizes.support, link.sizes.probabilities)[::-1] if link.hidden else 0
-    ends[1] = 1.0
+    arrivals, shown, hazard, first, ends = SlotChances.of(link)
     states, sends, moves, chances = _explore(
-        np.append(0, layout.arrivals),
+        arrivals,
         shown,
-        filled * _hazard(gaps, gap_chance),
+        hazard,
         first,
         ends,
         link.loss,

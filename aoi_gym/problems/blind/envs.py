@@ -48,7 +48,8 @@ class _ShowsLess(SetsLink):
         self._seeing.link = _seeing_link(link)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        return blinded(self._seeing.reset(seed=seed, options=options)[0]), {}
+        self._unblinded = self._seeing.reset(seed=seed, options=options)[0]  # for the regret
+        return blinded(self._unblinded), {}
 
     def action_masks(self) -> Array:
         """A switch needs an arrival."""
@@ -72,8 +73,8 @@ class BlindEnv(_ShowsLess, gym.Env[Array, Any]):
         return self._seeing.render()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, _ = self._seeing.step(action)
-        return blinded(observation), reward, terminated, truncated, {}
+        self._unblinded, reward, terminated, truncated, _ = self._seeing.step(action)
+        return blinded(self._unblinded), reward, terminated, truncated, {}
 
 
 class BlindVectorEnv(_ShowsLess, VectorEnv):
@@ -93,10 +94,10 @@ class BlindVectorEnv(_ShowsLess, VectorEnv):
         self.snapshot, self.restore = seeing.snapshot, seeing.restore
 
     def step(self, actions: Any) -> Any:
-        observations, rewards, terminated, truncated, info = self._seeing.step(actions)
+        self._unblinded, rewards, terminated, truncated, info = self._seeing.step(actions)
         shown = {key: value for key, value in info.items() if "final" in key}
         if shown:
             shown["final_info"] = {}
             for env in np.flatnonzero(shown["_final_obs"]):
                 shown["final_obs"][env] = blinded(shown["final_obs"][env])
-        return blinded(observations), rewards, terminated, truncated, shown
+        return blinded(self._unblinded), rewards, terminated, truncated, shown

@@ -24,6 +24,9 @@ from aoi_gym.support.moved import moved_names
 if TYPE_CHECKING:
     pass
 
+if TYPE_CHECKING:
+    from aoi_gym.problems.model.batch import ModelBatch  # noqa: F401
+
 
 class _PlaysModel(ChangesProblem):
     @property

@@ -135,7 +135,9 @@ class CapSearch(Generic[Found]):
             last_needed = _confirming(caps | raised)
             raised = raised or last_needed
             try:
-                require_room(self._space, chain.tables, last_needed)
+                require_room(self._space, chain.tables, last_needed, self._likely(caps, tails))
+                if found is not checked:
+                    self._space.release_if_large(chain.tables)
                 following = self._attempt(caps | raised)
                 for quantity in self._quantities:
                     quantity.table(following.chain.tables)  # it may overflow
@@ -174,11 +176,26 @@ class CapSearch(Generic[Found]):
         """Far enough for each tail to shrink as it must, but at most to twice the cap."""
         raised = {field: 2 * caps[field] for field in verdict.unsettled}
         for field, tail in tails.items():
-            factor, cap = max(tail.errors) * len(caps) / self._tolerance, caps[field]
-            if field not in raised and factor > 1:
-                needed = math.log(2 * factor) / -math.log(tail.decay)
+            if field not in raised and (needed := self._needed_rise(tail, len(caps))):
+                cap = caps[field]
                 raised[field] = cap + math.ceil(min(max(needed, cap / 8), cap))
         return raised
+
+    def _needed_rise(self, tail: _Tail, field_count: int) -> float:
+        factor = max(tail.errors) * field_count / self._tolerance
+        return math.log(2 * factor) / -math.log(tail.decay) if factor > 1 else 0.0
+
+    def _likely(self, caps: Caps, tails: dict[int, _Tail]) -> Caps:
+        """A low guess at the last caps, from the tails that fall clearly."""
+        rises = {
+            field: self._needed_rise(tail, len(caps))
+            for field, tail in tails.items()
+            if tail.decay < 1 - 2 / caps[field]
+        }
+        return {
+            field: cap + int(min(0.75 * rises.get(field, 0), 4 * cap))
+            for field, cap in caps.items()
+        }
 
     def _moved(self, found: Found, quiet: Found) -> list[float]:
         """Relative to each quantity's scale, and beyond what the solver leaves open."""

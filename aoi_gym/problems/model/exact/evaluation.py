@@ -32,6 +32,7 @@ from aoi_gym.problems.model.slot import State
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.support.row_index import RowIndex
 from aoi_gym.support.scores import Compared, Estimate
+from aoi_gym.support.values import HasValues
 
 
 class ModelDeparture(NamedTuple):
@@ -50,7 +51,7 @@ class ModelDeparture(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ModelEvaluation(Compared):
+class ModelEvaluation(Compared, HasValues):
     """A policy's long-run figures on a `Model`, from its start.
 
     The `score` is 0 at the best of the model's baselines.
@@ -134,6 +135,11 @@ class ModelEvaluation(Compared):
         if abs(rest) > 1e-9 * excess:
             found.append(ModelDeparture(None, None, None, None, excess=rest, share=rest / excess))
         return found
+
+    def _valued_policy(self) -> PolicyLike:
+        if self._ask is None or not self._ask.is_unchanged():
+            raise ValueError("the policy has changed or was not pickled; evaluate it again")
+        return self._ask
 
     def _own(self) -> Estimate:
         return Estimate(self.average_cost, self.error_bound)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoi_gym.policies.asker import Asker
+from aoi_gym.policies.base import NotRepeatable
 from aoi_gym.problems.model.exact.caps import Attempt, CapSearch, Diverges
 from aoi_gym.problems.model.exact.quantities import Quantity, usage_of
 from aoi_gym.problems.model.exact.space import Ask, StateSpace
@@ -17,6 +17,7 @@ from aoi_gym.support.row_index import RowIndex
 
 ROUNDING = 1e-13
 _BATCH = 8192
+_FIRST_STATES = 100  # are the commonest. Among the others, rounding may tip a few near ties.
 _MORE_STATES = 50_000  # that a further mean may take, beyond four times the cost's
 
 
@@ -35,8 +36,8 @@ def follow(space: StateSpace, ask: Ask, caps: Caps) -> Followed:
 class Remembered:
     """Each state is asked about once, so a network's rounding cannot give it two answers."""
 
-    def __init__(self, asker: Asker, field_count: int, action_count: int) -> None:
-        self._asker, self._index = asker, RowIndex(field_count)
+    def __init__(self, ask: Ask, field_count: int, action_count: int) -> None:
+        self._ask, self._index = ask, RowIndex(field_count)
         self._chances = np.zeros((0, action_count))
 
     def __call__(self, states: Any) -> Array:
@@ -46,7 +47,7 @@ class Remembered:
         try:
             for first in range(known, index.count, _BATCH):
                 batch = slice(first, min(first + _BATCH, index.count))
-                self._chances[batch] = self._asker.in_any_order(index.rows[batch])
+                self._chances[batch] = self._ask(index.rows[batch])
         except BaseException:  # those states have no answer yet
             self._index = RowIndex.of(index.rows[:known])
             raise
@@ -54,9 +55,14 @@ class Remembered:
 
     def is_unchanged(self) -> bool:
         """A network may have been trained further."""
-        states = self._index.rows[: self._index.count : self._index.count // 500 + 1]
-        apart = np.abs(self._asker.in_order(states) - self(states)).max(axis=1)
-        return bool(np.count_nonzero(apart > 1e-4) <= len(states) // 200)
+        known = self._index.rows[: self._index.count]
+        first, spread = known[:_FIRST_STATES], known[:: len(known) // 500 + 1]
+        states = np.concatenate((first, spread))
+        try:
+            differs = np.abs(self._ask(states) - self(states)).max(axis=1) > 1e-4
+        except NotRepeatable:  # it is compared with its earlier answers too
+            return False
+        return not differs[: len(first)].any() and differs.sum() <= len(spread) // 200
 
 
 def further_mean(space: StateSpace, found: Attempt, quantity: Quantity, tolerance: float) -> float:

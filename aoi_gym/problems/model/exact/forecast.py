@@ -1,5 +1,7 @@
 """How large a model will be at higher caps, so that one past the limit is refused early."""
 
+import math
+
 import numpy as np
 
 from aoi_gym.problems.model.exact import space as limits
@@ -9,25 +11,39 @@ from aoi_gym.problems.model.exact.tables import Caps, ModelTables
 from aoi_gym.support.errors import ModelError
 
 _MARGIN = 1.25  # nearer the limit than this, only building the states can tell
+_SLOW_TO_BUILD = 0.2  # of the limit
 _TRIED_STATES = 32
 
 
-def require_room(space: StateSpace, tables: ModelTables, caps: Caps) -> None:
-    """Each further value of a field is taken to add as many states as the last below its cap."""
+def require_room(
+    space: StateSpace, tables: ModelTables, caps: Caps, likely: Caps | None = None
+) -> None:
+    """For `caps`. If those take long to build, also for the `likely` ones after them."""
     count = len(tables.states)
     fullness = max(count / limits.MAX_STATES, tables.moves.nnz / limits.MAX_MOVES)
+    if likely and fullness * math.prod(_factors(tables, caps).values()) > _SLOW_TO_BUILD:
+        caps = {field: max(cap, likely[field]) for field, cap in caps.items()}
+    factors = _factors(tables, caps)
+    if fullness * math.prod(factors.values()) <= _MARGIN:
+        return
+    growing = [field for field in factors if _grows_to(space, tables, field, caps[field])]
+    factor = math.prod(factors[field] for field in growing)
+    if fullness * factor > _MARGIN:
+        named = ", ".join(f"{space.slot.fields[field]} {cap:,}" for field, cap in caps.items())
+        raise space.too_large(
+            f"the caps {named} would need about {count * factor:.1e} states and "
+            f"{tables.moves.nnz * factor:.1e} moves"
+        )
+
+
+def _factors(tables: ModelTables, caps: Caps) -> dict[int, float]:
+    """Each further value of a field is taken to add as many states as the last below its cap."""
     factors = {}
     for field, cap in tables.caps.items():
         sizes = np.abs(tables.states[:, field])
         layer = min(np.count_nonzero(sizes == cap), np.count_nonzero(sizes == cap - 1))
-        factors[field] = 1 + (caps[field] - cap) * layer / count
-    if fullness * np.prod(list(factors.values())) <= _MARGIN:
-        return
-    growing = [field for field in factors if _grows_to(space, tables, field, caps[field])]
-    factor = np.prod([factors[field] for field in growing])
-    if fullness * factor > _MARGIN:
-        named = ", ".join(f"{space.slot.fields[field]} {cap:,}" for field, cap in caps.items())
-        raise space.too_large(f"the caps {named} would need about {count * factor:.2g} states")
+        factors[field] = 1 + (caps[field] - cap) * int(layer) / len(sizes)
+    return factors
 
 
 def _grows_to(space: StateSpace, tables: ModelTables, field: int, cap: int) -> bool:

@@ -76,7 +76,7 @@ def _append(known: tuple[Array, ...], new: tuple[Array, ...], last_move_to: Arra
         row = origins[move]
         edges[row + 1] = max(edges[row + 1], edges[row])
         _put(known, row, targets[move], chances[move], last_move_to)
-    return edges[origins[-1] + 1]  # type: ignore[no-any-return]
+    return edges[origins[-1] + 1]
 
 
 @in_place
@@ -93,7 +93,7 @@ def _copy(
         chosen_edges[row + 1] = chosen_edges[row]
         for edge in range(edges[rows[row]], edges[rows[row] + 1]):
             _put(chosen, row, columns[targets[edge]], chances[edge], last_move_to)
-    return chosen_edges[-1]  # type: ignore[no-any-return]
+    return chosen_edges[-1]
 
 
 class _Marks(NamedTuple):

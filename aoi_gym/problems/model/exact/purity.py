@@ -4,7 +4,7 @@ import math
 import random
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import cycle, islice
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from aoi_gym.problems.model.slot import USE_DRAW, Outcomes, Slot, State
 from aoi_gym.support.snapshots import is_generator, summary
 
-Known = tuple[Outcomes, Sequence[float]]  # what a call gave: also the cost and the usage
+Known = tuple[Outcomes, tuple[float, float]]  # what a call gave: also the cost and the usage
 
 _FIRST_REPEATS = 400  # calls, shared among the first states
 _FIRST_MOVES = 4000  # fewer calls do, if each has many branches

@@ -22,12 +22,13 @@ from aoi_gym.problems.model.policies import StateTable
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import real_number, whole_number
 from aoi_gym.support.errors import AccuracyWarning, LimitError
+from aoi_gym.support.values import HasValues
 
 MOST_POINTS = 10_000
 
 
 @dataclass(frozen=True)
-class ModelSolution:
+class ModelSolution(HasValues):
     """The optimum of a `Model`, from its start.
 
     Attributes:
@@ -67,6 +68,13 @@ class ModelSolution:
         """The rule in words, its thresholds, and the fields in which it is monotone."""
         found = self._found
         return Structure(found.space.slot, found.chain, found.optimum.is_best)
+
+    @property
+    def _space(self) -> StateSpace:
+        return self._found.space
+
+    def _valued_policy(self) -> StateTable | None:
+        return self.policy if self.shadow_price else None
 
 
 @dataclass(frozen=True)

@@ -60,10 +60,15 @@ class StateSpace:
         for known in self._recent:
             if known.caps == caps:
                 return known
-        self._recent = [known for known in self._recent if known.moves.nnz < _KEPT_MOVES]
         found = self._reach(caps, None)
-        self._recent = [found, *self._recent][:_KEPT_TABLES]
+        if found.moves.nnz < _KEPT_MOVES:
+            self._recent = [found, *self._recent][:_KEPT_TABLES]
         return found
+
+    def release_if_large(self, tables: ModelTables) -> None:
+        """Large tables are not kept here, so they are the caller's alone."""
+        if tables.moves.nnz >= _KEPT_MOVES:
+            tables.release_moves()
 
     def tables_under(self, caps: Caps, ask: Ask) -> ModelTables:
         """Of the states that one policy reaches, and the actions that it takes."""

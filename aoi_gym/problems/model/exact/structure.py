@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from aoi_gym.problems.model.exact.tables import ModelChain
+from aoi_gym.problems.model.exact.tables import Caps, ModelChain
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.arrays import Array
 
@@ -32,20 +32,20 @@ class Structure:
     """
 
     def __init__(self, slot: Slot, chain: ModelChain, is_best: Array) -> None:
-        self._slot, states = slot, chain.tables.states
-        covered, self.limits = np.ones(len(states), bool), dict[str, int]()
-        for field, cap in chain.tables.caps.items():
-            sizes = np.abs(states[:, field])
-            if sizes.max() >= cap:
-                beyond = np.bincount(sizes, chain.shares)[::-1].cumsum()[::-1]
-                limit = min(max(int((beyond > _SELDOM).sum()), cap // 2), cap - 1)
-                covered &= sizes <= limit
-                self.limits[slot.fields[field]] = limit
-        self.states, self.chances = states[covered], chain.chances[covered]
+        self._slot, (covered, limits) = slot, covered_states(chain)
+        self.limits = {slot.fields[field]: limit for field, limit in limits.items()}
+        self.states, self.chances = chain.tables.states[covered], chain.chances[covered]
         self.shares = chain.shares[covered]
         self._allowed = is_best[covered] | (self.chances > 0)
+        is_forbidden = False if chain.tables.allowed is None else ~chain.tables.allowed[covered]
         is_random = self.chances.max(axis=1) < _SURE
-        self.matters = ~self._allowed.all(axis=1) | is_random
+        self.matters = ~(self._allowed | is_forbidden).all(axis=1) | is_random
+        self._allowed &= np.logical_not(is_forbidden)
+
+    @property
+    def slot(self) -> Slot:
+        """The model's fields and actions."""
+        return self._slot
 
     @cached_property
     def monotone(self) -> dict[str, Direction]:
@@ -143,6 +143,18 @@ class Structure:
             return names[int(chances.argmax())]
         taken = np.flatnonzero(chances > 1 - _SURE)
         return " or ".join(f"{names[action]} ({chances[action]:.4g})" for action in taken)
+
+
+def covered_states(chain: ModelChain) -> tuple[Array, Caps]:
+    """Flags those that are not near a cap, and gives the limit on each field that has one."""
+    covered, limits = np.ones(len(chain.chances), bool), Caps()
+    for field, cap in chain.tables.caps.items():
+        sizes = np.abs(chain.tables.states[:, field])
+        if sizes.max() >= cap:
+            beyond = np.bincount(sizes, chain.shares)[::-1].cumsum()[::-1]
+            limits[field] = min(max(int((beyond > _SELDOM).sum()), cap // 2), cap - 1)
+            covered &= sizes <= limits[field]
+    return covered, limits
 
 
 def _can_rise(allowed: Array) -> bool:

@@ -36,6 +36,10 @@ class ModelTables:
     def at_cap(self, field: int) -> Array:
         return np.abs(self.states[:, field]) >= self.caps[field]
 
+    def release_moves(self) -> None:
+        """To make room for larger tables. Means that have been found can still be read."""
+        vars(self)["moves"] = None
+
     def certain(self, actions: Array) -> Array:
         """[state, action]: the chances of a policy that takes these."""
         return np.eye(self.costs.shape[1])[actions]

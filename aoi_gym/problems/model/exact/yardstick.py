@@ -141,7 +141,7 @@ def settled_under(
     policy: PolicyLike, space: StateSpace, tolerance: float, deterministic: bool = True
 ) -> Settled[Followed]:
     asker, caps = model_asker(policy, space.model, deterministic), first_caps(space)
-    ask = Remembered(asker, len(space.slot.fields), space.action_count)
+    ask = Remembered(asker.in_any_order, len(space.slot.fields), space.action_count)
     if isinstance(policy, StateTable):  # below its own caps, the states would be ones it lacks
         caps = {
             place: policy.caps.get(space.slot.fields[place], cap) for place, cap in caps.items()

@@ -48,6 +48,9 @@ class KnownSlots:
         is_safe: Whether the model's slot depends on its arguments alone, as far as can be seen.
     """
 
+    trees: Trees
+    _option_count: int
+
     def __init__(self, slot: Slot) -> None:
         self._slot, self._changes, self.is_safe = slot, 0, True
         self._forget()

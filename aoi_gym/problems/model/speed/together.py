@@ -34,7 +34,7 @@ class Question(NamedTuple):
     on_lanes: Call
     plainly: Call
     width: int
-    dtype: type
+    dtype: Any
 
 
 class Answers(NamedTuple):
@@ -112,12 +112,13 @@ class Together:
 
     def _in_parts(self, question: Question, states: Array) -> tuple[Answers, int]:
         """Also returns the number of calls."""
-        is_left = (np.abs(states) >= EXACT).any(axis=1)
+        is_left: Array = np.abs(states).max(axis=1) >= EXACT
         splits: list[Array] = []
         waiting = [(self._part(states, np.flatnonzero(~is_left), splits), list[int]())]
         found, calls, answer_count = [], 0, 0
         while waiting:
-            (places, state), answers = part, _ = waiting.pop()
+            part, answers = waiting.pop()
+            places, state = part
             if state is None:
                 is_left[places] = True
                 continue

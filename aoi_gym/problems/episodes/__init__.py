@@ -1,0 +1,1 @@
+"""Episodes, discounts and values, for a link or a model."""

@@ -37,7 +37,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             show_source: false
             show_bases: false
-            inherited_members: [optimal_cost, gap, score]
+            inherited_members: [optimal_cost, gap, score, values, action_values]
             show_root_heading: true
             separate_signature: true
             show_overloads: false
@@ -56,6 +56,7 @@ nav:
       - Compare with the paper: paper.md
   - For RL researchers:
       - Train an agent: training.md
+      - Episodes, discounts and values: episodes.md
       - Benchmark your learner: benchmark.md
       - Our learners' results: results.md
       - Run a study: studies.md

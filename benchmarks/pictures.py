@@ -53,3 +53,4 @@ def draw_overview() -> None:
 if __name__ == "__main__":
     draw_overview()
     draw_tutorial()
+    plots.save(plots.discount_scores(Link(), ax=style.new_axes()), DOCS / "pictures/discounts.png")

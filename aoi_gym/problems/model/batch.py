@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_gym.draws import new_counter
 from aoi_gym.policies.actors import as_actions
-from aoi_gym.problems.model.draws import SLOT_STRIDE
+from aoi_gym.problems.model.draws import SLOT_STRIDE, Sampling
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.problems.model.spaces import action_meanings, as_observations, spaces_of
@@ -45,9 +45,10 @@ class ModelBatch:
         self._slot, self._steps = Slot(model), 0
         self._many = ManySlots(self._slot)
         self._known: KnownSlots | None = None
+        self._draws: list[Sampling] = []  # of plain play, while they follow the keys and slots
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_known": None, "_steps": 0}
+        return vars(self) | {"_known": None, "_draws": []}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         if draws := stored.pop("_draws", None):  # as release 49eabde stored it
@@ -62,6 +63,7 @@ class ModelBatch:
 
     def seed(self, env: int, rng: np.random.Generator) -> None:
         self._keys[env], self._slots[env] = new_counter(rng), 0
+        self._draws = []
 
     reseed = seed  # no draw is made ahead of its slot
 
@@ -70,23 +72,42 @@ class ModelBatch:
         self._states[chosen] = self._slot.start
 
     def step(self, actions: Any, chosen: Array) -> tuple[Array, dict[str, Array]]:
-        slot, states, count = self._slot, self._states, len(self.all)
+        slot, count = self._slot, len(self.all)
         actions = as_actions(actions, count, len(slot.actions), action_meanings(slot))
-        counters = self._keys + self._slots * _STRIDE
-        figures, following, is_left = np.zeros((count, 2)), states.copy(), chosen.copy()
-        if known := self._known_slots():
-            index = (known.index.cells, known.index.rows)
-            _play(index, tuple(known.trees), (following, figures), actions, counters, is_left)
-            checked, since_check = divmod(self._steps, _CHECKED_STEPS)
-            is_left[checked % count] |= not since_check and chosen[checked % count]
-        if len(left := is_left.nonzero()[0]):
-            played = play_plainly(slot, states[left], actions[left], counters[left].tolist())
-            following[left], figures[left] = played.states, played.figures
-            if known:
-                known.add(states[left], actions[left], played)
-        self._states, self._steps = following, self._steps + 1
+        known = self._known_slots()
+        figures = self._play_known(known, actions, chosen) if known else self._play(actions, chosen)
         self._slots += chosen
         return figures[:, 0], {"usage": figures[:, 1]}
+
+    def _play(self, actions: Array, chosen: Array) -> Array:
+        """Returns [copy]: the cost and the usage."""
+        if not self._draws:
+            self._draws = list(map(Sampling, self._keys.tolist(), self._slots.tolist()))
+        play, make_state = self._slot.play, self._slot.state_type._make
+        fields, figures = list[int](), list[float]()
+        copies = (self._states.tolist(), actions.tolist(), self._draws, chosen.tolist())
+        for state, action, draw, is_chosen in zip(*copies, strict=True):
+            cost = usage = 0.0
+            if is_chosen:
+                state, cost, usage = play(make_state(state), action, draw)
+            fields += state
+            figures += cost, usage
+        self._states = np.array(fields, np.int64).reshape(len(actions), -1)
+        return np.array(figures).reshape(-1, 2)
+
+    def _play_known(self, known: KnownSlots, actions: Array, chosen: Array) -> Array:
+        states, count, counters = self._states, len(actions), self._keys + self._slots * _STRIDE
+        figures, following, is_left = np.zeros((count, 2)), states.copy(), chosen.copy()
+        index = (known.index.cells, known.index.rows)
+        _walk(index, tuple(known.trees), (following, figures), actions, counters, is_left)
+        checked, since_check = divmod(self._steps, _CHECKED_STEPS)
+        is_left[checked % count] |= not since_check and chosen[checked % count]
+        if len(left := is_left.nonzero()[0]):
+            played = play_plainly(self._slot, states[left], actions[left], counters[left].tolist())
+            following[left], figures[left] = played.states, played.figures
+            known.add(states[left], actions[left], played)
+        self._states, self._steps, self._draws = following, self._steps + 1, []
+        return figures
 
     def observations(self) -> Array:
         return self._states.copy() if self.is_exact else as_observations(self._states)
@@ -103,7 +124,7 @@ class ModelBatch:
 
     def restore(self, saved: Array) -> None:
         self._keys, self._slots = saved[:, :2].T.astype(np.uint64, order="C")
-        self._states = saved[:, 2:].astype(np.int64, order="C")
+        self._states, self._draws = saved[:, 2:].astype(np.int64, order="C"), []
 
     def _known_slots(self) -> KnownSlots | None:
         """None if plain calls are safer or quicker."""
@@ -118,7 +139,7 @@ class ModelBatch:
 
 
 @in_place
-def _play(
+def _walk(
     index: tuple[Array, ...],
     trees: tuple[Array, ...],
     results: tuple[Array, ...],

@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Sequence
+from itertools import chain
 from numbers import Integral
 from typing import Any, cast
 
@@ -115,6 +116,12 @@ class Slot:
         except Exception as error:
             raise self.mistake("step", state, action, error) from error
         return outcomes
+
+    def are_plain(self, outcomes: Outcomes) -> bool:
+        """A quick sign that `next_state` would change none of them."""
+        values = list(chain.from_iterable(outcomes))
+        is_whole = set(map(type, values)) == {int}
+        return is_whole and min(values) > -LARGEST_FIELD and max(values) < LARGEST_FIELD
 
     def next_state(self, outcome: Any, state: State, action: int) -> State:
         """One of the `outcomes`, checked."""

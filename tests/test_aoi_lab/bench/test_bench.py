@@ -79,6 +79,16 @@ def test_a_learner_beside_ours_with_infinite_scores_and_resuming(cli):
     assert "aoi-gym bench again" in cli.error(f"sweep {folder}/study.json --out other")
 
 
+def test_the_regret_is_stored_and_drawn(cli):
+    line = "bench --suite 2 --learner counting --tasks battery --slots 1e3 --seeds 0 --out b"
+    for _ in range(2):  # the second reads it from the cell
+        cli(line)
+        points, (run,) = table(Path("b/regret.csv")), table(Path("b/scores.csv"))
+        assert (points[-1]["slots_played"], points[-1]["regret"]) == ("1000", run["regret"])
+        assert float(points[5]["regret"]) < float(run["regret"])
+        assert "Regret on battery" in Path("b/report.html").read_text()
+
+
 def test_overrunning_the_budget_fails_the_cell_and_leaves_no_mean(cli):
     result = cli.json(f"bench --learner mine.py:greedy {SMALL} --slots 50 --seeds 0 1", status=1)
     assert len(result["failures"]) == 2

@@ -49,15 +49,16 @@ class _Probe:
 
     def __init__(self, space: StateSpace, state: State, group: list[int]) -> None:
         self._space, self._state, self._group = space, state, group
+        self._slots: dict[int, _Slot] = {}
 
     def slot_at(self, value: int) -> _Slot:
-        state, actions = (
-            with_fields(self._state, self._group, value),
-            range(self._space.action_count),
-        )
-        outcomes = [self._space.far_outcomes(state, action) for action in actions]
-        figures = [self._space.slot.cost_and_usage(state, action) for action in actions]
-        return _Slot(outcomes, np.array(figures))
+        if value not in self._slots:
+            space, state = self._space, with_fields(self._state, self._group, value)
+            actions = range(space.action_count)
+            outcomes = [space.far_outcomes(state, action) for action in actions]
+            figures = [space.figures(state, action) for action in actions]
+            self._slots[value] = _Slot(outcomes, np.array(figures))
+        return self._slots[value]
 
     def playable(self, values: list[int]) -> list[int]:
         for count, value in enumerate(values):

@@ -97,8 +97,17 @@ class FarLook:
     def is_stuck_at(self, value: int, field: int) -> bool:
         """Whether from one of the states the field never falls, and goes on growing."""
         caps = self._caps | dict.fromkeys(self.fields, value)
+        states = self._moved(value)
         try:
-            return any(self._never_falls(state, caps, field) for state in self._moved(value))
+            # Most fall at once, which takes only one question to the policy for them all.
+            falls = {
+                row
+                for row, action in np.argwhere(self._ask(states)).tolist()
+                for target in self.space.far_outcomes(states[row], action)
+                if abs(target[field]) < value
+            }
+            others = (state for row, state in enumerate(states) if row not in falls)
+            return any(self._never_falls(state, caps, field) for state in others)
         except ModelError:
             return False
 

@@ -4,13 +4,14 @@ Moves are kept uncapped. So when a cap rises, `step` is called only for the stat
 """
 
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.problems.model.exact.effort import WhileQuick
 from aoi_gym.problems.model.exact.graph import EMPTY_ROW, UNKNOWN, MoveGraph, Walk
-from aoi_gym.problems.model.exact.purity import PurityCheck
+from aoi_gym.problems.model.exact.purity import Known, PurityCheck
 from aoi_gym.problems.model.exact.runaway import RunawayCheck
 from aoi_gym.problems.model.exact.tables import Caps, ModelTables
 from aoi_gym.problems.model.model import Model
@@ -25,6 +26,7 @@ MAX_STATES = 5_000_000
 MAX_MOVES = 100_000_000
 _KEPT_TABLES, _KEPT_MOVES = 2, 20_000_000
 _COMPARED_ROWS = 128
+_SINGLE_SLOTS = 512  # that are remembered. More would keep the garbage collector busy.
 _CHECKED_CALLS = 1024  # plain ones, at a time
 
 Ask = Callable[[Any], Array]  # from an array or a list of states to [state, action]: the chances
@@ -40,7 +42,7 @@ class StateSpace:
         self._rows = np.zeros((1, self.action_count), np.int32)  # by a state's number
         self._ask: Ask | None = None  # the last policy, and the rows of the actions that it takes
         self._taken_rows = self._rows.copy()
-        self._single: dict[tuple[State, int], Outcomes] = {}
+        self._one_slot = lru_cache(_SINGLE_SLOTS)(partial(_checked_slot, self.slot))
         self._purity = PurityCheck(self.slot)
         self._progress = SlowWork(f"finding the states of {self.slot.name}")
         self._recent: list[ModelTables] = []
@@ -77,13 +79,11 @@ class StateSpace:
         return self._reach(caps, ask)
 
     def outcomes(self, state: State, action: int) -> Outcomes:
-        if (known := self._single.get((state, action))) is None:
-            slot = self.slot
-            outcomes = slot.outcomes(state, action).items()
-            known = {slot.next_state(target, state, action): chance for target, chance in outcomes}
-            slot.cost_and_usage(state, action)  # where this raises, the slot cannot be played
-            self._single[state, action] = known
-        return known
+        return self._one_slot(state, action)[0]
+
+    def figures(self, state: State, action: int) -> tuple[float, float]:
+        """The cost and the usage."""
+        return self._one_slot(state, action)[1]
 
     def require_unchanged(self) -> None:
         """Before going on with work that was begun in an earlier call. It tries a sample."""
@@ -181,6 +181,13 @@ class StateSpace:
         columns = zip(self.slot.fields, sample.T, strict=True)
         counts = ", ".join(f"{field} {len(np.unique(values)):,}" for field, values in columns)
         return f"values of each field: about {counts}"
+
+
+def _checked_slot(slot: Slot, state: State, action: int) -> Known:
+    outcomes = slot.outcomes(state, action)
+    if not slot.are_plain(outcomes):
+        outcomes = {slot.next_state(each, state, action): outcomes[each] for each in outcomes}
+    return outcomes, slot.cost_and_usage(state, action)
 
 
 def capped(state: State, caps: Caps) -> State:

@@ -1,5 +1,4 @@
 import math
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from support.reference import MODEL_ROWS
 
 import aoi_gym
 from aoi_gym import Link, evaluate, frontier, models, simulate, solve, to_mdp
+from aoi_gym.problems import kind_of
 from aoi_gym.problems.model.exact import space
 
 SEEDS = st.integers(0, 10**6)
@@ -157,10 +157,10 @@ def test_step_is_not_called_again_when_a_cap_rises():
         calls.append((state.age, action))
         return Age(1 if action else state.age + 1)
 
-    best = solve(changed(step=step)(), price=3000)
-    assert best.caps["age"] > 77  # the best threshold
+    kind = kind_of(changed(step=step)())
+    assert [len(kind.to_mdp(cap).states) for cap in (9, 40, 80)] == [9, 40, 80]
     later = [call for call in calls if call[0] > 9]  # the first states are checked for randomness
-    assert max(Counter(later).values()) <= 2  # for its row, and for the look past the caps
+    assert len(later) == len(set(later)) == 2 * 71
 
 
 def test_a_changed_global_is_seen():
@@ -177,6 +177,20 @@ def test_past_the_limit_on_states(monkeypatch):
     monkeypatch.setattr(space, "MAX_STATES", 2000)
     with pytest.raises(aoi_gym.LimitError, match=r"limit of 2,000 states.*age_0"):
         solve(models.SinglePacketQueues())
+
+
+def test_a_model_far_past_the_limit_is_refused_before_it_is_built(monkeypatch):
+    monkeypatch.setattr(space, "MAX_STATES", 10_000)
+    with pytest.raises(aoi_gym.LimitError, match=r"the caps age_0 \d+.*would need about"):
+        solve(models.SinglePacketQueues())
+
+
+def test_large_tables_make_room_for_the_next_and_the_answer_stays(monkeypatch):
+    wanted = solve(models.MultiPacket()).average_cost
+    monkeypatch.setattr(space, "_KEPT_MOVES", 1)
+    assert solve(models.MultiPacket()).average_cost == wanted
+    assert solve(models.HybridARQ(), budget=0.4).usage == pytest.approx(0.4)
+    assert solve(models.MultiPacket(), slots=20).gap == 0
 
 
 def test_a_budget_that_no_policy_keeps():

@@ -15,6 +15,8 @@ class _Kept(dict[Any, Any]):
 
 
 class HasValues(ABC):
+    """A result for the average cost."""
+
     def values(self, observations: Any) -> Array:
         """The relative value of each: the expected cost from there on, beyond the average cost.
 

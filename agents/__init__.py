@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from agents.baselines import IndexPolicy, MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
     from agents.deep.callback import ExactAgeCallback
     from agents.deep.zip_file import load_sb3_zip
+    from agents.rules.model import LearnedModel
+    from agents.rules.recorded import fit_model
     from agents.structured_vi import StructuredVIAgent
     from agents.trained import TrainedAgent, load
     from agents.training import resume, train
@@ -26,6 +28,7 @@ __all__ = [
     "AlwaysSwitch",
     "ExactAgeCallback",
     "IndexPolicy",
+    "LearnedModel",
     "MaxAgeFirst",
     "RandomSource",
     "RandomSwitch",
@@ -35,6 +38,7 @@ __all__ = [
     "Timeout",
     "TrainedAgent",
     "WhittleIndex",
+    "fit_model",
     "load",
     "load_sb3_zip",
     "resume",

@@ -13,18 +13,19 @@ from aoi_gym.support.checks import one_of, probability, real_number, whole_numbe
 from aoi_gym.wrappers.learner_view import learner_view
 
 DEEP = ("ppo", "dqn", "a2c")
-ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive", "counting")
+ALGORITHMS = (*DEEP, "tabular", "afterstate", "adaptive", "counting", "rules")
 RECIPES = tomllib.loads(files(__package__).joinpath("recipes.toml").read_text())
 
 # PPO's switches, 0 or 1. They are in no recipe, or stored cells would differ from their configs.
 _GUARDS = {"log_barrier": 0, "clamp_inputs": 0}
 _FRACTIONS = {"gamma", "gae_lambda", "exploration", "exploration_fraction", "exploration_final_eps"}
-_MAY_BE_ZERO = {"ent_coef", "learning_starts", "memory", *_GUARDS}
+_MAY_BE_ZERO = {"ent_coef", "learning_starts", "memory", "curiosity", *_GUARDS}
 _LARGEST = {
     "n_envs": 2**16,
     "batch_size": 2**20,
     "buffer_size": 2**24,
     "net_arch": 2048,
+    "most_states": 5_000_000,
     **dict.fromkeys(_GUARDS, 1),
 }
 MOST_STEPS = 10**12  # weeks, even for the quickest learner

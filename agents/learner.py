@@ -1,14 +1,16 @@
 """What training needs of an algorithm."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from agents.config import RunConfig
 from aoi_gym import Policy
 from aoi_gym.envs.vector_kernels import ELAPSED
+from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.policies.base import trusted
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.moved import moved_names
@@ -74,6 +76,34 @@ class Exploring(Policy):
     def action_probabilities(self, observations: Array) -> Array:
         greedy = np.eye(self._actions)[self._greedy.predict(observations)[0]]
         return (1 - self._rate) * greedy + self._rate / self._actions
+
+
+class ObservationRule(Policy):
+    """A rule on whole observations, which fits a link as well as any other problem."""
+
+    @abstractmethod
+    def action_probabilities(self, observations: Array) -> Array:
+        """[observation, action]."""
+
+    @trusted
+    def switch_probability(
+        self, age: Array, remaining: Array, size: Array, arrival: Array
+    ) -> Array:
+        return self.action_probabilities(np.column_stack((age, remaining, size, arrival)))[:, 1]
+
+    def for_several_sources(self) -> Any:
+        return self
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Array, None]:
+        seen = np.asarray(observation)
+        chances = self.action_probabilities(seen.reshape(-1, seen.shape[-1]))
+        return drawn_actions(chances, self._rng).reshape(seen.shape[:-1]), None
 
 
 def meter_for(config: RunConfig) -> Meter:

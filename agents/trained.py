@@ -61,6 +61,11 @@ class TrainedAgent(Policy):
         self.model: Any = getattr(self._policy, "model", None)
         self.query_cost = self._policy.query_cost
 
+    @property
+    def learned_model(self) -> Any:
+        """For `algo="rules"`: what it has learned, as a `LearnedModel`. Else None."""
+        return getattr(self._policy, "learned_model", None)
+
     @trusted
     def switch_probability(
         self, age: Array, remaining: Array, size: Array, arrival: Array

@@ -58,8 +58,8 @@ def train(
 
     Args:
         link: The problem to learn. With several sources, `algo` is "ppo" or "afterstate", and for
-            a `Model` or a `BlindLink` it is "ppo", "dqn" or "counting".
-        algo: "ppo", "dqn", "a2c", "tabular", "afterstate", "adaptive" or "counting".
+            a `Model` or a `BlindLink` it is "rules", "ppo", "dqn" or "counting".
+        algo: "ppo", "dqn", "a2c", "tabular", "afterstate", "adaptive", "counting" or "rules".
         seed: Fixes the result.
         steps: The budget in the learner's steps, rounded up to whole rollouts. For the first four
             on one source those are decisions, unless `plain`; else they are slots.

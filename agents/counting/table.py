@@ -1,13 +1,12 @@
 """The best action in each observation that was seen, by the counted moves."""
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from aoi_gym import Policy
-from aoi_gym.policies.actors import drawn_actions
+from agents.learner import ObservationRule
 from aoi_gym.policies.base import trusted
 from aoi_gym.support.arrays import Array
 
@@ -74,7 +73,7 @@ class Table(NamedTuple):
         return Table(keys, action_values.argmin(axis=0), values)
 
 
-class CountedRule(Policy):
+class CountedRule(ObservationRule):
     """The table's action, or with the chance `exploration` any. In an unseen state, any."""
 
     query_cost = 4
@@ -92,23 +91,3 @@ class CountedRule(Policy):
     @trusted
     def action_probabilities(self, observations: Array) -> Array:
         return self._chances[places_in(self._keys, keys_of(observations))]
-
-    @trusted
-    def switch_probability(
-        self, age: Array, remaining: Array, size: Array, arrival: Array
-    ) -> Array:
-        return self.action_probabilities(np.column_stack((age, remaining, size, arrival)))[:, 1]
-
-    def for_several_sources(self) -> Any:
-        return self
-
-    def predict(
-        self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = False,
-    ) -> tuple[Array, None]:
-        seen = np.asarray(observation)
-        chances = self.action_probabilities(seen.reshape(-1, seen.shape[-1]))
-        return drawn_actions(chances, self._rng).reshape(seen.shape[:-1]), None

@@ -8,6 +8,7 @@ from aoi_gym.link import sender_keywords
 from aoi_gym.policies.base import Policy
 from aoi_gym.policies.batch_policy import BatchPolicy, policy_of_network
 from aoi_gym.problems.base import Kind, View
+from aoi_gym.problems.model.slot import Slot
 from aoi_gym.wrappers.decision_steps import VectorDecisionSteps
 from aoi_gym.wrappers.scaled import VectorScaledFields, VectorScaledObservation
 from aoi_gym.wrappers.stack import BarePolicy
@@ -26,6 +27,10 @@ class LearnerView(View):
     def known_to_learners(self) -> dict[str, Any]:
         """What a learner may know besides its observations and rewards."""
         return {}
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """Of an observation's fields and of the actions, to print what was learned."""
+        return ["age", "remaining", "size", "arrival"], ["skip", "switch"]
 
     def in_decision_steps(self, envs: VectorEnv) -> VectorEnv:
         """Passing over the slots in which there is nothing to decide."""
@@ -78,6 +83,10 @@ class _OfSources(LearnerView):
 class _OfModel(LearnerView):
     recipes = "model"
 
+    def names(self) -> tuple[list[str], list[str]]:
+        slot = Slot(self.problem)
+        return list(slot.fields), list(slot.actions)
+
     def with_network_inputs(self, envs: VectorEnv) -> VectorEnv:
         return VectorScaledFields(envs)
 
@@ -91,6 +100,9 @@ class _OfModel(LearnerView):
 
 class _OfBlindLink(_OfModel):
     require_scorable = LearnerView.require_scorable
+
+    def names(self) -> tuple[list[str], list[str]]:
+        return ["busy", "arrival"], ["skip", "switch"]
 
     def known_to_learners(self) -> dict[str, Any]:
         return sender_keywords(self.problem.link) | {"blind": True}

@@ -33,12 +33,14 @@ Ask = Callable[[Any], Array]  # from an array or a list of states to [state, act
 
 
 class StateSpace:
-    def __init__(self, model: Model) -> None:
+    """`many` stands in for `ManySlots`, where a model's rows can be had more quickly."""
+
+    def __init__(self, model: Model, many: Any = None) -> None:
         self.model = require_code(model).with_price(model.usage_price)  # a copy: it must not change
         self.slot = Slot(self.model)
         self.action_count = len(self.slot.actions)
         self.most_states = MAX_STATES
-        self._graph, self._many = MoveGraph(len(self.slot.fields)), ManySlots(self.slot)
+        self._graph, self._many = MoveGraph(len(self.slot.fields)), many or ManySlots(self.slot)
         self._rows = np.zeros((1, self.action_count), np.int32)  # by a state's number
         self._ask: Ask | None = None  # the last policy, and the rows of the actions that it takes
         self._taken_rows = self._rows.copy()

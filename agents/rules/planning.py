@@ -1,0 +1,118 @@
+"""A learned model's best actions, by the models' own solver, at caps that suit what was seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.rules.compiled import CompiledSlots
+from agents.rules.costs import places_in
+from agents.rules.experience import Experience
+from agents.rules.fitting import Rules
+from agents.rules.model import LearnedModel
+from aoi_gym import ConvergenceError, LimitError, ModelError
+from aoi_gym.problems.model.exact.iteration import ModelOptimum, optimum_at
+from aoi_gym.problems.model.exact.space import StateSpace
+from aoi_gym.problems.model.exact.tables import Caps
+from aoi_gym.support.arrays import Array
+
+_TOLERANCE = 1e-6
+_TRUSTED = 0.75  # of a cap. Nearer to it the rule is bent, since the cost stops growing there.
+_RARE = 2e-3  # a share of the slots
+_MOST_SEEDS = 20_000  # seen states that the search for states also starts from
+_MOST_TRIES = 8
+_MOVES_A_STATE = 16
+_FURTHEST = 12  # times the greatest value seen: no cap rises past that
+
+
+class Plan(NamedTuple):
+    """
+    Attributes:
+        states: [state, field].
+        losses: [state, action]: what each costs beyond the best. It is infinite if forbidden.
+        shares: Of the slots that the best rule spends in each state.
+        limits: By field: past this size the plan acts as at it.
+        reaches: By field: past this size the rules must have misled it.
+        spread: Of the costs under the best rule.
+    """
+
+    states: Array
+    losses: Array
+    shares: Array
+    limits: Array
+    reaches: Array
+    spread: Array
+
+
+def planned(
+    model: LearnedModel, rules: Rules, experience: Experience, most_states: int
+) -> Plan | None:
+    """None if the rules cannot be solved."""
+    space, seen = _space_of(model, rules, most_states), experience.known[: len(rules.start)]
+    matters, best = rules.fields_that_matter(), None
+    costly = places_in(rules.cost) & set(space.slot.unbounded)
+    caps = {field: abs(rules.start[field]) for field in space.slot.unbounded}
+    for field in matters & caps.keys():  # those that cost are raised below, as far as is needed
+        usual = _usual_size(seen[field], experience, 0.9 if field in costly else 1 - _RARE)
+        caps[field] = max(caps[field], int(usual / _TRUSTED) + 6)
+    for _ in range(_MOST_TRIES):
+        try:
+            best = optimum_at(space.tables(caps, also_from=_seeds(seen, caps)), _TOLERANCE)
+        except (LimitError, ModelError, ConvergenceError) as error:
+            if best is not None or not caps or isinstance(error, ConvergenceError):
+                break
+            space, caps = _space_of(model, rules, most_states), _lowered(caps, rules)
+            continue
+        sizes, shares = np.abs(best.tables.states), best.chain.shares
+        low = [
+            field for field in costly if shares @ (sizes[:, field] > _TRUSTED * caps[field]) > _RARE
+        ]
+        low = [field for field in low if caps[field] < _FURTHEST * rules.highest[field]]
+        room = (most_states / len(shares)) ** (1 / max(len(low), 1)) / 1.3
+        if not low or room < 1.2:
+            break
+        caps = caps | {field: int(min(room, 2) * caps[field]) + 1 for field in low}
+    return None if best is None else _as_plan(best, costly)
+
+
+def _space_of(model: LearnedModel, rules: Rules, most_states: int) -> StateSpace:
+    space = StateSpace(model, CompiledSlots(rules, _MOVES_A_STATE * most_states))
+    space.most_states = most_states
+    return space
+
+
+def _usual_size(values: Array, experience: Experience, share: float) -> float:
+    counts = experience.sums[:, 0]
+    return float(np.quantile(np.abs(values), share, weights=counts, method="inverted_cdf"))
+
+
+def _lowered(caps: Caps, rules: Rules) -> Caps:
+    factor = 0.5 ** (1 / len(caps))
+    return {field: max(int(factor * cap), abs(rules.start[field])) for field, cap in caps.items()}
+
+
+def _seeds(seen: Array, caps: Caps) -> Array:
+    states = seen[:, :: seen.shape[1] // _MOST_SEEDS + 1].T.copy()
+    for field, cap in caps.items():
+        states[:, field] = states[:, field].clip(-cap, cap)
+    return states
+
+
+def _as_plan(best: ModelOptimum, costly: set[int]) -> Plan:
+    tables, chain = best.tables, best.chain
+    limits, reaches = np.full((2, tables.states.shape[1]), 2**62)
+    for field, cap in tables.caps.items():
+        limits[field] = np.ceil(_TRUSTED * cap)
+        reaches[field] = 2 * cap if field in costly else reaches[field]
+    losses = np.where(best.is_best, 0.0, np.minimum(best.losses, 1e30))
+    if tables.allowed is not None:
+        losses[~tables.allowed] = np.inf
+    kept = (np.abs(tables.states) <= limits).all(axis=1)
+    spread = min(chain.mean((tables.costs - chain.average_cost) ** 2) ** 0.5, chain.scale)
+    return Plan(
+        states=tables.states[kept].astype(np.min_scalar_type(-np.abs(tables.states).max() - 1)),
+        losses=losses[kept].astype(np.float32),
+        shares=chain.shares[kept].astype(np.float32),
+        limits=limits,
+        reaches=reaches,
+        spread=np.array([spread]),
+    )

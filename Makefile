@@ -57,7 +57,7 @@ bench-rl: .venv/.runtime
 	$(BIN)/python benchmarks/rl_tables.py $(STUDIES:%=results/%)
 	$(BIN)/python benchmarks/result_tables.py
 
-LEARNERS := fixed_rule adaptive afterstate ppo tabular dqn a2c
+LEARNERS := fixed_rule adaptive afterstate ppo tabular dqn a2c rules
 RECURRENT := --suite 2 --learner examples/recurrent_ppo.py:learn
 bench-suite: .venv/.dev
 	$(BIN)/aoi-gym bench $(LEARNERS:%=--learner %) --out results/suite

@@ -56,6 +56,7 @@ nav:
       - Compare with the paper: paper.md
   - For RL researchers:
       - Train an agent: training.md
+      - Learn the rules: rules.md
       - Episodes, discounts and values: episodes.md
       - Benchmark your learner: benchmark.md
       - Our learners' results: results.md

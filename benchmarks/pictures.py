@@ -33,7 +33,7 @@ def draw_overview() -> None:
     rule.set_title("The exact optimal rule\nwhen a size 5 meets a size 8 in service")
 
     tasks = list(suite.SUITES[2].tasks.values())
-    looks = style.line_styles(("ppo", "dqn", "counting", "recurrent_ppo", "fixed_rule"))
+    looks = style.line_styles(("rules", "ppo", "dqn", "counting", "recurrent_ppo", "fixed_rule"))
     score_against_budget(standings(suite.published_scores(2), tasks), looks, learners)
     learners.legend(loc="upper left", ncols=2, frameon=False, fontsize="small")
     learners.set_title("Learners against the true optimum\non suite 2's twelve tasks; 1 is optimal")

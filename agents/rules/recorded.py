@@ -85,9 +85,7 @@ def fit_model(
     Warns:
         AccuracyWarning: The rules do not fit, or an action was never tried somewhere.
     """
-    slots = as_slots(
-        observations, actions, rewards, ends, masks, action_names and len(action_names)
-    )
+    slots = as_slots(observations, actions, rewards, ends, masks, len(action_names or ()))
     field_count, action_count = slots.states.shape[1], slots.masks.shape[1]
     require_few_fields(field_count)
     fields, names = checked_names(

@@ -13,9 +13,9 @@ _LARGEST = 2**53
 
 
 def as_slots(
-    observations: Any, actions: Any, rewards: Any, ends: Any, masks: Any, action_count: int | None
+    observations: Any, actions: Any, rewards: Any, ends: Any, masks: Any, action_count: int
 ) -> Slots:
-    """Those whose next observation is known. See `agents.fit_model`."""
+    """Those whose next observation is known. An `action_count` of 0 stands for unknown."""
     seen, taken = _whole("observations", observations), _whole("actions", actions).ravel()
     costs, count = -_finite("rewards", rewards).ravel(), len(taken)
     seen = seen[:, None] if seen.ndim == 1 else seen
@@ -37,7 +37,7 @@ def as_slots(
     return Slots(seen[rows], taken[rows], seen[rows + 1], costs[rows], allowed[rows])
 
 
-def _masks(masks: Any, taken: Array, action_count: int | None) -> Array:
+def _masks(masks: Any, taken: Array, action_count: int) -> Array:
     allowed = None if masks is None else np.atleast_2d(_finite("masks", masks) != 0)
     count = action_count or (int(taken.max()) + 1 if allowed is None else allowed.shape[1])
     if count > _MOST_ACTIONS:

@@ -97,9 +97,9 @@ def _tree(node: Any) -> Tree:
     is_whole = len(chances) == len(effects) and abs(sum(chances) - 1) < 1e-9 and min(chances) > 0
     _require(is_whole, f"the chances {chances} must sum to 1, with one for each effect")
     if trend is not None:
-        trend = Trend(*_whole(trend[:3]), *map(_real, trend[3:]))  # type: ignore[arg-type]
+        trend = Trend(*_whole(trend[:3]), *map(_real, trend[3:]))
         _require(len(effects) == 2 and 0 <= trend.rate <= 1, f"{trend} does not fit its leaf")
-    return Leaf(tuple(_sum(*effect) for effect in effects), chances, *_whole([slots]), trend)
+    return Leaf(tuple(_sum(*effect) for effect in effects), chances, _whole([slots])[0], trend)
 
 
 def _term(shape: Any, conditions: Any, factor: Any) -> Term:

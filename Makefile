@@ -36,6 +36,7 @@ bench: .venv/.dev
 	$(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/sources.py
 	$(BIN)/python benchmarks/own_models.py
+	$(BIN)/python benchmarks/fleets.py
 	$(BIN)/python benchmarks/changing_link.py
 	$(BIN)/python benchmarks/scored.py
 	$(BIN)/python benchmarks/commands.py
@@ -54,6 +55,7 @@ bench-rl: .venv/.runtime
 	for study in $(STUDIES); do \
 		$(BIN)/aoi-gym sweep benchmarks/$$study.toml --out results/$$study || exit; \
 	done
+	$(BIN)/python benchmarks/fleet_learners.py
 	$(BIN)/python benchmarks/rl_tables.py $(STUDIES:%=results/%)
 	$(BIN)/python benchmarks/result_tables.py
 

@@ -12,7 +12,14 @@ from aoi_gym.policies.fixed import (
 from aoi_gym.support.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from agents.baselines import IndexPolicy, MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
+    from agents.baselines import (
+        GreatestCostFirst,
+        IndexPolicy,
+        MaxAgeFirst,
+        RandomSource,
+        RoundRobin,
+        WhittleIndex,
+    )
     from agents.deep.callback import ExactAgeCallback
     from agents.deep.zip_file import load_sb3_zip
     from agents.rules.model import LearnedModel
@@ -27,6 +34,7 @@ __all__ = [
     "AlwaysSkip",
     "AlwaysSwitch",
     "ExactAgeCallback",
+    "GreatestCostFirst",
     "IndexPolicy",
     "LearnedModel",
     "MaxAgeFirst",

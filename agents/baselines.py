@@ -8,5 +8,6 @@ from aoi_gym.policies.fixed import (
     ShortestRemaining,
     Timeout,
 )
+from aoi_gym.problems.fleet.rules import GreatestCostFirst
 from aoi_gym.problems.sources.ranking import MaxAgeFirst, RandomSource, RoundRobin, WhittleIndex
 from aoi_gym.problems.sources.relaxation import IndexPolicy

@@ -110,7 +110,7 @@ def suite_hyperparameters(version: int, algo: str, slots: int) -> dict[str, Any]
 
 
 def _has_sources(kind: Kind[Any] | None) -> bool:
-    return kind is not None and learner_view(kind).recipes == "sources"
+    return kind is not None and learner_view(kind).recipes in ("sources", "fleet")
 
 
 def algorithms_for(kind: Kind[Any]) -> tuple[str, ...]:

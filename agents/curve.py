@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from aoi_gym import AccuracyWarning, ConvergenceError, LimitError, Policy
 from aoi_gym.problems import Kind
-from aoi_gym.problems.base import SIMULATED_SLOTS, average_age_of, simulate_one
+from aoi_gym.problems.base import average_age_of, simulate_one
 
 
 class _Point(NamedTuple):
@@ -68,7 +68,8 @@ def exact_point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> Cur
 
 def _point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> CurvePoint:
     if not kind.is_solvable():
-        run = simulate_one(kind, policy, SIMULATED_SLOTS) if quick else simulate_one(kind, policy)
+        slots = kind.simulated_slots
+        run = simulate_one(kind, policy, slots if quick else 5 * slots)
         return CurvePoint(steps, average_age_of(run), None, None, run.average_cost)
     try:
         found = kind.evaluate_quickly(policy) if quick else kind.evaluate(policy)
@@ -79,9 +80,9 @@ def _point(steps: int, policy: Policy, kind: Kind[Any], quick: bool) -> CurvePoi
     return point
 
 
-def excess_in_use(shares: Mapping[Policy, float], kind: Kind[Any]) -> float | None:
+def excess_in_use(shares: Mapping[Policy, float] | None, kind: Kind[Any]) -> float | None:
     """`shares` has each policy's share of the slots."""
-    if not kind.is_solvable():
+    if shares is None or not kind.is_solvable():
         return None
     with warnings.catch_warnings(), suppress(LimitError, ConvergenceError):
         warnings.simplefilter("ignore", AccuracyWarning)

@@ -47,10 +47,10 @@ class Learner(Protocol):
 
     def policy(self) -> Policy: ...
 
-    def in_use(self, policy: Policy) -> dict[Policy, float]:
+    def in_use(self, policy: Policy) -> dict[Policy, float] | None:
         """What it plays from now on, exploration included, each with its share of the slots.
 
-        `policy` is what `policy()` has just returned.
+        `policy` is what `policy()` has just returned. None if that cannot be scored.
         """
 
 

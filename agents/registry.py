@@ -13,7 +13,7 @@ _HOMES = dict.fromkeys(DEEP, ("deep.learner", "DeepLearner")) | {
     "tabular": ("tabular", "TabularLearner"),
     "afterstate": ("afterstate.learner", "AfterstateLearner"),
     "counting": ("counting.learner", "CountingLearner"),
-    "rules": ("rules.learner", "RulesLearner"),
+    "rules": ("rules.learner", "learner_for"),
     "adaptive": ("adaptive", "AdaptiveLearner"),
 }
 

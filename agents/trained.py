@@ -18,7 +18,7 @@ from agents.run_folder import (
     read_run,
     write_run,
 )
-from aoi_gym import LimitError, Model, Policy
+from aoi_gym import Fleet, LimitError, Model, Policy
 from aoi_gym.link import AGE_LIMIT
 from aoi_gym.policies.base import trusted
 from aoi_gym.problems import kind_of
@@ -63,7 +63,7 @@ class TrainedAgent(Policy):
 
     @property
     def learned_model(self) -> Any:
-        """For `algo="rules"`: what it has learned, as a `LearnedModel`. Else None."""
+        """For `algo="rules"`: what it has learned, as a `LearnedModel` or a `Fleet` of them."""
         return getattr(self._policy, "learned_model", None)
 
     @trusted
@@ -123,13 +123,14 @@ class TrainedAgent(Policy):
         return f"<TrainedAgent {self.config.algo}, seed {self.config.seed}, on {self.link}>"
 
 
-def load(folder: PathLike, *, model: Model | None = None) -> TrainedAgent:
+def load(folder: PathLike, *, model: Model | Fleet | None = None) -> TrainedAgent:
     """Read a run folder, finished or not. Nothing in it is unpickled or run.
 
     Args:
         folder: The `out` of `train`, or where an agent was saved.
-        model: For a run on a `Model` of your own, that model again. Without it the agent can act,
-            but its `link` cannot be played or solved. If it has changed, there is a warning.
+        model: For a run on a `Model` of your own, that model or its `Fleet` again. Without it the
+            agent can act, but its `link` cannot be played or solved. If it has changed, there is a
+            warning.
 
     Returns:
         The agent.

@@ -28,7 +28,7 @@ from agents.run_folder import (
 )
 from agents.schedule import Schedule
 from agents.trained import TrainedAgent, draw_pictures
-from aoi_gym import BudgetSpent, ConvergenceError, LimitError, Model
+from aoi_gym import BudgetSpent, ConvergenceError, Fleet, LimitError, Model
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.support.files import PathLike
 from aoi_gym.wrappers.regret import RegretRecord
@@ -58,7 +58,8 @@ def train(
 
     Args:
         link: The problem to learn. With several sources, `algo` is "ppo" or "afterstate", and for
-            a `Model` or a `BlindLink` it is "rules", "ppo", "dqn" or "counting".
+            a `Model` or a `BlindLink` it is "rules", "ppo", "dqn" or "counting". For a `Fleet` it
+            is "rules" or "ppo".
         algo: "ppo", "dqn", "a2c", "tabular", "afterstate", "adaptive", "counting" or "rules".
         seed: Fixes the result.
         steps: The budget in the learner's steps, rounded up to whole rollouts. For the first four
@@ -119,7 +120,7 @@ def _require_a_fitting_rollout(config: RunConfig) -> None:
 
 
 def resume(
-    folder: PathLike, progress: Progress | None = None, *, model: Model | None = None
+    folder: PathLike, progress: Progress | None = None, *, model: Model | Fleet | None = None
 ) -> TrainedAgent:
     """Finish a run. The result is the one that it would have had without the break.
 

@@ -10,6 +10,7 @@ from aoi_gym.policies.export import load_rule, save_rule
 from aoi_gym.policies.models import as_policy
 from aoi_gym.policies.threshold import ThresholdPolicy
 from aoi_gym.problems.blind.link import BlindLink
+from aoi_gym.problems.fleet.fleet import Fleet
 from aoi_gym.problems.model.draws import Draw
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.sources.link import MultiSourceLink
@@ -34,15 +35,17 @@ if TYPE_CHECKING:
     from aoi_gym.logs.ages.measurement import Measurement
     from aoi_gym.logs.ages.measuring import measure
     from aoi_gym.problems.episodes.results import EpisodeEvaluation, EpisodeSolution
+    from aoi_gym.problems.fleet.exact import FleetEvaluation, FleetSolution
+    from aoi_gym.problems.fleet.simulation import FleetSimulation
+    from aoi_gym.problems.fleet.whittle import WhittleIndices, whittle
     from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
     from aoi_gym.problems.model.exact.solving import ModelSolution
     from aoi_gym.problems.model.simulation import ModelSimulation
     from aoi_gym.problems.sources.exact import JointEvaluation, JointSolution
-    from aoi_gym.problems.sources.relaxation import lower_bound
     from aoi_gym.problems.sources.simulation import JointSimulation
     from aoi_gym.simulation.scored import ScoredSimulation
     from aoi_gym.simulation.statistics import Simulation
-    from aoi_gym.verbs import evaluate, frontier, simulate, solve, to_mdp
+    from aoi_gym.verbs import evaluate, frontier, lower_bound, simulate, solve, to_mdp
 
 __version__ = "0.3.0"
 __all__ = [
@@ -54,6 +57,10 @@ __all__ = [
     "EpisodeEvaluation",
     "EpisodeSolution",
     "Evaluation",
+    "Fleet",
+    "FleetEvaluation",
+    "FleetSimulation",
+    "FleetSolution",
     "Frontier",
     "JointEvaluation",
     "JointSimulation",
@@ -78,6 +85,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "ThresholdPolicy",
+    "WhittleIndices",
     "as_policy",
     "evaluate",
     "frontier",
@@ -94,6 +102,7 @@ __all__ = [
     "suite",
     "to_mdp",
     "traces",
+    "whittle",
     "wrappers",
 ]
 if not TYPE_CHECKING:  # a type checker would otherwise accept any name

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from aoi_gym.policies.base import InOrder, PolicyLike
     from aoi_gym.problems.blind.link import BlindLink
     from aoi_gym.problems.episodes.results import EpisodeEvaluation, EpisodeSolution
+    from aoi_gym.problems.fleet.exact import FleetEvaluation, FleetSolution
+    from aoi_gym.problems.fleet.fleet import Fleet
+    from aoi_gym.problems.fleet.simulation import FleetSimulation
     from aoi_gym.problems.model.exact.evaluation import ModelEvaluation
     from aoi_gym.problems.model.exact.mdp import ModelMDP
     from aoi_gym.problems.model.exact.solving import ModelSolution
@@ -52,6 +55,8 @@ def solve(
 @overload
 def solve(link: Link, method: Method = ..., *, budget: float | None = ...) -> Solution: ...
 @overload
+def solve(link: Fleet, *, tolerance: float = ...) -> FleetSolution: ...
+@overload
 def solve(link: BlindLink) -> Solution: ...
 @overload
 def solve(link: MultiSourceLink, *, tolerance: float = ...) -> JointSolution: ...
@@ -79,7 +84,8 @@ def solve(
         slots, discount: For a `Link` or a `Model`, alone or together. They ask for the least
             expected sum of discount**t times the cost of slot t, for t below `slots`.
         options: For a `MultiSourceLink`, a `Model` or a sum: `tolerance`, the relative error
-            allowed (1e-9). For a `Model`: `price`, a further cost of each unit of usage.
+            allowed (1e-9; for a `Fleet` 1e-8). For a `Model`: `price`, a further cost of each unit
+            of usage.
 
     Returns:
         The optimum with its bounds, and a policy that reaches it.
@@ -135,6 +141,10 @@ def evaluate(
 ) -> JointEvaluation: ...
 @overload
 def evaluate(
+    policy: PolicyLike, link: Fleet, *, deterministic: bool = ..., tolerance: float = ...
+) -> FleetEvaluation: ...
+@overload
+def evaluate(
     policy: PolicyLike, link: Model, *, deterministic: bool = ..., tolerance: float = ...
 ) -> ModelEvaluation: ...
 def evaluate(
@@ -154,8 +164,8 @@ def evaluate(
 
     Args:
         policy: It is scored behind the wrappers that a model's own environment shows. For several
-            sources a function takes a batch of observations. For a `Model` it takes one state, and
-            returns an action's index or name, or {action: chance}.
+            sources or a fleet, a function takes a batch of observations. For a `Model` it takes one
+            state, and returns an action's index or name, or {action: chance}.
         link: The problem to score it on.
         deterministic: False scores a model as it acts when it samples its actions.
         slots, discount: As for `solve`. The result is then a sum of costs after a reset.
@@ -214,6 +224,14 @@ def simulate(
 def simulate(
     policy: PolicyLike, link: Model, *run: float, **how: Unpack[_How]
 ) -> ModelSimulation: ...
+@overload
+def simulate(
+    policy: Policies, link: Fleet, *run: float, **how: Unpack[_How]
+) -> dict[str, FleetSimulation]: ...
+@overload
+def simulate(
+    policy: PolicyLike, link: Fleet, *run: float, **how: Unpack[_How]
+) -> FleetSimulation: ...
 @overload
 def simulate(
     policy: Policies, link: BlindLink, *run: float, **how: Unpack[_How]
@@ -323,6 +341,28 @@ def to_mdp(link: Problem, max_age: int | Mapping[str, int] | None = None) -> Any
         LimitError: The matrices would be too large.
     """
     return kind_of(link).to_mdp(max_age)
+
+
+def lower_bound(link: MultiSourceLink | Fleet) -> float:
+    """A cost that no policy beats, for any number of sources or members.
+
+    It is the optimum if the link or the channels limit only the long-run mean of those that send.
+    For a few of them it is often 5 to 25% below the true optimum. For a large fleet it is close.
+
+    Args:
+        link: The problem.
+
+    Returns:
+        The bound; for sources, `inf` if every policy's cost is.
+
+    Raises:
+        TypeError: It is another kind of problem, whose optimum `solve` gives.
+        LimitError: A source or a member is too large to solve alone.
+        MayBeInfinite: A fleet has too few channels for a finite cost.
+    """
+    if (bound := kind_of(link).lower_bound()) is None:
+        raise TypeError(f"lower_bound needs a MultiSourceLink or a Fleet, got {link}; use solve")
+    return bound
 
 
 def _episodes() -> Any:

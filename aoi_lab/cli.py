@@ -27,6 +27,7 @@ COMMANDS = {
     "solve": "find the optimal rule of a link or a model, and its cost",
     "evaluate": "score saved runs, your own policy and the baselines exactly",
     "frontier": "draw the trade-off between cost and airtime",
+    "whittle": "find a model's Whittle index, and whether it is indexable",
     "train": "train an RL agent and compare it with the optimum",
     "models": "list the shipped variants of the problem, for --model",
     "trace": "from a capture to the sender that you should use",

@@ -16,10 +16,11 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.utils import LinearSchedule, set_random_seed
 
 from agents.config import RunConfig
+from agents.deep.fleet_network import FleetPolicy, ScoresAsActions, ranked_by
 from agents.deep.guards import ClampedInputs, LogBarrierPolicy
 from agents.deep.shared_network import SharedPolicy
 from agents.learner import Exploring, Tensors, derived_seed, meter_for
-from aoi_gym import MultiSourceLink, Policy, PreemptionVecEnv
+from aoi_gym import Fleet, MultiSourceLink, Policy, PreemptionVecEnv
 from aoi_gym.policies.batch_policy import BatchPolicy
 from aoi_gym.problems import Problem, kind_of
 from aoi_gym.problems.sources.scores import LearnedScores, require_room_for_scores
@@ -42,6 +43,7 @@ class DeepLearner:
         self._kind, self._config, self.meter = kind_of(problem), config, meter_for(config)
         # Several sources have a network of their own design, which scores each of them.
         self._sources = problem if isinstance(problem, MultiSourceLink) else None
+        self._fleet = problem if isinstance(problem, Fleet) else None
         settings = dict(config.hyperparameters)
         network = {"net_arch": settings.pop("net_arch")} if "net_arch" in settings else {}
         endless = {} if config.plain else {"max_episode_steps": -1}
@@ -61,7 +63,9 @@ class DeepLearner:
             settings |= _FIXED_SETTINGS[config.algo]
         if settings.pop("clamp_inputs", False):
             network["features_extractor_class"] = ClampedInputs
-        usual_policy = LogBarrierPolicy if settings.pop("log_barrier", False) else "MlpPolicy"
+        usual_policy: Any = LogBarrierPolicy if settings.pop("log_barrier", False) else "MlpPolicy"
+        if self._fleet:
+            env, usual_policy = ScoresAsActions(env, self._fleet.channels), FleetPolicy
         with _isolated():
             self.model = MODELS[config.algo](
                 SharedPolicy if self._sources else usual_policy,
@@ -156,14 +160,20 @@ class DeepLearner:
             raise ValueError(f"the weights do not fit the config ({error})") from None
 
     def policy(self) -> Policy:
+        if self._fleet:
+            return BatchPolicy(
+                ranked_by(self._fleet, self.model.policy.mlp_extractor), model=self.model
+            )
         if not self._sources:
             return learner_view(self._kind).policy_of_model(self.model)
         with _isolated():
             scores = LearnedScores(self._sources, self.model.policy.mlp_extractor.scores)
         return BatchPolicy(scores, sampling=scores.sampled, model=self.model)
 
-    def in_use(self, policy: Policy) -> dict[Policy, float]:
+    def in_use(self, policy: Policy) -> dict[Policy, float] | None:
         model = self.model
+        if self._fleet:  # its members do not explore independently, so that has no exact cost
+            return None
         if not isinstance(model, DQN):
             return {policy.with_sampling(): 1.0}
         rate = 1.0 if self.steps < max(model.learning_starts, 1) else model.exploration_rate

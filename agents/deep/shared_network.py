@@ -21,7 +21,7 @@ _MASKED = -1e9
 _BATCH = 2**15
 
 
-def _layers(widths: list[int], outputs: int) -> nn.Sequential:
+def layers(widths: list[int], outputs: int) -> nn.Sequential:
     pairs = pairwise([*widths, outputs])
     return nn.Sequential(*(part for pair in pairs for part in (nn.ReLU(), nn.Linear(*pair))))
 
@@ -36,7 +36,7 @@ class SharedNetworks(nn.Module):
         self.actor_own, self.critic_own = (
             nn.Parameter(torch.zeros(self.count, widths[0])) for _ in range(2)
         )
-        self.actor, self.critic = _layers(widths, 1), _layers(widths, 1)
+        self.actor, self.critic = layers(widths, 1), layers(widths, 1)
         self.others = nn.Linear(widths[0], widths[0])
         self.critic_scale = nn.Parameter(torch.zeros(self.count))
         self.urgency = nn.Parameter(torch.zeros(()))
@@ -94,9 +94,14 @@ class SharedPolicy(ActorCriticPolicy):
     """It takes the bare environment's observations."""
 
     def _build(self, lr_schedule: Any) -> None:
-        space: Any = self.observation_space
         built: Any = self
-        built.mlp_extractor = SharedNetworks(space.high[:, 3].astype(int).tolist(), built.net_arch)
+        built.mlp_extractor = self._networks()
         built.action_net = built.value_net = nn.Identity()
         settings = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **settings)
+
+    def _networks(self) -> nn.Module:
+        built: Any = self
+        return SharedNetworks(
+            built.observation_space.high[:, 3].astype(int).tolist(), built.net_arch
+        )

@@ -1,24 +1,21 @@
 """How the learner acts on a plan: by its best rule, or exploring where that costs least."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.spatial import KDTree
 
 from agents.learner import ObservationRule
 from agents.rules.experience import Experience
 from agents.rules.planning import Plan
 from aoi_gym.policies.base import trusted
+from aoi_gym.problems.model.policies import NearestRows
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.row_index import ABSENT, RowIndex
 
 _ASTRAY = 0.2  # the chance of a random action, where the plan should never have led
 _TRIES, _SITUATIONS = 2, 70
-_BOUNDED_WEIGHT = 1e3  # the nearest state agrees in its bounded fields, if any does
 
 
 class PlannedRule(ObservationRule):
@@ -28,34 +25,16 @@ class PlannedRule(ObservationRule):
 
     def __init__(self, plan: Plan, chances: Array, model: Any = None) -> None:
         self._plan, self._chances, self.learned_model = plan, chances, model
+        self._rows = NearestRows(plan.states, plan.limits)
 
     @trusted
     def action_probabilities(self, observations: Array) -> Array:
         plan, seen = self._plan, np.asarray(observations).astype(np.int64)
-        inside = np.minimum(np.maximum(seen, -plan.limits), plan.limits)
-        rows = self._index.find(inside)
-        if (is_missing := rows == ABSENT).any():
-            rows[is_missing] = self._tree.query(inside[is_missing] * self._weights, p=1)[1]
-        chances = self._chances[rows]
+        chances = self._chances[self._rows.of(seen)]
         if (is_past := np.abs(seen) > plan.reaches).any():
             astray = is_past.any(axis=1)
             chances[astray] += _ASTRAY * (1 / chances.shape[1] - chances[astray])
         return chances
-
-    @cached_property
-    def _index(self) -> RowIndex:
-        return RowIndex.of(self._plan.states)
-
-    @cached_property
-    def _weights(self) -> Array:
-        return np.where(self._plan.limits < 2**62, 1.0, _BOUNDED_WEIGHT)
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._plan.states * self._weights, balanced_tree=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: held for name, held in vars(self).items() if name not in ("_index", "_tree")}
 
 
 def best_chances(plan: Plan) -> Array:

@@ -20,6 +20,22 @@ class Slots(NamedTuple):
     def chosen(self, rows: Array | slice) -> "Slots":
         return Slots(*(each[rows] for each in self))
 
+    @staticmethod
+    def joined(steps: list["Slots"]) -> "Slots":
+        return Slots(*map(np.concatenate, zip(*steps, strict=True)))
+
+    @staticmethod
+    def as_tensors(steps: list["Slots"]) -> dict[str, Array]:
+        joined = Slots.joined(steps)._asdict() if steps else {}
+        return {f"latest.{name}": cells for name, cells in joined.items()}
+
+    @staticmethod
+    def from_tensors(tensors: dict[str, Array], copies: int) -> list["Slots"]:
+        if "latest.costs" not in tensors:
+            return []
+        joined = Slots(*(tensors[f"latest.{name}"] for name in Slots._fields))
+        return [joined.chosen(slice(at, at + copies)) for at in range(0, len(joined.costs), copies)]
+
 
 class Experience:
     """
@@ -54,18 +70,21 @@ class Experience:
         """[distinct slot, action]."""
         return self._masks.rows[self._slots.rows[: self._slots.count, -1]] > 0
 
-    def tensors(self) -> dict[str, Array]:
+    def tensors(self, prefix: str) -> dict[str, Array]:
         return {
-            "start": self.start,
-            "slots": self._slots.rows[: self._slots.count],
-            "masks": self._masks.rows[: self._masks.count],
-            "sums": self.sums,
+            f"{prefix}start": self.start,
+            f"{prefix}slots": self._slots.rows[: self._slots.count],
+            f"{prefix}masks": self._masks.rows[: self._masks.count],
+            f"{prefix}sums": self.sums,
         }
 
     @classmethod
-    def restored(cls, tensors: dict[str, Array]) -> "Experience":
-        experience = cls(tensors["start"], tensors["masks"].shape[1])
-        experience._slots.add(tensors["slots"])
-        experience._masks.add(tensors["masks"])
-        experience._sums = tensors["sums"].copy()
+    def restored(cls, tensors: dict[str, Array], prefix: str) -> "Experience":
+        start, slots, masks, sums = (
+            tensors[prefix + n] for n in ("start", "slots", "masks", "sums")
+        )
+        experience = cls(start, masks.shape[1])
+        experience._slots.add(slots)
+        experience._masks.add(masks)
+        experience._sums = sums.copy()
         return experience

@@ -54,8 +54,10 @@ def require_few_fields(count: int) -> None:
         )
 
 
-def fitted_rules(experience: Experience, earlier: Rules | None = None) -> Rules:
-    """What still holds of the `earlier` ones need not be searched for again."""
+def fitted_rules(
+    experience: Experience, earlier: Rules | None = None, cost: costs.Cost | None = None
+) -> Rules:
+    """A given `cost`, and what still holds of the `earlier` ones, is not searched for again."""
     known, count = experience.known, experience.field_count
     rows = _thinned(known[: count + 1], _MOST_ROWS)
     order, trees = fitted_trees(known[:, rows], experience.sums[rows, 0], earlier and earlier.order)
@@ -66,7 +68,7 @@ def fitted_rules(experience: Experience, earlier: Rules | None = None) -> Rules:
         start=tuple(experience.start.tolist()),
         order=order,
         trees=trees,
-        cost=fitted_cost(experience, earlier and earlier.cost),
+        cost=fitted_cost(experience, earlier and earlier.cost) if cost is None else cost,
         allowed=tuple(_mask_tree(known[:count, rows], each) for each in experience.masks[rows].T),
         lowest=tuple(lowest.tolist()),
         highest=tuple(highest.tolist()),

@@ -10,16 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.config import RunConfig
-from agents.learner import Tensors, derived_seed, meter_for
-from agents.rules import returns, stored
+from agents.learner import Learner, Tensors, derived_seed, meter_for
+from agents.rules import fleet_learner, returns, stored
 from agents.rules.acting import PlannedRule, best_chances, exploring_chances, with_untried_actions
 from agents.rules.experience import Experience, Slots
 from agents.rules.fitting import Rules, fitted_rules, require_few_fields
 from agents.rules.model import LearnedModel
 from agents.rules.planning import Plan, planned
-from aoi_gym import Policy
+from aoi_gym import Fleet, Policy
 from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.problems import Problem, kind_of
+from aoi_gym.problems.model.policies import NO_LIMIT
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.progress import SlowWork, silenced
 from aoi_gym.wrappers.learner_view import learner_view
@@ -115,11 +116,11 @@ class RulesLearner:
     def _remember(self, keeping: int) -> None:
         """Moves all but the latest steps into the experience."""
         older = self._latest[: len(self._latest) - keeping]
-        self._experience.add(_joined(older))
+        self._experience.add(Slots.joined(older))
         del self._latest[: len(older)]
 
     def _fit(self, most_states: int) -> None:
-        earlier, latest, copies = self._learned, _joined(self._latest), self._env.num_envs
+        earlier, latest, copies = self._learned, Slots.joined(self._latest), self._env.num_envs
         self._remember(keeping=0)
         self._fitted_at = self.steps
         rules = fitted_rules(self._experience, earlier.rules)
@@ -152,9 +153,7 @@ class RulesLearner:
         return self._learned.tensors(self._names)
 
     def training_state(self) -> Tensors:
-        latest = _joined(self._latest)._asdict() if self._latest else {}
-        state = {f"latest.{name}": cells for name, cells in latest.items()}
-        state |= {f"experience.{name}": cells for name, cells in self._experience.tensors().items()}
+        state = Slots.as_tensors(self._latest) | self._experience.tensors("experience.")
         return state | {
             "environment": self._native.snapshot(),
             "seen": self._seen,
@@ -168,13 +167,8 @@ class RulesLearner:
         self._native.restore(state["environment"])
         self._seen, self._leanings = state["seen"], state["leanings"]
         self._fitted_at = int(state["fitted_at"][0])
-        self._experience = Experience.restored(
-            {name.removeprefix("experience."): cells for name, cells in state.items()}
-        )
-        if "latest.costs" in state:
-            latest = Slots(*(state[f"latest.{name}"] for name in Slots._fields))
-            firsts = range(0, len(latest.costs), copies)
-            self._latest = [latest.chosen(slice(first, first + copies)) for first in firsts]
+        self._experience = Experience.restored(state, "experience.")
+        self._latest = Slots.from_tensors(state, copies)
         self._learned, self._chances = Learned.restored(weights)[0], state["chances"]
         self._exploring = PlannedRule(self._learned.plan, self._chances)
 
@@ -185,15 +179,19 @@ class RulesLearner:
         return {self._exploring: 1.0}
 
 
-def _joined(steps: list[Slots]) -> Slots:
-    return Slots(*map(np.concatenate, zip(*steps, strict=True)))
-
-
 def _any_action(states: Array, actions: int) -> Plan:
-    limits = np.full(states.shape[1], 2**62)
+    limits = np.full(states.shape[1], NO_LIMIT)
     return Plan(states, np.zeros((1, actions)), np.ones(1), limits, limits, np.zeros(1))
 
 
+def learner_for(problem: Problem, config: RunConfig) -> Learner:
+    if isinstance(problem, Fleet):
+        return fleet_learner.FleetLearner(problem, config)
+    return RulesLearner(problem, config)
+
+
 def policy_from_weights(problem: Problem, config: RunConfig, weights: Tensors) -> Policy:
+    if isinstance(problem, Fleet):
+        return fleet_learner.policy_from_weights(problem, weights)
     learned, model = Learned.restored(weights)
     return learned.best_rule(model)

@@ -1,5 +1,6 @@
 """A learned model's best actions, by the models' own solver, at caps that suit what was seen."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,13 @@ from agents.rules.experience import Experience
 from agents.rules.fitting import Rules
 from agents.rules.model import LearnedModel
 from aoi_gym import ConvergenceError, LimitError, ModelError
+from aoi_gym.problems.fleet.pivoting import indices_at
+from aoi_gym.problems.fleet.rules import MOST_INDEXED_STATES, ScoreTable
 from aoi_gym.problems.model.exact.iteration import ModelOptimum, optimum_at
 from aoi_gym.problems.model.exact.space import StateSpace
 from aoi_gym.problems.model.exact.tables import Caps
+from aoi_gym.problems.model.policies import NO_LIMIT
+from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.arrays import Array
 
 _TOLERANCE = 1e-6
@@ -74,6 +79,23 @@ def planned(
     return None if best is None else _as_plan(best, costly)
 
 
+def score_table(model: LearnedModel, rules: Rules, experience: Experience) -> ScoreTable | None:
+    """Its Whittle indices, as a fleet's member. None if they cannot be found."""
+    seen = experience.known[: len(rules.start)]
+    caps = {
+        field: int(2 * _usual_size(seen[field], experience, 1 - _RARE)) + 10
+        for field in Slot(model).unbounded
+    }
+    for _ in range(_MOST_TRIES):
+        try:
+            tables = _space_of(model, rules, MOST_INDEXED_STATES).tables(caps, _seeds(seen, caps))
+            limits = {field: math.ceil(_TRUSTED * cap) for field, cap in caps.items()}
+            return ScoreTable.of(tables, limits, *indices_at(tables)[:2])
+        except (LimitError, ModelError, ConvergenceError):
+            caps = caps and _lowered(caps, rules)
+    return None
+
+
 def _space_of(model: LearnedModel, rules: Rules, most_states: int) -> StateSpace:
     space = StateSpace(model, CompiledSlots(rules, _MOVES_A_STATE * most_states))
     space.most_states = most_states
@@ -99,7 +121,7 @@ def _seeds(seen: Array, caps: Caps) -> Array:
 
 def _as_plan(best: ModelOptimum, costly: set[int]) -> Plan:
     tables, chain = best.tables, best.chain
-    limits, reaches = np.full((2, tables.states.shape[1]), 2**62)
+    limits, reaches = np.full((2, tables.states.shape[1]), NO_LIMIT)
     for field, cap in tables.caps.items():
         limits[field] = np.ceil(_TRUSTED * cap)
         reaches[field] = 2 * cap if field in costly else reaches[field]

@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 from agents.rules.costs import Cost, costs_of
 from agents.rules.experience import Slots
 from agents.rules.planning import Plan
+from aoi_gym.problems.model.policies import NO_LIMIT
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.row_index import RowIndex
 
@@ -18,7 +19,6 @@ _LARGE_ERROR, _LASTING = 0.1, 0.5  # relative to the cost; and a correlation
 _MEMORY = 0.95  # of the sum of later costs, in each slot
 _SURE = 2.5  # standard errors
 _LEAST_TRIES = 10
-_NO_LIMIT = 2**62
 
 
 def is_cost_hidden(cost: Cost, slots: Slots, copies: int) -> bool:
@@ -52,7 +52,7 @@ def plan_by_returns(slots: Slots, copies: int, earlier: Plan | None) -> Plan:
     losses[:known] += 0 if earlier is None else earlier.losses / 2
     forbidden, action = np.nonzero(~slots.masks)
     losses[numbers[forbidden], action] = np.inf
-    limits = np.full(slots.states.shape[1], _NO_LIMIT)
+    limits = np.full(slots.states.shape[1], NO_LIMIT)
     return Plan(
         states=index.rows[: index.count].copy(),
         losses=(losses - losses.min(axis=1, keepdims=True)).astype(np.float32),

@@ -20,6 +20,7 @@ _OTHERS = {
     "AoIMultiSource-v0": "aoi_gym.problems.sources.envs:MultiSource",
     "AoIModel-v0": "aoi_gym.problems.model.envs:Model",
     "AoIBlind-v0": "aoi_gym.problems.blind.envs:Blind",
+    "AoIFleet-v0": "aoi_gym.problems.fleet.envs:Fleet",
 }
 
 

@@ -5,6 +5,7 @@ from aoi_gym.models.gilbert_elliott import GilbertElliott
 from aoi_gym.models.hybrid_arq import HybridARQ
 from aoi_gym.models.incorrect_information import IncorrectInformation
 from aoi_gym.models.multi_packet import MultiPacket
+from aoi_gym.models.sensor import Sensor
 from aoi_gym.models.single_packet_queues import SinglePacketQueues
 from aoi_gym.models.update_or_wait import UpdateOrWait
 
@@ -14,6 +15,7 @@ __all__ = [
     "HybridARQ",
     "IncorrectInformation",
     "MultiPacket",
+    "Sensor",
     "SinglePacketQueues",
     "UpdateOrWait",
 ]

@@ -4,6 +4,7 @@ from aoi_gym.envs.rendering.style import save
 from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import age_curves, learning_curve
 from aoi_gym.plots.episodes import discount_scores, episode_rules
+from aoi_gym.plots.fleets import whittle_index
 from aoi_gym.plots.learning import cost_beside, gap_and_regret
 from aoi_gym.plots.paths import sample_path
 from aoi_gym.plots.policies import policy_comparison, policy_map
@@ -27,4 +28,5 @@ __all__ = [
     "save",
     "schedule",
     "trace_ages",
+    "whittle_index",
 ]

@@ -10,6 +10,7 @@ from aoi_gym.envs.rendering.style import narrow_axes, new_axes
 from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import learning_curve
 from aoi_gym.plots.episodes import episode_rules, rules_layout
+from aoi_gym.plots.fleets import turns
 from aoi_gym.plots.learning import cost_beside, gap_and_regret
 from aoi_gym.plots.policies import add_map_legend, comparison_layout, policy_comparison, policy_map
 from aoi_gym.plots.schedules import schedule, schedule_axes
@@ -17,7 +18,6 @@ from aoi_gym.policies.base import PolicyLike
 from aoi_gym.problems import kind_of
 from aoi_gym.problems.base import Kind, Optimised, View, simulate_one
 from aoi_gym.problems.blind.asking import as_seeing
-from aoi_gym.problems.sources.relaxation import lower_bound
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
 
@@ -76,10 +76,11 @@ class _OfSources(Drawing):
         return f"The index policy on {self.problem}", axes
 
     def reference_costs(self) -> dict[str, float]:
+        kind = self.kind
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # of its interval, which is not shown
-            index = simulate_one(self.kind, self.kind.baseline("index"))
-        return {"index policy": index.average_cost, "lower bound": lower_bound(self.problem)}
+            index = simulate_one(kind, kind.baseline("index"), 5 * kind.simulated_slots)
+        return {"index policy": index.average_cost, "lower bound": cast(float, kind.lower_bound())}
 
 
 class _OfModel(Drawing):
@@ -106,6 +107,11 @@ class _OfBlindLink(Drawing):
         return self._seeing.best_rule_picture()
 
 
+class _OfFleet(_OfSources):
+    def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
+        return turns(policy, self.problem, name, new_axes())
+
+
 def _read_map(view: str | None) -> tuple[list[str], dict[str, int]]:
     """`view` is such as "age,energy" or "age,elapsed,received=2"."""
     parts = [part.strip().partition("=") for part in view.split(",")] if view else []
@@ -123,4 +129,4 @@ def episode_picture(solution: Any, view: str | None) -> Drawn:
 
 def drawing_of(kind: Kind[Any]) -> Drawing:
     views = {None: _OfLink, "sources": _OfSources, "model": _OfModel, "blind": _OfBlindLink}
-    return views.get(kind.key, Drawing)(kind)
+    return (views | {"members": _OfFleet}).get(kind.key, Drawing)(kind)

@@ -1,6 +1,7 @@
 """What a user's model, network or function answers for a batch of inputs."""
 
 import inspect
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.policies.interface import Interface
 from aoi_gym.support.arrays import Array
 
 _LIBRARIES = {"stable_baselines3", "sb3_contrib"}
@@ -57,15 +59,25 @@ def sampling_chances(model: Any, inputs: Array, **masks: Array) -> Array | None:
     if hasattr(network, "get_distribution"):
         with _inference(network):
             distribution = network.get_distribution(network.obs_to_tensor(inputs)[0], **masks)
-        return as_chances(as_array(distribution.distribution.logits))
+        parts = getattr(distribution, "distributions", None) or distribution.distribution
+        if isinstance(parts, list):  # an action with a part for each member
+            return np.stack([as_chances(as_array(part.logits)) for part in parts], axis=1)
+        return as_chances(as_array(parts.logits))
     greedy, count = model.predict(inputs, deterministic=True)[0], network.action_space.n
     random_share = getattr(model, "exploration_rate", 0.0)
     return (1 - random_share) * np.eye(count)[greedy] + random_share / count
 
 
-def called(function: Any, inputs: Any, deterministic: bool) -> Array:
-    """One number a row stays as it is. More are a score for each action."""
+def called(function: Any, inputs: Any, deterministic: bool, parts: tuple[int, ...] = ()) -> Array:
+    """One number for each of an action's `parts` stays as it is. More are the actions' scores."""
     values = _output_of(function, inputs)
+    if not parts:
+        return _answer_of(values, deterministic)
+    answer = _answer_of(values.reshape(len(values) * math.prod(parts), -1), deterministic)
+    return answer.reshape(len(values), *parts, *answer.shape[1:])
+
+
+def _answer_of(values: Array, deterministic: bool) -> Array:
     if values.ndim != 2 or values.shape[1] == 1:
         return values[:, 0] if values.ndim == 2 else values
     if np.isnan(values).any():
@@ -88,18 +100,19 @@ def as_actions(actions: Any, count: int, choices: int, meanings: str) -> Array:
     return given.astype(np.int64)
 
 
-def predicted_actions(actions: Any, observations: Array, choices: int, meanings: str) -> Array:
-    given = as_array(actions)
-    if given.size != len(observations) or given.dtype.kind not in "biuf":
+def predicted_actions(actions: Any, observations: Array, interface: Interface) -> Array:
+    given, shape = as_array(actions), (len(observations), *interface.action_shape)
+    if given.size != math.prod(shape) or given.dtype.kind not in "biuf":
+        each = "a member" if interface.action_shape else "an observation"
         raise ValueError(
             f"predict returned shape {given.shape} for {len(observations)} observations; "
-            "it must return (actions, state), with one number an observation"
+            f"it must return (actions, state), with one number {each}"
         )
-    given = given.ravel()
-    if (is_bad := _are_bad(given, choices)).any():
+    given = given.reshape(shape)
+    if (is_bad := _are_bad(given, interface.actions)).any():
         raise ValueError(
             f"predict returned the action {given[is_bad][0]} for the observation "
-            f"{observations[is_bad][0].tolist()}; an action is {meanings}"
+            f"{observations[is_bad][0].tolist()}; an action is {interface.meanings}"
         )
     return given.astype(np.int64)
 
@@ -110,9 +123,9 @@ def _are_bad(actions: Array, choices: int) -> Array:
 
 
 def drawn_actions(chances: Array, rng: np.random.Generator) -> Array:
-    """One action for each row of [observation, action]."""
-    summed = np.cumsum(chances, axis=1)
-    return (summed <= rng.random((len(summed), 1)) * summed[:, -1:]).sum(axis=1)
+    """One for each row of [..., action]."""
+    summed = np.cumsum(chances, axis=-1)
+    return (summed <= rng.random((*summed.shape[:-1], 1)) * summed[..., -1:]).sum(axis=-1)
 
 
 def as_chances(scores: Array) -> Array:

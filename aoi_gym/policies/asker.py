@@ -1,5 +1,6 @@
 """`Asker`: the one form that every policy is turned into, on every kind of problem."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -105,13 +106,14 @@ class Asker:
 
     def _checked(self, answer: Any, count: int) -> Array:
         actions, answer = self._interface.actions, np.asarray(answer)
-        if actions == 2 and answer.shape == (count,) and answer.dtype.kind == "f":
-            answer = np.column_stack((1 - answer, answer))
-        if answer.shape != (count, actions):
-            taken = as_actions(answer, count, actions, self._interface.meanings)
-            return 1.0 * (taken[:, None] == np.arange(actions))
-        totals = answer.sum(axis=1, keepdims=True, dtype=float)
-        if not (is_valid := ((answer >= 0) & (np.abs(totals - 1) < 1e-5)).all(axis=1)).all():
+        shape = (count, *self._interface.action_shape)
+        if actions == 2 and answer.shape == shape and answer.dtype.kind == "f":
+            answer = np.stack((1 - answer, answer), axis=-1)
+        if answer.shape != (*shape, actions):
+            taken = as_actions(answer, math.prod(shape), actions, self._interface.meanings)
+            return 1.0 * (taken.reshape(*shape, 1) == np.arange(actions))
+        totals = answer.sum(axis=-1, keepdims=True, dtype=float)
+        if not (is_valid := ((answer >= 0) & (np.abs(totals - 1) < 1e-5)).all(axis=-1)).all():
             raise ValueError(
                 f"action probabilities must add up to 1, and none be negative; got "
                 f"{answer[~is_valid][0]}"

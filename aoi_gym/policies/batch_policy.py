@@ -19,6 +19,8 @@ class BatchPolicy(Policy):
         model: The Stable-Baselines3 model behind it, if any.
     """
 
+    learned_model: Any = None
+
     def __init__(self, actor: Any, sampling: Any = None, model: Any = None) -> None:
         self._actor, self._sampling, self.model = actor, sampling or actor, model
 

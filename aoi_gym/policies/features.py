@@ -64,4 +64,6 @@ def unscale_fields(inputs: Array) -> Array:
 
 
 def scaled_fields_space(bare_shape: Any) -> gym.spaces.Box:
-    return gym.spaces.Box(-_FIELD_BOUND, _FIELD_BOUND, (3 * bare_shape[-1],), np.float32)
+    return gym.spaces.Box(
+        -_FIELD_BOUND, _FIELD_BOUND, (*bare_shape[:-1], 3 * bare_shape[-1]), np.float32
+    )

@@ -21,8 +21,10 @@ class Interface:
         meanings: Those, in words.
         space: The bare environment's observations, if a loaded model's input cannot tell.
         function_of: What a plain function gets, in words.
+        action_shape: Of one action. A fleet's has a part for each member.
     """
 
+    action_shape: tuple[int, ...] = ()
     function_of = "a batch of observations"
 
     def __init__(

@@ -43,7 +43,7 @@ def guessed_pipeline(
             )
         pipeline.stages = [partial(features.scale, max_size=max_size)]
         restored = lambda inputs: features.scale(features.unscale(inputs, max_size), max_size)  # noqa: E731
-    elif space == features.scaled_fields_space((space.shape[-1] // 3,)):
+    elif space == features.scaled_fields_space((*space.shape[:-1], space.shape[-1] // 3)):
         pipeline.stages = [features.scale_fields]
         restored = lambda inputs: features.scale_fields(features.unscale_fields(inputs))  # noqa: E731
     elif space == bare and (space.low == 0).all() and len(set(space.high.flat)) == 1:

@@ -180,8 +180,12 @@ class ModelPolicy(Policy):
         if self._predicts:
             answer, state = self._predicted(interface, inputs, observations, state)
         else:
-            answer = called(self.model, inputs, self._deterministic)
-        if interface.actions == 2 and answer.shape == (len(observations), 2):
+            answer = called(self.model, inputs, self._deterministic, interface.action_shape)
+        if (
+            interface.actions == 2
+            and not interface.action_shape
+            and answer.shape == (len(observations), 2)
+        ):
             answer = answer[:, 1]
         if self.takes_idle_arrivals and answer.shape == (len(observations),):
             answer = np.where(observations[:, 1] == 0, 1, answer)
@@ -204,9 +208,7 @@ class ModelPolicy(Policy):
         actions, state = predicted(
             self.model, inputs, deterministic=self._deterministic, **keywords
         )
-        return predicted_actions(
-            actions, observations, interface.actions, interface.meanings
-        ), state
+        return predicted_actions(actions, observations, interface), state
 
     def _require_fitting(self, inputs: Any) -> None:
         shape = getattr(getattr(self.model, "observation_space", None), "shape", None)

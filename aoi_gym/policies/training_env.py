@@ -23,7 +23,8 @@ _HARMLESS = {
     "RecordEpisodeStatistics", "RecordVideo", "VecVideoRecorder", "RenderCollection",
     "HumanRendering", "RewardWrapper", "VectorRewardWrapper", "TransformReward", "ClipReward",
     "NormalizeReward", "RelativeReward", "VectorRelativeReward", "MultiSourceEnv",
-    "MultiSourceVectorEnv", "Metered", "VectorMetered", "ModelEnv", "ModelVectorEnv", "BlindEnv",
+    "MultiSourceVectorEnv", "Metered", "VectorMetered", "FleetEnv", "FleetVectorEnv",
+    "ModelEnv", "ModelVectorEnv", "BlindEnv",
     "BlindVectorEnv", "PathEnv",
 }  # fmt: skip
 _OF_INPUTS = {

@@ -19,6 +19,7 @@ KINDS = [
     "aoi_gym.problems.sources.kind:SeveralSources",
     "aoi_gym.problems.model.kind:OwnModel",
     "aoi_gym.problems.blind.kind:Blind",
+    "aoi_gym.problems.fleet.kind:ManyModels",
 ]
 _load = cache(resolve_name)
 

@@ -71,6 +71,7 @@ class Kind(ABC, Generic[ProblemType]):
         usual_rules: Those that every comparison shows.
         fixed_rule: A sensible one that knows no probabilities, if that is not the first usual one.
         always_exact: Whether it refuses what it cannot score exactly, and does not simulate it.
+        simulated_slots: How many make a quick simulation.
     """
 
     name: ClassVar[str]
@@ -84,6 +85,7 @@ class Kind(ABC, Generic[ProblemType]):
     usual_rules: tuple[str, ...]
     fixed_rule: str | None = None
     always_exact: ClassVar[bool] = False
+    simulated_slots = SIMULATED_SLOTS
 
     def __init__(self, problem: ProblemType) -> None:
         self.problem = problem

@@ -55,6 +55,10 @@ class Losses(ABC):
     def by_action(self, observations: Array) -> Array:
         """[observation, action]: Q - V."""
 
+    def numbered(self, actions: Array) -> Array:
+        """The columns of `by_action` for these, as they were given to the environment."""
+        return actions
+
     def past_caps(self, observations: Array, actions: Array, costs: Array) -> Array | float:
         """What each slot cost beyond the same slot with its ages at the optimum's caps."""
         return 0.0
@@ -275,7 +279,7 @@ class _Run:
         by_action = self._losses.by_action(seen)
         possible = by_action[(by_action > 0) & (by_action < math.inf)]
         self._possible_losses += possible.sum(), len(possible)
-        losses = by_action[np.arange(len(seen)), actions]
+        losses = by_action[np.arange(len(seen)), self._losses.numbered(actions)]
         losses += self._losses.past_caps(seen, actions, costs)
         for sums, values in (
             (self.loss_sums, losses),

@@ -108,6 +108,24 @@ class _OfBlindLink(_OfModel):
         return sender_keywords(self.problem.link) | {"blind": True}
 
 
+class _OfFleet(LearnerView):
+    recipes = "fleet"
+
+    def __init__(self, kind: Kind[Any]) -> None:
+        super().__init__(kind)
+        self.source_count = len(self.problem)
+
+    def known_to_learners(self) -> dict[str, Any]:
+        return {"channels": self.problem.channels}
+
+    def names(self) -> tuple[list[str], list[str]]:
+        slot = Slot(self.problem.members[0])
+        return list(slot.fields), list(slot.actions)
+
+    def require_scorable(self) -> None:
+        self.kind.lower_bound()
+
+
 def learner_view(kind: Kind[Any]) -> LearnerView:
     views = {None: _OfLink, "sources": _OfSources, "model": _OfModel, "blind": _OfBlindLink}
-    return views.get(kind.key, LearnerView)(kind)
+    return (views | {"members": _OfFleet}).get(kind.key, LearnerView)(kind)

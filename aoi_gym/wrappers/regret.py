@@ -48,7 +48,8 @@ class RegretRecord:
         if waiting and self._losses is not None:
             observations, actions, costs = map(np.concatenate, zip(*waiting, strict=True))
             if len(actions):
-                losses = self._losses.by_action(observations)[np.arange(len(actions)), actions]
+                columns = self._losses.numbered(actions)
+                losses = self._losses.by_action(observations)[np.arange(len(actions)), columns]
                 beyond = self._losses.past_caps(observations, actions, costs)
                 self._total += float((losses + beyond).sum())
         return math.nan if self._losses is None else self._total

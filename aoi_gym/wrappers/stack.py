@@ -11,6 +11,7 @@ from aoi_gym.policies.loaded import guessed_pipeline
 from aoi_gym.policies.models import ModelPolicy
 from aoi_gym.policies.training_env import pipeline_of
 from aoi_gym.problems.blind.link import BlindLink
+from aoi_gym.problems.fleet.fleet import Fleet
 from aoi_gym.problems.model.model import Model
 from aoi_gym.problems.sources.link import MultiSourceLink
 from aoi_gym.support.errors import AccuracyWarning
@@ -30,8 +31,8 @@ def for_learning(env: Any) -> Any:
 
     Args:
         env: From `gym.make` or `gym.make_vec`. With several sources each slot is a decision, so
-            `DecisionSteps` is left out. So it is for a `Model` or a `BlindLink`, whose inputs are
-            `ScaledFields`.
+            `DecisionSteps` is left out. So it is for a `Model`, a `Fleet` or a `BlindLink`, whose
+            inputs are `ScaledFields`.
 
     Returns:
         The wrapped environment.
@@ -39,7 +40,7 @@ def for_learning(env: Any) -> Any:
     Raises:
         TypeError: It is another kind of environment.
     """
-    if isinstance(getattr(env.unwrapped, "link", None), Model | BlindLink):
+    if isinstance(getattr(env.unwrapped, "link", None), Model | BlindLink | Fleet):
         if isinstance(env, VectorEnv):
             return VectorScaledFields(VectorRelativeReward(env))
         return ScaledFields(RelativeReward(env))

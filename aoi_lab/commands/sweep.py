@@ -19,6 +19,8 @@ from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
 from aoi_lab.studies.study import Study, make_study
 from aoi_lab.studies.sweep import run_sweep
 
+_FOR_MODELS = ("price", "count", "channels")
+
 
 @dataclass(kw_only=True)
 class Options(WorkerOptions):
@@ -36,7 +38,8 @@ class Options(WorkerOptions):
     hidden: bool = switch("hide the sizes on every link")
     penalty: Sequence[str] = several("KIND", "penalties, such as age power:2 deadline:30")
     price: Sequence[str] = several("COST", "prices of a slot that sends, or a range as for --p")
-    count: Sequence[str] = several("N", "several sources: so many copies of each link")
+    count: Sequence[str] = several("N", "so many copies of each link, or of each model as a fleet")
+    channels: Sequence[str] = several("M", "how many of a fleet may act at once (default 1)")
     sources: Sequence[str] = several("FILE.toml", "several sources: a link for each file")
     model: str | None = option("NAME", "in place of links: file.py:Class, or a shipped model")
     with_: Sequence[str] = flags.repeated(
@@ -46,9 +49,11 @@ class Options(WorkerOptions):
         "NAME",
         "optimal, always_skip, always_switch, shortest_remaining (the default four), "
         "random_switch, best_timeout, timeout_N, ppo, dqn, a2c, tabular, afterstate, adaptive, "
-        "ppo_plain or file.py:name. For several sources: optimal, index, max_age_first (the "
+        "rules, ppo_plain or file.py:name. For several sources: optimal, index, max_age_first (the "
         "default three), round_robin, random_source, whittle_index, ppo, afterstate or a file. "
-        "For a model: optimal and its baselines (the default), ppo, dqn or a file",
+        "For a model: optimal and its baselines (the default), rules, ppo, dqn or a file. "
+        "For a fleet: optimal, index, round_robin, random, greatest_cost_first (the default five), "
+        "rules, ppo or a file",
     )
     seeds: Sequence[int] = several("N", "training seeds (default 0)", flags.count)
     steps: float | None = option("N", "every learner's budget (default: its recipe's)", flags.count)
@@ -84,12 +89,15 @@ def _study(options: Options) -> Study:
         values = {key: getattr(options, key) for key in keys}
         return {k: v for k, v in values.items() if v is not False and v not in (None, (), [])}
 
-    axes, shapes = given(*AXES, "buffer", "hidden", "count"), given("sizes", "gaps", "penalty")
+    axes, shapes = (
+        given(*AXES, "buffer", "hidden", "count", "channels"),
+        given("sizes", "gaps", "penalty"),
+    )
     rest = given("policies", "seeds", "steps", "slots")
-    if options.with_ and options.model is None:
-        raise ValueError("--with sets a model's values; add --model, or leave it out")
+    if (options.with_ or options.channels) and options.model is None:
+        raise ValueError("--with and --channels are for a model; add --model, or leave them out")
     if options.study is None and options.model is not None:
-        if others := [key for key in axes | shapes | given("sources") if key != "price"]:
+        if others := [key for key in axes | shapes | given("sources") if key not in _FOR_MODELS]:
             raise ValueError(f"--{others[0]} is for links; set a model's values with --with")
         table = {"model": options.model, "with": _settings(options.model, options.with_), **axes}
         return make_study({"links": [table], **rest})
@@ -112,7 +120,8 @@ def _study(options: Options) -> Study:
     if options.study.suffix.lower() == ".json":
         if (stored := stored_study(options.study)).suite:
             raise ValueError(f"{options.study} is a benchmark's; run aoi-gym bench again instead")
-        if unnamed := [link for link in stored.links if isinstance(link, StoredModel)]:
+        models = (model for link in stored.links for model in getattr(link, "members", [link]))
+        if unnamed := [model for model in models if isinstance(model, StoredModel)]:
             raise ValueError(
                 f"{unnamed[0]} is a model of your own, and is not stored; to continue, run the "
                 "command that began the study again"

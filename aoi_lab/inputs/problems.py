@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from aoi_gym import LimitError, Link, Model, MultiSourceLink
+from aoi_gym import Fleet, LimitError, Link, Model, MultiSourceLink
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.problems import Problem, kind_of, kind_of_table
+from aoi_gym.problems.fleet.fleet import checked_count
 from aoi_gym.problems.sources.link import MAX_SOURCES
 from aoi_gym.support.checks import one_of, whole_number
 from aoi_gym.support.files import require_file_name
@@ -51,7 +52,12 @@ class ProblemOptions(ModelOptions):
     sources: Path | None = option(
         "FILE.toml", "several sources: a table each, with its weight and count", Path
     )
-    count: int | None = option("N", "several sources: N copies of the link", flags.count)
+    count: int | None = option(
+        "N", "N copies of the link, as sources; or of the model, as a fleet", flags.count
+    )
+    channels: int | None = option(
+        "M", "how many of a fleet may act at once (default 1)", flags.count
+    )
 
     problem: Path | None = option(
         "FILE.toml", "a problem of any kind, with the keys of its stored form", Path
@@ -64,8 +70,14 @@ class ProblemOptions(ModelOptions):
         """
         whole = {"problem": self.problem, "sources": self.sources, "count": self.count}
         named = [name for name, value in whole.items() if value is not None]
-        if named and self.model is not None:
+        if self.model is not None and set(named) - {"count"}:
             raise ValueError(f"--{named[0]} does not go with --model; leave one out")
+        if self.model is not None and (named or isinstance(saved, Fleet)):
+            if given := [name for name, is_given in link_only.items() if is_given]:
+                raise ValueError(f"--{given[0]} does not go with a fleet; leave it out")
+            return self._chosen_fleet(saved if isinstance(saved, Fleet) else None)
+        if self.channels is not None:
+            raise ValueError("--channels is for a fleet; add --model and --count, or leave it out")
         if not named and (model := self.chosen_model(saved)) is not None:
             if given := [
                 name for name, is_given in link_only.items() if is_given and name != "budget"
@@ -85,6 +97,14 @@ class ProblemOptions(ModelOptions):
         if self.sources is not None:
             return read_sources(self.sources)
         return saved if saved and not named else copies(self.link(), self.count, "--count")
+
+    def _chosen_fleet(self, saved: Fleet | None) -> Fleet:
+        """What is not given is as in the `saved` one."""
+        model = self.chosen_model(saved and saved.members[0])
+        count = len(saved or ()) if self.count is None else checked_count("--count", self.count)
+        channels = (saved.channels if saved else 1) if self.channels is None else self.channels
+        weights = saved.weights if saved and len(saved) == count else None
+        return Fleet([cast(Model, model)] * count, channels, weights)
 
     @property
     def names_a_problem(self) -> bool:
@@ -140,6 +160,8 @@ def problem_of(table: Mapping[str, Any], folder: Path) -> Problem | None:
         if isinstance(table["sources"], str):
             return read_sources(folder / table["sources"])
         return listed_sources(table, "a link")
+    if "members" in table:
+        return _listed_members(table, folder)
     if "model" in table and "version" not in table:
         for key in table:
             one_of("model key", key, MODEL_KEYS)
@@ -147,6 +169,28 @@ def problem_of(table: Mapping[str, Any], folder: Path) -> Problem | None:
         return model.with_price(table.get("price", 0))
     kind = kind_of_table(table)
     return None if kind is None else kind.from_stored(table)
+
+
+def _listed_members(table: Mapping[str, Any], folder: Path) -> Fleet:
+    """Each of the `members` is a model's table, with a `weight` and a `count`."""
+    for key in table:
+        one_of("fleet key", key, ("members", "channels"))
+    entries, members, weights = table["members"], list[Any](), list[float]()
+    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
+        raise ValueError('give each member a [[members]] table, such as with model = "sensor"')
+    if entries and "member" in entries[0]:
+        return Fleet.from_dict(table)
+    for number, entry in enumerate(entries, 1):
+        own = {key: value for key, value in entry.items() if key not in ("weight", "count")}
+        try:
+            count = checked_count("count", entry.get("count", 1), len(members))
+            if "model" not in own:
+                raise ValueError('it needs a model, such as model = "sensor"')
+            members += [problem_of(own, folder)] * count
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"member {number}: {error}") from None
+        weights += [entry.get("weight", 1)] * count
+    return Fleet(members, table.get("channels", 1), weights)
 
 
 def copies(link: Link, count: Any, name: str = "count") -> MultiSourceLink:

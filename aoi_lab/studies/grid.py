@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import LimitError, Link, Model
+from aoi_gym import Fleet, LimitError, Link, Model
 from aoi_gym.link import LINK_KEYS
 from aoi_gym.problems import Problem
+from aoi_gym.problems.fleet.fleet import checked_count
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.models import model_class, model_with, takes_a_list
 from aoi_lab.inputs.problems import MODEL_KEYS, copies, problem_of
@@ -64,19 +65,28 @@ def expand(table: Any, folder: Path) -> Sequence[Problem]:
     return [copies(link, count) for link in links for count in counts] or links
 
 
-def _models(table: Mapping[str, Any], folder: Path) -> list[Model]:
+def _models(table: Mapping[str, Any], folder: Path) -> Sequence[Problem]:
     """A list of values in `with` is an axis. For a setting that is a list, a list of lists is."""
-    check_keys("model", table, MODEL_KEYS)
+    check_keys("model", table, (*MODEL_KEYS, "count", "channels"))
     check_keys("with", settings := table.get("with", {}), None)
     found, axes = model_class(table["model"], folder), {}
     for name, value in settings.items():
         axes[name] = values_of_setting(found, name, value)
     prices = _numbers("price", table.get("price", 0))
-    require_few(math.prod(map(len, axes.values())) * len(prices))
-    return [
+    counts, channels = (_numbers(key, table.get(key, 1)) for key in ("count", "channels"))
+    require_few(math.prod(map(len, (*axes.values(), prices, counts, channels))))
+    models = [
         model_with(found, dict(zip(axes, point, strict=True))).with_price(price)
         for point in itertools.product(*axes.values())
         for price in prices
+    ]
+    if "count" not in table:
+        if "channels" in table:
+            raise ValueError("channels is for a fleet; add a count, or leave it out")
+        return models
+    return [
+        Fleet([model] * checked_count("count", count), width)
+        for model, width, count in itertools.product(models, channels, counts)
     ]
 
 

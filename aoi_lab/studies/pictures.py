@@ -23,7 +23,7 @@ _GAP_LABEL = "gap to the optimum"
 _STEPS, _COST, _SLOTS, _REGRET = range(4)
 
 
-def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
+def parameter_curves(groups: Sequence[Group], results: Results) -> Iterator[Picture]:
     """For each family of problems that differ in one number alone: the cost, and any exact gap."""
     families: dict[tuple[int, Hashable], list[tuple[Group, Parameter]]] = {}
     for group in groups:
@@ -41,6 +41,15 @@ def parameter_curves(groups: Sequence[Group]) -> Iterator[Picture]:
             labels["gap"] = f"{_GAP_LABEL} (%)"
         for metric, label in labels.items():
             ax = _curve(family, values, metric, first.axis_label, label)
+            bounds = [results[group.cells[0].index].get("lower_bound") for group in family]
+            if metric == "average_cost" and None not in bounds:
+                look = style.line_styles(["lower bound"])["lower bound"]
+                ax.plot(
+                    *zip(*sorted(zip(values, bounds, strict=True)), strict=True),
+                    label="lower bound",
+                    **look,
+                )
+                ax.set_ylim(bottom=min(ax.get_ylim()[0], 0.95 * min(bounds)))
             yield f"{label.partition(' (')[0].capitalize()}: {first.others_in_words}", as_png(ax)
 
 

@@ -40,7 +40,7 @@ def render_report(
         ranking=ranking,
         costs=not all(wording_of(kind_of(link)).costs_age() for link in study.links),
         trains=any(group.trained for group in groups),
-        curves=first(pictures.parameter_curves(groups))
+        curves=first(pictures.parameter_curves(groups, results))
         + first(pictures.learning_curves(groups, results)),
         maps=first(pictures.policy_maps(groups, results, store)),
         most_pictures=_MOST_PICTURES,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym import BlindLink, Link, MultiSourceLink, models, problems
+from aoi_gym import BlindLink, Fleet, Link, MultiSourceLink, models, problems
 
 
 class Example(NamedTuple):
@@ -24,10 +24,16 @@ class Example(NamedTuple):
     allowed: object
 
     def scores(self, observations):
-        return np.reshape(observations, (len(observations), -1)) @ self.weights.T + self.bias
+        """[observation, action]; for a fleet, [observation, member, action]."""
+        flat = np.reshape(observations, (len(observations), -1)) @ self.weights.T + self.bias
+        return flat.reshape(len(flat), len(self.problem), -1) if self.is_fleet else flat
+
+    @property
+    def is_fleet(self):
+        return isinstance(self.problem, Fleet)
 
     def rule(self, observations):
-        return self.scores(observations).argmax(axis=1)
+        return self.scores(observations).argmax(axis=-1)
 
 
 def of_numbers(rule):
@@ -64,6 +70,15 @@ _BY_NAME = {
         bias=np.array([0, -3.5, -4]),
         as_function=lambda rule: lambda state: rule(np.array([state]))[0],
         allowed=lambda seen: (seen[:, :1] >= 7) | [True, False, False],
+    ),
+    "a fleet": Example(
+        problem=Fleet(
+            [models.Sensor(0.1).with_price(2), models.Sensor(0.2).with_price(2)], 1, [1, 3]
+        ),
+        weights=np.array([[0] * 4, [1.0, 0, 0, 0], [0] * 4, [0, 0, 1.0, 0]]),
+        bias=np.array([0, -2.5, 0, -1.5]),
+        as_function=lambda rule: rule,
+        allowed=lambda seen: (seen[..., :1] >= [0, 6]).reshape(len(seen), -1),
     ),
     "a blind link": Example(
         problem=BlindLink(_LINK),

@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 from sb3_contrib import MaskablePPO
 from sb3_contrib.common.wrappers import ActionMasker
@@ -50,7 +51,7 @@ class Own:
         scores = self.example.scores(observation)
         if not deterministic:
             scores = scores + np.random.gumbel(size=scores.shape)  # noqa: NPY002
-        return scores.argmax(axis=1), None
+        return scores.argmax(axis=-1), None
 
 
 def own_predict(example, folder):
@@ -63,14 +64,17 @@ def own_sampling(example, folder):
 
 
 def probabilities(example, folder):
-    policy = as_policy(lambda seen: softmax(example.scores(seen), axis=1))
+    policy = as_policy(lambda seen: softmax(example.scores(seen), axis=-1))
     return Form(policy, lambda seen, _: Own(example).predict(seen)[0], {"deterministic": False})
 
 
 def own_masked(example, folder):
     class Masked:
         def predict(self, observation, action_masks, deterministic=True):
-            return np.where(action_masks, example.scores(observation), -np.inf).argmax(axis=1), None
+            scores = example.scores(observation)
+            return np.where(action_masks.reshape(scores.shape), scores, -np.inf).argmax(
+                axis=-1
+            ), None
 
     return Form(Masked(), lambda seen, masks: Masked().predict(seen, masks)[0])
 
@@ -79,7 +83,7 @@ def with_memory(example, folder):
     class EverySecondSlot:
         def predict(self, observation, state=None, episode_start=None, deterministic=True):
             slots = np.zeros(len(observation), int) if state is None else state
-            return example.rule(observation) * (slots % 2), slots + 1
+            return (example.rule(observation).T * (slots % 2)).T, slots + 1
 
     return Form(EverySecondSlot(), carrying_state(EverySecondSlot()), is_exact=False)
 
@@ -114,6 +118,8 @@ def loaded(model, folder):
 
 
 def sb3(example, folder, algorithm=PPO, normalised=False, load=False, deterministic=True):
+    if algorithm is DQN and example.is_fleet:
+        pytest.skip("DQN takes no action with several parts")
     envs, weights, bias = one_env(example), example.weights, example.bias
     if normalised:
         envs = VecNormalize(envs, training=False, clip_obs=1e9)
@@ -149,7 +155,7 @@ def action_masker(example, folder, given=lambda model, example, folder: model, i
         bare = env.unwrapped
         if hasattr(bare, "state"):
             return example.allowed(np.array([bare.state]))[0]
-        return np.ones(env.action_space.n, bool)  # only its presence can be seen
+        return np.ones(len(example.bias), bool)  # only its presence can be seen
 
     envs = one_env(example, partial(ActionMasker, action_mask_fn=mask))
     model = network(MaskablePPO, envs, example.weights, example.bias)

@@ -16,7 +16,7 @@ from stable_baselines3.common import env_checker
 from stable_baselines3.common.env_util import make_vec_env
 from support.own_models import Sender
 
-from aoi_gym import BlindLink, Link, MultiSourceLink, models, paths, traces
+from aoi_gym import BlindLink, Fleet, Link, MultiSourceLink, models, paths, traces
 
 _SLOWER = Link(0.02, 3)
 _LINKS = (("link", Link(0.5, 4)), _SLOWER)
@@ -32,6 +32,10 @@ OTHER = {
         models.EnergyHarvesting(harvest=0.05),
     ),
     "BlindEnv": (("link", BlindLink(Link(0.5, 4))), BlindLink(_SLOWER)),
+    "FleetEnv": (
+        ("fleet", Fleet([models.Sensor(0.5), models.Sensor(0.1, 0.7).with_price(2)], 1, [1, 2])),
+        Fleet([models.Sensor(0.3)] * 2, 2),
+    ),
     "PathEnv": (("path", paths.NetworkPath("300kbit/s", "20ms", queue="9kB")), None),
 }
 NATIVE = [name for name in ENV_IDS if gym.spec(name).vector_entry_point]
@@ -84,7 +88,7 @@ def test_sb3_makes_it_by_its_id(name):
     with warnings.catch_warnings(action="error"):
         envs = make_vec_env(name, 2, seed=0)
         envs.reset()
-        assert envs.step(np.ones(2, int))[1].shape == (2,)
+        assert envs.step(np.ones((2, *envs.action_space.shape), int))[1].shape == (2,)
         assert PPO("MlpPolicy", name, device="cpu").get_env().render_mode == "rgb_array"
 
 
@@ -192,6 +196,7 @@ def test_a_problem_that_does_not_fit_or_is_set_in_vain_is_not_passed_over(name):
     too_large = {
         Link: Link(0.5, 99),
         BlindLink: BlindLink(Link(0.5, 99)),
+        Fleet: Fleet([models.Sensor()] * 3),
         MultiSourceLink: MultiSourceLink([_SLOWER] * 3),
     }.get(type(first), models.MultiPacket())
     with pytest.raises(ValueError, match="does not fit"):

@@ -92,7 +92,7 @@ def test_preprocess_does_not_stand_for_masks_or_actions(example, tmp_path):
     if not masked.is_known:
         with pytest.warns(AccuracyWarning, match="masks="):
             as_policy(masked.policy, preprocess=lambda seen: seen)
-    envs = one_env(example, lambda env: gym.wrappers.TransformAction(env, lambda a: 0, None))
+    envs = one_env(example, lambda env: gym.wrappers.TransformAction(env, lambda a: 0 * a, None))
     with pytest.warns(AccuracyWarning, match="TransformAction"):
         as_policy(network(PPO, envs, example.weights, example.bias), lambda seen: seen)
 

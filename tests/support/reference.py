@@ -2,7 +2,7 @@
 
 from math import inf
 
-from aoi_gym import Link, models
+from aoi_gym import Fleet, Link, models
 
 PAPER_MODEL = [
     (Link(p=0.07, sizes=10), 25.180807178692124, 25.218229623137596, 27.450826380710126),
@@ -273,3 +273,58 @@ EPISODES = [
     (models.MultiPacket(4, 0.3), {"discount": 0.99}, 748.43680257, 0, 795.94044733),
     (models.MultiPacket(4, 0.3), {"slots": 30, "discount": 0.95}, 94.75227595, 0, 100.58798757),
 ]
+
+# (model, {state: Whittle index}), which agree with markovianbandit-pkg.
+INDICES = [
+    (models.Sensor(0.5, 1.0), {(1, 1): 1.0, (2, 1): 2.5, (5, 1): 10.0, (10, 1): 32.5}),
+    (models.Sensor(0.2, 0.6), {(1, 1): 1.666667, (4, 1): 11.466667, (9, 1): 43.8}),
+    (
+        models.GilbertElliott(0.7, 0.6),
+        {(2, 0, 1): 1.453846, (2, 1, 1): 3.864682, (6, 0, 1): 5.961775, (6, 1, 1): 24.200865},
+    ),
+    (models.IncorrectInformation(8, 0.8, 0.2), {(1,): 7.717699, (3,): 16.323838, (8,): 46.125712}),
+]
+
+# ([(model, weight, count)], channels, lower bound, optimum), by LP and plain iteration.
+FLEETS = [
+    ([(models.Sensor(0.5, 1.0), 1, 1), (models.Sensor(0.1, 1.0), 4, 1)], 1, 9.2076023, 9.8316878),
+    (
+        [
+            (models.Sensor(0.2, 1.0), 1, 1),
+            (models.Sensor(0.3, 1.0), 2, 1),
+            (models.Sensor(0.1, 1.0), 3, 1),
+        ],
+        1,
+        14.1095238,
+        14.6957113,
+    ),
+    ([(models.Sensor(0.2, 0.7), 1, 2), (models.Sensor(0.4, 1.0), 2, 1)], 2, 7.4761905, 7.7390274),
+    (
+        [
+            (models.HybridARQ((0.5, 0.25, 0.125, 0.0625)), 1, 1),
+            (models.HybridARQ((0.5, 0.25, 0.125, 0.0625)), 2, 1),
+        ],
+        1,
+        8.0588697,
+        8.4734024,
+    ),
+    (
+        [(models.GilbertElliott(0.7, 0.6), 1, 1), (models.GilbertElliott(0.7, 0.6), 3, 1)],
+        1,
+        10.9197091,
+        11.5454533,
+    ),
+    ([(models.Sensor(0.1, 1.0), 1, 40), (models.Sensor(0.4, 0.7), 3, 60)], 10, 1688.1341901, None),
+    ([(models.IncorrectInformation(8, 0.8, 0.2), 1, 15)], 2, 25.8073842, None),
+    (
+        [(models.GilbertElliott(0.7, 0.6), 1, 600), (models.GilbertElliott(0.7, 0.6), 4, 400)],
+        150,
+        11985.2123344,
+        None,
+    ),
+]
+
+
+def fleet_of(members, channels):
+    listed = [(model, weight) for model, weight, count in members for _ in range(count)]
+    return Fleet([model for model, _ in listed], channels, [weight for _, weight in listed])

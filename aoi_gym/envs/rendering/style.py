@@ -35,6 +35,7 @@ _FIXED = {
     "one_in_flight": (ORANGE, "--", "s"),
     "window": (GREEN, "-.", "D"),
     "auto": (BLACK, "-", "o"),
+    "lower bound": (PINK, ":", "*"),
     "bound": (PINK, ":", "*"),
     "ppo": (BLUE, "-", "v"),
     "dqn": (WINE, "-", "P"),

@@ -60,8 +60,6 @@ class Subject:
 
     def states_of(self, observations: Array) -> Array:
         """Of [observation, number], which are whole."""
-        if observations.shape[1] != len(fields := self.space.slot.fields):
-            raise ValueError(f"an observation is {fields}; got shape {observations.shape}")
         return observations
 
 

@@ -16,11 +16,8 @@ from aoi_gym.problems.model.speed.many_slots import ManySlots
 from aoi_gym.problems.model.stored import require_code
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.compiled import in_place
-from aoi_gym.support.errors import LimitError
 from aoi_gym.support.row_index import ABSENT, cell_of
 
-MAX_ENVS = 2**16
-_FEWEST_COPIES = 16  # fewer are quicker played plainly
 _WATCHED_FOR_A_COPY = 100  # values that can be compared in the time that a plain slot takes
 _CHECKED_STEPS = 8  # in one of so many, one known slot is played plainly again
 _STRIDE = np.uint64(SLOT_STRIDE)
@@ -28,10 +25,9 @@ _STRIDE = np.uint64(SLOT_STRIDE)
 
 class ModelBatch:
     is_exact = False
+    fewest_to_remember = 16  # copies; fewer are quicker played plainly
 
     def __init__(self, model: Model, count: int) -> None:
-        if count > MAX_ENVS:
-            raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {count:,}; make fewer")
         self.all = np.ones(count, bool)
         self.use(model)
         self._states = np.array([self._slot.start] * count, np.int64)
@@ -40,6 +36,19 @@ class ModelBatch:
     @property
     def model(self) -> Model:
         return self._slot.model
+
+    @property
+    def states(self) -> Array:
+        """[copy, field]. It may be written to."""
+        return self._states
+
+    def counters(self) -> Array:
+        """Where each copy's random numbers for its next slot begin."""
+        return self._keys + self._slots * _STRIDE
+
+    def skip_to(self, states: Array, slots: int) -> None:
+        """After so many slots have been played elsewhere."""
+        self._states, self._slots, self._draws = states, self._slots + np.uint64(slots), []
 
     def use(self, model: Model) -> None:
         self._slot, self._steps = Slot(model), 0
@@ -74,7 +83,7 @@ class ModelBatch:
     def step(self, actions: Any, chosen: Array) -> tuple[Array, dict[str, Array]]:
         slot, count = self._slot, len(self.all)
         actions = as_actions(actions, count, len(slot.actions), action_meanings(slot))
-        known = self._known_slots()
+        known = self.known_slots()
         figures = self._play_known(known, actions, chosen) if known else self._play(actions, chosen)
         self._slots += chosen
         return figures[:, 0], {"usage": figures[:, 1]}
@@ -96,7 +105,7 @@ class ModelBatch:
         return np.array(figures).reshape(-1, 2)
 
     def _play_known(self, known: KnownSlots, actions: Array, chosen: Array) -> Array:
-        states, count, counters = self._states, len(actions), self._keys + self._slots * _STRIDE
+        states, count, counters = self._states, len(actions), self.counters()
         figures, following, is_left = np.zeros((count, 2)), states.copy(), chosen.copy()
         index = (known.index.cells, known.index.rows)
         _walk(index, tuple(known.trees), (following, figures), actions, counters, is_left)
@@ -126,13 +135,13 @@ class ModelBatch:
         self._keys, self._slots = saved[:, :2].T.astype(np.uint64, order="C")
         self._states, self._draws = saved[:, 2:].astype(np.int64, order="C"), []
 
-    def _known_slots(self) -> KnownSlots | None:
+    def known_slots(self) -> KnownSlots | None:
         """None if plain calls are safer or quicker."""
         count = len(self.all)
-        if count < _FEWEST_COPIES or not self._slot.may_be_sped_up:
+        if count < self.fewest_to_remember or not self._slot.may_be_sped_up:
             return None
         known = self._known = self._known or KnownSlots(self._slot)
-        if not known.is_safe or known.watch.size > _WATCHED_FOR_A_COPY * count:
+        if not known.is_safe or known.watch.size > _WATCHED_FOR_A_COPY * max(count, 16):
             return None
         known.notice_changes()
         return known if known.is_safe else None

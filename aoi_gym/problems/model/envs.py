@@ -19,6 +19,7 @@ from aoi_gym.problems.model.spaces import action_meanings, as_observations, spac
 from aoi_gym.problems.model.stored import require_code, shipped_class, stored_model
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.checks import whole_number
+from aoi_gym.support.errors import LimitError
 from aoi_gym.support.moved import moved_names
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
 
 if TYPE_CHECKING:
     from aoi_gym.problems.model.batch import ModelBatch  # noqa: F401
+
+MAX_ENVS = 2**16
 
 
 class _PlaysModel(ChangesProblem):
@@ -174,7 +177,9 @@ class ModelVectorEnv(_PlaysModel, BatchVectorEnv["ModelBatch"]):
     ) -> None:
         from aoi_gym.problems.model.batch import ModelBatch  # it loads numba
 
-        super().__init__(ModelBatch(_chosen(model), whole_number("num_envs", num_envs)), **settings)
+        if (count := whole_number("num_envs", num_envs)) > MAX_ENVS:
+            raise LimitError(f"num_envs may be at most {MAX_ENVS:,}, got {count:,}; make fewer")
+        super().__init__(ModelBatch(_chosen(model), count), **settings)
 
     def _in_force(self) -> Model:
         return self._batch.model

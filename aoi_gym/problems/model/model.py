@@ -18,6 +18,7 @@ SHIPPED = {
     "gilbert-elliott": "GilbertElliott",
     "energy-harvesting": "EnergyHarvesting",
     "incorrect-information": "IncorrectInformation",
+    "sensor": "Sensor",
     "single-packet-queues": "SinglePacketQueues",
 }
 

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,43 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning
 from aoi_gym.support.row_index import ABSENT, RowIndex
 
+NO_LIMIT = 2**62
 _BOUNDED_WEIGHT = 1e6  # the nearest state agrees in its bounded fields, if any does
+
+
+class NearestRows:
+    """Finds states in a table. One past a limit counts as at it, and any other as the nearest."""
+
+    def __init__(self, states: Array, limits: Array) -> None:
+        self._states, self._limits = states, limits
+        self._weights = np.where(limits < NO_LIMIT, 1.0, _BOUNDED_WEIGHT)
+
+    @classmethod
+    def at_caps(cls, states: Array, caps: Mapping[int, int]) -> "NearestRows":
+        return cls(
+            states, np.array([caps.get(field, NO_LIMIT) for field in range(states.shape[1])])
+        )
+
+    def of(self, states: Array) -> Array:
+        inside = np.minimum(np.maximum(states, -self._limits), self._limits)
+        rows = self._index.find(whole := inside.astype(np.int64))
+        is_missing = rows == ABSENT
+        if inside.dtype.kind == "f":
+            is_missing |= (whole != inside).any(axis=1)
+        if is_missing.any():
+            rows[is_missing] = self._tree.query(inside[is_missing] * self._weights, p=1)[1]
+        return rows
+
+    @cached_property
+    def _index(self) -> RowIndex:
+        return RowIndex.of(self._states)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._states * self._weights, balanced_tree=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NearestRows, (self._states, self._limits)
 
 
 class _Rule(ABC):
@@ -77,8 +114,6 @@ class StateTable(_Rule):
     def __init__(self, link: Model, states: Array, chances: Array, caps: dict[str, int]) -> None:
         self.link, self.states, self.chances, self.caps = link, states, chances, caps
         self._fields = Slot(link).fields
-        self._limits = np.array([caps.get(field, np.inf) for field in self._fields])
-        self._weights = np.where(self._limits < np.inf, 1.0, _BOUNDED_WEIGHT)
 
     @trusted
     def action_probabilities(self, observations: Any) -> Array:
@@ -87,27 +122,17 @@ class StateTable(_Rule):
     def rows_of(self, observations: Any) -> Array:
         """For each observation, the row of `states` that stands for it."""
         observed = np.asarray(observations, float)
-        if observed.shape[1:] != self._limits.shape or not np.isfinite(observed).all():
+        if observed.shape[1:] != (len(self._fields),) or not np.isfinite(observed).all():
             raise ValueError(
                 f"an observation is {self._fields} as finite numbers; got shape {observed.shape}"
             )
-        inside = np.clip(observed, -self._limits, self._limits)
-        whole = inside.astype(np.int64)
-        rows = self._index.find(whole)
-        if (is_missing := (rows == ABSENT) | (whole != inside).any(axis=1)).any():
-            rows[is_missing] = self._tree.query(inside[is_missing] * self._weights, p=1)[1]
-        return rows
+        return self._rows.of(observed)
 
     @cached_property
-    def _index(self) -> RowIndex:
-        return RowIndex.of(self.states)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: held for name, held in vars(self).items() if name not in ("_index", "_tree")}
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self.states * self._weights, balanced_tree=False)
+    def _rows(self) -> "NearestRows":
+        return NearestRows.at_caps(
+            self.states, {self._fields.index(n): self.caps[n] for n in self.caps}
+        )
 
     def __repr__(self) -> str:
         return f"<StateTable of {len(self.states):,} states on {self.link}>"

@@ -77,7 +77,7 @@ def simulate_each(
             run = LongRun(slot, key, summed_chances, is_by_state, sums.slots)
             field_sums = _play(slot, run, sums)
         known = sums.figures()
-        _warn_if_unreliable(name, known["_batch_means"])
+        warn_if_unreliable(name, known["_batch_means"])
         means = (field_sums.sum(axis=0) / sums.slots).tolist()
         known |= {
             "link": model,
@@ -128,7 +128,7 @@ def _play(slot: Slot, run: LongRun, sums: Batches) -> Array:
     return field_sums
 
 
-def _warn_if_unreliable(name: str, means: Array) -> None:
+def warn_if_unreliable(name: str, means: Array) -> None:
     centred = means - means.mean()
     spread = centred @ centred
     if len(means) < 32:

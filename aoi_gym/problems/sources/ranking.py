@@ -1,5 +1,6 @@
 """Policies that give each source a score and serve the best. They run compiled, at any size."""
 
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +70,17 @@ def choose(rule: Ranking, state: Array, last: int, coin: float) -> int:
 def _choose_all(rule: Ranking, states: Array, last: Array, coins: Array, actions: Array) -> None:
     for env in range(len(states)):
         actions[env] = choose(rule, states[env], last[env], coins[env])
+
+
+def or_for_a_fleet(rule: str) -> Any:
+    """A `__new__` that makes this rule of `fleet/rules.py` instead, if it is given a `Fleet`."""
+
+    def new(cls: type, link: Any = None, *others: Any, **keywords: Any) -> Any:
+        if isinstance(link, resolve_name("aoi_gym:Fleet")):
+            return resolve_name(f"aoi_gym.problems.fleet.rules:{rule}")(link)
+        return object.__new__(cls)
+
+    return new
 
 
 class RankedPolicy:
@@ -153,13 +165,16 @@ class RoundRobin(RankedPolicy):
     """Never preempts, and starts the next source in turn that has an arrival. It has memory.
 
     Args:
-        link: A `MultiSourceLink`.
+        link: A `MultiSourceLink`. Or a `Fleet`, in which the next members in their order take
+            action 1.
 
     Raises:
         TypeError: `link` has one source.
     """
 
-    def __init__(self, link: MultiSourceLink) -> None:
+    __new__ = or_for_a_fleet("InTurn")
+
+    def __init__(self, link: Any) -> None:
         super().__init__(link, IN_TURN)
 
 
@@ -167,13 +182,15 @@ class RandomSource(RankedPolicy):
     """Never preempts, and starts any of the arrivals with equal chance.
 
     Args:
-        link: A `MultiSourceLink`.
+        link: A `MultiSourceLink`. Or a `Fleet`, in which any members take action 1.
 
     Raises:
         TypeError: `link` has one source.
     """
 
-    def __init__(self, link: MultiSourceLink) -> None:
+    __new__ = or_for_a_fleet("AtRandom")
+
+    def __init__(self, link: Any) -> None:
         super().__init__(link, RANDOM)
 
     @trusted

@@ -1,51 +1,27 @@
-"""Each source alone, paying a price for the link: a lower bound, and the index policy.
-
-The bound is the maximum over the price λ of  g(λ) = Σ weight * optimum(λ / weight) - λ.  g is
-concave, and its slope is the sources' total airtime less 1. So two tangents whose slopes have
-opposite signs meet above the maximum, and solving there narrows them.
-"""
+"""Each source alone, paying a price for the link: a lower bound, and the index policy."""
 
 import itertools
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from aoi_gym.exact.relaxation import Tangent, best_tangent
 from aoi_gym.exact.solution_cache import optimum_of, solution_of
 from aoi_gym.link import Link, link_over
 from aoi_gym.policies.layout import Layout
 from aoi_gym.problems.sources.link import MultiSourceLink, require_sources
+from aoi_gym.problems.sources.ranking import or_for_a_fleet
 from aoi_gym.problems.sources.scores import MAX_GAINS, GainPolicy
 from aoi_gym.support.arrays import Array
-from aoi_gym.support.errors import ConvergenceError, LimitError
+from aoi_gym.support.errors import LimitError
 from aoi_gym.support.progress import SlowWork
 
-_TOLERANCE, _MOST_PRICES = 1e-10, 200
 _LAST_RESORT = 1e-9  # scales the gains of a source that is not worth its price
 
 
-class _Tangent(NamedTuple):
-    price: float
-    value: float
-    slope: float
-
-
 def lower_bound(link: MultiSourceLink) -> float:
-    """A cost that no policy beats, for any number of sources.
-
-    It lets sources send at once, if their airtimes add up to at most 1. So it is loose: often 10
-    to 25% below the optimum.
-
-    Args:
-        link: The problem.
-
-    Returns:
-        The bound; `inf` if every policy's cost is.
-
-    Raises:
-        LimitError: A source is too large to solve alone.
-    """
     return _best_tangent(require_sources(link)).value
 
 
@@ -54,51 +30,41 @@ def _priced(source: Link, price: float) -> Link:
 
 
 @lru_cache(maxsize=16)
-def _best_tangent(link: MultiSourceLink) -> _Tangent:
+def _best_tangent(link: MultiSourceLink) -> Tangent:
     kinds, work, rounds = link.kinds(), SlowWork("solving each source alone"), itertools.count(1)
 
-    def at(price: float) -> _Tangent:
+    def at(price: float) -> Tangent:
         value, slope, trial = -price, -1.0, next(rounds)
         for done, ((source, weight), count) in enumerate(kinds.items()):
             work.tell(f"source {done + 1} of {len(kinds)}, at price {trial} of about 20")
             best = solution_of(_priced(source, price / weight))
             value, slope = value + count * weight * best.average_cost, slope + count * best.airtime
-        return _Tangent(price, value, slope)
+        return Tangent(price, value, slope)
 
-    rising = at(0.0)
-    if rising.slope <= 0 or rising.value == math.inf:
-        return rising
-    falling = at(max(rising.value, 1e-6 * min(link.weights)))
-    while falling.slope > 0:
-        rising, falling = falling, at(4 * falling.price)
-    for _ in range(_MOST_PRICES):
-        between = falling.value - rising.value - falling.slope * (falling.price - rising.price)
-        step = between / (rising.slope - falling.slope)
-        best = max(rising, falling, key=lambda tangent: tangent.value)
-        if rising.value + step * rising.slope - best.value <= _TOLERANCE * (
-            best.value + best.price
-        ):
-            return best
-        new = at(rising.price + step)
-        rising, falling = (new, falling) if new.slope > 0 else (rising, new)
-    raise ConvergenceError(f"the lower bound of {link} did not settle")
+    return best_tangent(at, 1, 1e-6 * min(link.weights))
 
 
 class IndexPolicy(GainPolicy):
-    """Near the optimum at any number of sources.
+    """Near the optimum at any number of sources, or of a fleet's members.
 
     At the price of the lower bound, a source's own values say what it gains by being in service
     over being idle. This carries on or starts an arrival, whichever gains most; idling gains 0.
 
+    In a `Fleet`, the members with the highest weighted Whittle indices act, if those are above 0.
+    Each takes the action that is best just below its index. If a member has over 5,000 states, what
+    acting gains at the lower bound's price stands in for every index.
+
     Args:
-        link: A `MultiSourceLink`.
+        link: A `MultiSourceLink` or a `Fleet`.
 
     Raises:
         ValueError: Every policy's cost is infinite.
-        LimitError: A source is too large to solve alone.
+        LimitError: A source or a member is too large to solve alone.
     """
 
-    def __init__(self, link: MultiSourceLink) -> None:
+    __new__ = or_for_a_fleet("FleetIndexPolicy")
+
+    def __init__(self, link: Any) -> None:
         price, bound, _ = _best_tangent(require_sources(link))
         if bound == math.inf:
             raise ValueError(f"every policy's cost on {link} is infinite; use a milder penalty")

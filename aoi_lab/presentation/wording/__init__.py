@@ -10,6 +10,7 @@ _BY_KEY = {
     None: "link:OfLink",
     "blind": "link:OfBlindLink",
     "sources": "sources:OfSources",
+    "members": "fleet:OfFleet",
     "model": "model:OfModel",
 }
 

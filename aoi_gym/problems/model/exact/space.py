@@ -46,7 +46,6 @@ class StateSpace:
         self._taken_rows = self._rows.copy()
         self._one_slot = lru_cache(_SINGLE_SLOTS)(partial(_checked_slot, self.slot))
         self._purity = PurityCheck(self.slot)
-        self._progress = SlowWork(f"finding the states of {self.slot.name}")
         self._recent: list[ModelTables] = []
         self.far_outcomes = WhileQuick(self.slot, self.outcomes)
         self.free_of_cycles: set[int] = set()  # fields, which need not be scanned again
@@ -115,6 +114,7 @@ class StateSpace:
     def _reach(self, caps: Caps, ask: Ask | None, also_from: Array | None = None) -> ModelTables:
         """All the states that lack their rows get them at once, and the walk goes on."""
         self._purity.begin()
+        self._progress = SlowWork(f"finding the states of {self.slot.name}")
         runaway = RunawayCheck(self.slot, self.outcomes, lambda state: capped(state, caps))
         starts = np.array([self.slot.start], np.int64)
         starts = starts if also_from is None else np.concatenate((starts, also_from))

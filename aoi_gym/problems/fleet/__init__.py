@@ -1,0 +1,1 @@
+"""Many models that share a few channels."""

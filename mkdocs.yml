@@ -53,6 +53,7 @@ nav:
       - Score your policy: scoring.md
       - Write a model of your own: models.md
       - Share a link among sources: sources.md
+      - Schedule a fleet: fleets.md
       - Compare with the paper: paper.md
   - For RL researchers:
       - Train an agent: training.md

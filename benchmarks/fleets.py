@@ -2,6 +2,7 @@
 
 import statistics
 from functools import partial
+from typing import Any
 
 import markovianbandit
 import numpy as np
@@ -9,7 +10,7 @@ from fleet_learners import FLEETS
 from own_models import seconds, verdict
 
 from agents import IndexPolicy
-from aoi_gym import Fleet, Model, lower_bound, simulate, solve, to_mdp, whittle
+from aoi_gym import Draw, Fleet, Model, lower_bound, simulate, solve, to_mdp, whittle
 from aoi_gym.models import GilbertElliott, Sensor
 from aoi_gym.support.progress import silenced
 
@@ -17,17 +18,17 @@ STATES = 2000
 
 
 class Backlog(Model):
-    """A queue that holds 1,999 packets. It has no unbounded field, so both tools see one problem."""
+    """A queue of up to 1,999 packets. It needs no caps, so both tools see one problem."""
 
     start, actions = Sensor.start._replace(age=0), ("rest", "serve")
 
-    def step(self, state, action, draw):
+    def step(self, state: Any, action: int, draw: Draw) -> Any:
         if draw.chance(0.001):  # all are flushed
             return state._replace(age=0)
         change = draw.chance(0.3) - (action and draw.chance(0.8))
         return state._replace(age=min(max(state.age + change, 0), STATES - 1))
 
-    def cost(self, state, action):
+    def cost(self, state: Any, action: int) -> float:
         return (state.age / 100) ** 2
 
 

@@ -43,14 +43,14 @@ def parameter_curves(groups: Sequence[Group], results: Results) -> Iterator[Pict
             ax = _curve(family, values, metric, first.axis_label, label)
             bounds = [results[group.cells[0].index].get("lower_bound") for group in family]
             if metric == "average_cost" and None not in bounds:
-                look = style.line_styles(["lower bound"])["lower bound"]
-                ax.plot(
-                    *zip(*sorted(zip(values, bounds, strict=True)), strict=True),
-                    label="lower bound",
-                    **look,
-                )
-                ax.set_ylim(bottom=min(ax.get_ylim()[0], 0.95 * min(bounds)))
+                _add_bound(ax, dict(zip(values, bounds, strict=True)))
             yield f"{label.partition(' (')[0].capitalize()}: {first.others_in_words}", as_png(ax)
+
+
+def _add_bound(ax: Any, bounds: dict[float, Any]) -> None:
+    values, look = sorted(bounds), style.line_styles(["lower bound"])["lower bound"]
+    ax.plot(values, [bounds[value] for value in values], label="lower bound", **look)
+    ax.set_ylim(bottom=min(ax.get_ylim()[0], 0.95 * min(bounds.values())))
 
 
 def _curve(family: list[Group], places: Sequence[float], metric: str, *labels: str) -> Any:

@@ -25,9 +25,8 @@ class _TakingTurns(Model):
             len(fleet),
             fleet.channels,
         )
-        self._start = namedtuple("State", (*self._slot.fields, "place"), rename=True)(
-            *self._slot.start, member
-        )
+        state_type: Any = namedtuple("State", (*self._slot.fields, "place"), rename=True)
+        self._start = state_type._make((*self._slot.start, member))
 
     @property
     def start(self) -> Any:

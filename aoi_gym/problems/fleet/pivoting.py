@@ -29,12 +29,12 @@ class Indices(NamedTuple):
     """By state. A price is infinite if that never happens.
 
     Attributes:
-        index: The least price at which resting is best.
+        indices: The least price at which resting is best.
         action: The one that is best just below that.
         acts_again, rests_again: The next prices at which that changes.
     """
 
-    index: Array
+    indices: Array
     action: Array
     acts_again: Array
     rests_again: Array
@@ -104,7 +104,8 @@ class _Policy:
             return None
         prices = costs[falling] / -slopes[falling]
         first = prices.argmin()
-        return *divmod(int(falling[first]), self._width), float(prices[first])
+        state, action = divmod(int(falling[first]), self._width)
+        return state, action, float(prices[first])
 
     def change(self, state: int, action: int) -> None:
         new, old = (state * self._width + each for each in (action, self.actions[state]))

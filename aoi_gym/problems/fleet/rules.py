@@ -1,7 +1,8 @@
 """Policies that give each member a score, and let those with the highest act."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class RankedRule:
         link: The fleet.
         group_of: By member: the place of its scorer.
     """
+
+    _scores: Array
 
     def __init__(self, fleet: Fleet, scorers: Sequence[Scorer], group_of: Sequence[int]) -> None:
         self.link, self._scorers, self.group_of = fleet, scorers, np.array(group_of)
@@ -118,7 +121,8 @@ class ScoreTable:
         return scores
 
 
-class _Weighted(NamedTuple):
+@dataclass
+class _Weighted:
     scorer: Scorer
     weight: float
 
@@ -157,7 +161,8 @@ class FleetIndexPolicy(RankedRule):
         super().__init__(fleet, scorers, relaxed.group_of)
 
 
-class _CostOfResting(NamedTuple):
+@dataclass
+class _CostOfResting:
     slot: Slot
 
     def __call__(self, states: Array) -> Array:

@@ -32,7 +32,7 @@ class _IndexTable(ByState):
 
     def computed(self, tables: ModelTables) -> Array:
         found = indices_at(tables)
-        return np.column_stack((found.index, found.acts_again, found.rests_again))
+        return np.column_stack((found.indices, found.acts_again, found.rests_again))
 
 
 class WhittleIndices:

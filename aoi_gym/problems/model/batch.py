@@ -24,6 +24,7 @@ _STRIDE = np.uint64(SLOT_STRIDE)
 
 
 class ModelBatch:
+    _draws: list[Sampling]  # of plain play, while they follow the keys and slots
     is_exact = False
     fewest_to_remember = 16  # copies; fewer are quicker played plainly
 
@@ -54,7 +55,7 @@ class ModelBatch:
         self._slot, self._steps = Slot(model), 0
         self._many = ManySlots(self._slot)
         self._known: KnownSlots | None = None
-        self._draws: list[Sampling] = []  # of plain play, while they follow the keys and slots
+        self._draws = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_known": None, "_draws": []}

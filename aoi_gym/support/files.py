@@ -1,6 +1,7 @@
 """Atomic writes, strict JSON, inert CSV and versioned formats."""
 
 import csv
+import errno
 import io
 import json
 import math
@@ -9,13 +10,14 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 PathLike = str | os.PathLike[str]
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _STORED_PARTS = {
     "run.json": ("run.json", "curve.csv"),
     "study.json": ("study.json", "results.csv", "summary.csv", "cells/*.json"),
@@ -29,12 +31,31 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
     """
     path, data = Path(path), content.encode() if isinstance(content, str) else content
     require_file_name(path)
-    if is_stream(path):
-        path.write_bytes(data)
-        return path
-    target = Path(os.path.realpath(path))
+    with naming_in_errors(path):
+        if is_stream(path):
+            path.write_bytes(data)
+        else:
+            _replace(Path(os.path.realpath(path)), data)
+    return path
+
+
+@contextmanager
+def naming_in_errors(path: Path) -> Iterator[None]:
+    """The system's error would name our temporary file, and no remedy."""
+    try:
+        yield
+    except OSError as error:
+        if error.strerror is None or isinstance(error, BrokenPipeError):  # the first is our own
+            raise
+        remedy = "free some space, or choose" if error.errno in _DISK_FULL else "choose"
+        named = type(error)(f"cannot write {path}: {error.strerror}; {remedy} another path")
+        named.errno = error.errno
+        raise named from error
+
+
+def _replace(target: Path, data: bytes) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = target.with_name(f".{target.name[:200]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
             file.write(data)
@@ -44,8 +65,8 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
             shutil.copymode(target, partial)
         partial.replace(target)
     finally:
-        partial.unlink(missing_ok=True)
-    return path
+        with suppress(OSError):  # it is gone, or was never made
+            partial.unlink()
 
 
 def is_stream(path: Path) -> bool:
@@ -92,7 +113,9 @@ def locked(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout
 
     require_folder_name(folder)
-    folder.mkdir(parents=True, exist_ok=True)
+    with naming_in_errors(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / ".lock").touch()
     try:
         lock = FileLock(folder / ".lock").acquire(blocking=False)
     except Timeout:

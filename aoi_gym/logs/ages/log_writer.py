@@ -8,7 +8,14 @@ from typing import Any, Self
 from filelock import FileLock, Timeout
 
 from aoi_gym.logs.ages.log import FORMAT, RECEIVER_COLUMNS, VERSION
-from aoi_gym.support.files import is_stream, printable, require_file_name, to_csv, write_atomically
+from aoi_gym.support.files import (
+    is_stream,
+    naming_in_errors,
+    printable,
+    require_file_name,
+    to_csv,
+    write_atomically,
+)
 
 _HEAD = f"# {FORMAT} {VERSION}\n{','.join(RECEIVER_COLUMNS)}\n".encode()
 
@@ -21,7 +28,7 @@ class LogWriter:
 
     def __init__(self, path: Path) -> None:
         self.continues = path.is_file() and path.stat().st_size > 0
-        with ExitStack() as stack:
+        with naming_in_errors(path), ExitStack() as stack:
             if is_stream(path):
                 self._file = stack.enter_context(path.open("wb", buffering=0))
                 self._file.write(_HEAD)

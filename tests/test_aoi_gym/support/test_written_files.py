@@ -1,5 +1,6 @@
 """Writing loses nothing: not a link, a pipe, another writer's rows, or a topic."""
 
+import errno
 import os
 import stat
 from pathlib import Path
@@ -68,3 +69,21 @@ def test_distinct_topics_stay_distinct(tmp_path_factory, topics):
     topics |= {"=1+1", "'=1+1", " sp ", "sp"}
     write_log(path := tmp_path_factory.mktemp("logs") / "log.csv", topics)
     assert len(measure(path).topics) == len(topics)
+
+
+@WRITERS
+def test_a_write_error_names_the_users_path_and_a_remedy(write):
+    with pytest.raises(OSError, match=r"cannot write /dev/full: No space.*; free some") as full:
+        write(Path("/dev/full"))
+    assert full.value.errno == errno.ENOSPC
+
+
+@WRITERS
+def test_a_write_error_names_no_temporary_file(tmp_path, write, monkeypatch):
+    def refuse(partial, target):
+        raise PermissionError(errno.EACCES, "Permission denied", str(partial))
+
+    monkeypatch.setattr(Path, "replace", refuse)
+    with pytest.raises(PermissionError) as raised:
+        write(path := tmp_path / "mine")
+    assert str(raised.value) == f"cannot write {path}: Permission denied; choose another path"

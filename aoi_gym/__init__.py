@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from aoi_gym.exact.solution import Solution
     from aoi_gym.logs.ages.measurement import Measurement
     from aoi_gym.logs.ages.measuring import measure
+    from aoi_gym.problems.budgets import BudgetEvaluation
     from aoi_gym.problems.episodes.results import EpisodeEvaluation, EpisodeSolution
     from aoi_gym.problems.fleet.exact import FleetEvaluation, FleetSolution
     from aoi_gym.problems.fleet.simulation import FleetSimulation
@@ -51,6 +52,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "BlindLink",
+    "BudgetEvaluation",
     "BudgetSpent",
     "ConvergenceError",
     "Draw",

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from aoi_gym.link import Link
 from aoi_gym.problems import Problem, kind_of
+from aoi_gym.problems.budgets import BudgetEvaluation, within_budget
 from aoi_gym.problems.episodes.criterion import Criterion
 from aoi_gym.problems.scoring import simulate_scored
 from aoi_gym.simulation.statistics import Settings
@@ -128,6 +129,15 @@ def evaluate(
 ) -> EpisodeEvaluation: ...
 @overload
 def evaluate(
+    policy: PolicyLike,
+    link: Link | Model,
+    *,
+    budget: float,
+    deterministic: bool = ...,
+    tolerance: float = ...,
+) -> BudgetEvaluation: ...
+@overload
+def evaluate(
     policy: PolicyLike, link: Link | BlindLink, *, deterministic: bool = ...
 ) -> Evaluation: ...
 @overload
@@ -152,6 +162,7 @@ def evaluate(
     link: Problem,
     *,
     deterministic: bool = True,
+    budget: float | None = None,
     slots: int | None = None,
     discount: float | None = None,
     **options: Any,
@@ -168,6 +179,8 @@ def evaluate(
             state, and returns an action's index or name, or {action: chance}.
         link: The problem to score it on.
         deterministic: False scores a model as it acts when it samples its actions.
+        budget: As for `solve`. The policy is then set beside the optimum within that, and there is
+            a warning if it overspends.
         slots, discount: As for `solve`. The result is then a sum of costs after a reset.
         options: For a `MultiSourceLink`: `tolerance`, the relative error allowed (1e-9), and
             `most_queries`, the most observations to ask the policy about. For a `Model`:
@@ -187,10 +200,13 @@ def evaluate(
     """
     kind = kind_of(link)
     if slots is not None or discount is not None:
+        options |= {} if budget is None else {"budget": budget}  # to be refused
         yardstick = _yardstick("evaluate", link, slots, discount, options)
         return _episodes().evaluate(policy, yardstick, deterministic)
     if kind.evaluate_options is not None:
         _require_known("evaluate", options, ("deterministic", *kind.evaluate_options), kind.name)
+    if budget is not None:
+        return within_budget(kind, policy, budget, deterministic=deterministic, **options)
     return kind.evaluate(policy, deterministic=deterministic, **options)
 
 

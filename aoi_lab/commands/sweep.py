@@ -19,7 +19,7 @@ from aoi_lab.studies.store import REPORT, RESULTS, SUMMARY, stored_study
 from aoi_lab.studies.study import Study, make_study
 from aoi_lab.studies.sweep import run_sweep
 
-_FOR_MODELS = ("price", "count", "channels")
+_FOR_MODELS = ("price", "count", "channels", "budget")
 
 
 @dataclass(kw_only=True)
@@ -40,6 +40,7 @@ class Options(WorkerOptions):
     price: Sequence[str] = several("COST", "prices of a slot that sends, or a range as for --p")
     count: Sequence[str] = several("N", "so many copies of each link, or of each model as a fleet")
     channels: Sequence[str] = several("M", "how many of a fleet may act at once (default 1)")
+    budget: Sequence[str] = several("SHARE", "the most airtime or usage, or a range as for --p")
     sources: Sequence[str] = several("FILE.toml", "several sources: a link for each file")
     model: str | None = option("NAME", "in place of links: file.py:Class, or a shipped model")
     with_: Sequence[str] = flags.repeated(
@@ -90,7 +91,7 @@ def _study(options: Options) -> Study:
         return {k: v for k, v in values.items() if v is not False and v not in (None, (), [])}
 
     axes, shapes = (
-        given(*AXES, "buffer", "hidden", "count", "channels"),
+        given(*AXES, "buffer", "hidden", "count", "channels", "budget"),
         given("sizes", "gaps", "penalty"),
     )
     rest = given("policies", "seeds", "steps", "slots")
@@ -120,7 +121,8 @@ def _study(options: Options) -> Study:
     if options.study.suffix.lower() == ".json":
         if (stored := stored_study(options.study)).suite:
             raise ValueError(f"{options.study} is a benchmark's; run aoi-gym bench again instead")
-        models = (model for link in stored.links for model in getattr(link, "members", [link]))
+        free = (getattr(link, "problem", link) for link in stored.links)
+        models = (model for link in free for model in getattr(link, "members", [link]))
         if unnamed := [model for model in models if isinstance(model, StoredModel)]:
             raise ValueError(
                 f"{unnamed[0]} is a model of your own, and is not stored; to continue, run the "

@@ -16,6 +16,7 @@ from aoi_gym.problems.fleet.fleet import checked_count
 from aoi_gym.support.checks import one_of
 from aoi_lab.inputs.models import model_class, model_with, takes_a_list
 from aoi_lab.inputs.problems import MODEL_KEYS, copies, problem_of
+from aoi_lab.studies.budgeted import Budgeted
 
 MAX_CELLS = 200_000
 AXES = ("p", "loss", "price")
@@ -44,11 +45,16 @@ def require_few(count: int) -> None:
 
 
 def expand(table: Any, folder: Path) -> Sequence[Problem]:
-    """`p`, `loss`, `price` and `count` may each be a list, or a range "first..last:count".
+    """`p`, `loss`, `price`, `count` and `budget` may each be a list, or "first..last:count".
 
     A table with the key of another kind of problem, such as `sources`, is one problem.
     """
     check_keys("link", table, None)
+    if "budget" in table and "within" not in table:
+        budgets = _numbers("budget", table["budget"])
+        free = expand({key: value for key, value in table.items() if key != "budget"}, folder)
+        require_few(len(free) * len(budgets))
+        return [Budgeted(problem, budget) for problem in free for budget in budgets]
     if "model" in table and "version" not in table:
         return _models(table, folder)
     if (problem := problem_of(table, folder)) is not None:

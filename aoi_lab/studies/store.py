@@ -25,7 +25,10 @@ CELL_FORMAT, CELL_VERSION = "aoi-gym-cell", 3
 RESULTS, SUMMARY, REPORT = "results.csv", "summary.csv", "report.html"
 SCORES, REGRETS = "scores.csv", "regret.csv"  # of the benchmark suite
 _DEFINITION = "study.json"
-_MAY_BE_MISSING = ("slots", "regret", "learning_cost", "score_low", "score_high", "episode_slots")
+_MAY_BE_MISSING = (
+    *("slots", "regret", "learning_cost", "score_low", "score_high", "episode_slots"),
+    *("usage", "overspends"),
+)
 _CLOCK_SLACK = 2.0  # seconds
 
 

@@ -176,6 +176,8 @@ def _policy(
         return entry if code["attribute"] in exact else code["attribute"], code
     if isinstance(entry, str) and kind.has_rule(entry) and entry not in custom:
         return entry, {"exact": entry}
+    if entry in ALGORITHMS and not algorithms_for(kind):
+        raise ValueError(f"{entry} cannot keep to a budget; give a price in its place")
     learners = _LEARNERS if learner_view(kind).recipes is None else algorithms_for(kind)
     name = one_of("policy", entry, dict.fromkeys([*exact, *learners, *custom]))
     if name in exact and not (name == "best_timeout" and name in custom):

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,12 +17,18 @@ from aoi_lab.presentation.wording.link import COST_FIGURES, FIGURES
 from aoi_lab.studies.intervals import RESAMPLES, seed_interval
 from aoi_lab.studies.study import Cell
 
-METRICS = ("average_age", "gap", "score", "average_cost", "airtime", "regret")
+METRICS = ("average_age", "gap", "score", "average_cost", "airtime", "regret", "usage")
 _LINK_COLUMNS = ("link", "p", "gaps", "sizes", "loss")
 _RESULT_COLUMNS = ("optimal_age", *FIGURES, "steps", "seconds", "message")
 # These come last, so that the older columns keep their places.
 _COST_COLUMNS = (*COST_FIGURES, "optimal_cost")
 _LAST_COLUMNS = ("slots", "regret", "lower_bound", "cost_low", "cost_high")
+_FIGURE_COLUMNS = (*_RESULT_COLUMNS, *_COST_COLUMNS, *_LAST_COLUMNS, "usage", "overspends")
+_TAKEN = {
+    *_FIGURE_COLUMNS,
+    *("policy", "seed", "seeds", "status", "metric", "median", "median_low", "median_high"),
+    *("iqm", "iqm_low", "iqm_high"),
+}
 _RANGES = {"score": (-math.inf, 1.0), "airtime": (0.0, 1.0)}  # the others are at least 0
 
 Results = dict[int, dict[str, Any]]
@@ -146,48 +152,53 @@ def _median(group: Group, metric: str) -> float:
 
 
 def results_csv(cells: Sequence[Cell], results: Results, errors: dict[int, str]) -> str:
-    rows = []
+    later = (*_RESULT_COLUMNS, *_COST_COLUMNS, *SENDER_KEYS, *_LAST_COLUMNS)
+    described, rows = _described(cell.link for cell in cells), []
     for cell in cells:
         status = "ok" if cell.index in results else "failed" if cell.index in errors else "missing"
         result = results.get(cell.index, {"message": errors.get(cell.index)})
-        rows.append(
-            [
-                *_link_cells(cell.link),
-                cell.name,
-                cell.seed,
-                status,
-                *map(result.get, (*_RESULT_COLUMNS, *_COST_COLUMNS)),
-                *_sender_cells(cell.link),
-                *map(result.get, _LAST_COLUMNS),
-            ]
-        )
-    later = (*_RESULT_COLUMNS, *_COST_COLUMNS, *SENDER_KEYS, *_LAST_COLUMNS)
-    return to_csv((*_LINK_COLUMNS, "policy", "seed", "status", *later), rows)
+        figures = {name: result.get(name) for name in _FIGURE_COLUMNS}
+        figures["usage"] = result.get("airtime") if figures["usage"] is None else figures["usage"]
+        row = {"policy": cell.name, "seed": cell.seed, "status": status}
+        rows.append(figures | row | described[cell.link])
+    columns = [*_LINK_COLUMNS, "policy", "seed", "status", *later, "usage"]
+    if any("budget" in own for own in described.values()):
+        columns.append("overspends")
+    return _table(columns, described, rows)
 
 
 def summary_csv(groups: Sequence[Group]) -> str:
-    rows = (
-        [
-            *_link_cells(group.link),
-            group.name,
-            len(group.cells) if group.trained else None,
-            metric,
-            *vars(found).values(),
-            *_sender_cells(group.link),
-        ]
+    described = _described(group.link for group in groups)
+    rows = [
+        {
+            "policy": group.name,
+            "seeds": len(group.cells) if group.trained else None,
+            "metric": metric,
+        }
+        | vars(found)
+        | described[group.link]
         for group in groups
         for metric, found in group.estimates.items()
         if found is not None
-    )
+    ]
     later = (*Estimate.__annotations__, *SENDER_KEYS)
-    return to_csv((*_LINK_COLUMNS, "policy", "seeds", "metric", *later), rows)
+    return _table((*_LINK_COLUMNS, "policy", "seeds", "metric", *later), described, rows)
 
 
-def _sender_cells(problem: Problem) -> list[Any]:
-    columns = wording_of(kind_of(problem)).columns()
-    return [columns.get(name) for name in SENDER_KEYS]
+def _described(problems: Iterable[Problem]) -> dict[Problem, dict[str, Any]]:
+    """Each problem's columns. A model's setting gets "with_" before a name that is taken."""
+    described = {}
+    for problem in dict.fromkeys(problems):
+        own: dict[str, Any] = {"link": str(problem)} | wording_of(kind_of(problem)).columns()
+        for name, value in own.pop("with", {}).items():
+            own[f"with_{name}" if name in own or name in _TAKEN else name] = value
+        described[problem] = own
+    return described
 
 
-def _link_cells(problem: Problem) -> list[Any]:
-    columns = {"link": str(problem)} | wording_of(kind_of(problem)).columns()
-    return [columns.get(name) for name in _LINK_COLUMNS]
+def _table(
+    columns: Sequence[str], described: dict[Problem, dict[str, Any]], rows: list[dict[str, Any]]
+) -> str:
+    """The problems' further columns come last, so that the older ones keep their places."""
+    every = list(dict.fromkeys([*columns, *(name for own in described.values() for name in own)]))
+    return to_csv(every, ([row.get(name) for name in every] for row in rows))

@@ -35,7 +35,10 @@ class Wording(View):
         return f"Problem: {self.problem}"
 
     def columns(self) -> dict[str, Any]:
-        """Its values for the columns of a study's tables that describe a link."""
+        """Its values for the columns of a study's tables that describe a problem.
+
+        Under "with" it may have settings, whose names a user has chosen.
+        """
         return {}
 
     def parameters(self) -> list[Parameter]:

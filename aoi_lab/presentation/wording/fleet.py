@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from aoi_gym import FleetSolution, PolicyLike
+from aoi_gym.problems import kind_of
 from aoi_gym.problems.fleet.asking import fleet_asker
 from aoi_gym.problems.fleet.simulation import is_ranked
 from aoi_gym.support.scores import gap_of
+from aoi_lab.presentation.wording import wording_of
 from aoi_lab.presentation.wording.base import Parameter, Wording
 
 _MEMBER_SLOTS, _FEWEST_SLOTS, _MOST_SLOTS = 5_000_000, 20_000, 500_000
@@ -20,7 +22,9 @@ class OfFleet(Wording):
         return f"Fleet: {self.problem}"
 
     def columns(self) -> dict[str, Any]:
-        return {"count": len(self.problem), "channels": self.problem.channels}
+        (model, _), *others = self.problem.groups()[0]
+        of_members = {} if others else wording_of(kind_of(model)).columns()
+        return of_members | {"count": len(self.problem), "channels": self.problem.channels}
 
     def parameters(self) -> list[Parameter]:
         count, channels = len(self.problem), self.problem.channels

@@ -20,6 +20,10 @@ class OfModel(Wording):
     def heading(self) -> str:
         return f"Model: {self.problem}"
 
+    def columns(self) -> dict[str, Any]:
+        name, settings = self.problem._identity()
+        return {"model": name, "price": self.problem.usage_price, "with": settings}
+
     def parameters(self) -> list[Parameter]:
         stored = self.problem.to_dict()
         settings = stored["with"] | {"price of usage": stored["price"]}

@@ -153,7 +153,7 @@ def draw_pictures(agent: TrainedAgent, folder: Path) -> None:
 
     drawing, algo = drawing_of(kind_of(agent.link)), agent.config.algo
     name = f"{algo} (plain)" if agent.config.plain else algo
-    curve = [(p.steps, p.slots, p.average_cost, p.gap, p.regret) for p in agent.curve]
+    curve = [(p.steps, p.slots, p.average_cost, p.gap, p.regret, p.score) for p in agent.curve]
     try:
         save(drawing.curve_picture(curve, name), folder / CURVE_PICTURE)
         save(drawing.policy_picture(agent, name), folder / POLICY_PICTURE)

@@ -1,17 +1,18 @@
 """How each kind of problem is drawn. Each picture is on a figure that pyplot does not hold."""
 
+import textwrap
 import warnings
 from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoi_gym.envs.rendering.style import narrow_axes, new_axes
+from aoi_gym.envs.rendering.style import label, narrow_axes, new_axes
 from aoi_gym.plots.action_maps import action_map
 from aoi_gym.plots.curves import learning_curve
 from aoi_gym.plots.episodes import episode_rules, rules_layout
 from aoi_gym.plots.fleets import turns
-from aoi_gym.plots.learning import cost_beside, gap_and_regret
+from aoi_gym.plots.learning import cost_beside, gap_and_regret, score_and_regret
 from aoi_gym.plots.policies import add_map_legend, comparison_layout, policy_comparison, policy_map
 from aoi_gym.plots.schedules import schedule, schedule_axes
 from aoi_gym.policies.base import PolicyLike
@@ -43,8 +44,10 @@ class Drawing(View):
         return {name: simulate_one(self.kind, rule).average_cost for name, rule in rules.items()}
 
     def curve_picture(self, curve: Any, name: str) -> Drawn:
-        """`curve` has rows of (steps, slots, cost, gap, regret)."""
-        _, slots, costs, gaps, regrets = np.array(curve, float).T
+        """`curve` has rows of (steps, slots, cost, gap, regret, score)."""
+        _, slots, costs, gaps, regrets, scores = np.array(curve, float).T
+        if not np.isnan(scores[-1]) and slots[-1] > 0:
+            return score_and_regret(slots, scores, regrets, name, new_axes(2, 1, (7.2, 5.2)))
         if self.kind.is_solvable():
             return gap_and_regret(slots, gaps, regrets, name, new_axes(2, 1, (6.4, 5.2)))
         return cost_beside(slots, costs, self.reference_costs(), name, new_axes())
@@ -61,7 +64,7 @@ class _OfLink(Drawing):
         return f"The optimal policy on {self.problem}", ax
 
     def curve_picture(self, curve: Any, name: str) -> Drawn:
-        steps, slots, costs, _, _ = np.array(curve, float).T
+        steps, slots, costs = np.array(curve, float).T[:3]
         if np.isnan(slots).any():  # the run was begun before slots were stored
             return learning_curve(steps, costs, self.problem, name, new_axes())
         return super().curve_picture(curve, name)
@@ -89,7 +92,16 @@ class _OfModel(Drawing):
         return action_map(solution, *axes, at=at, ax=new_axes())
 
     def policy_picture(self, policy: PolicyLike, name: str) -> Drawn:
-        return action_map(cast(Any, self.kind.solve()), policy=policy, ax=new_axes())
+        best, axes = cast(Any, self.kind.solve()), new_axes(1, 2, (10.4, 4.4))
+        for ax, drawn, title in zip(axes, (policy, None), (name, "the optimum"), strict=True):
+            action_map(best, policy=drawn, ax=ax).set_title(
+                label(title), loc="right", weight="bold"
+            )
+        axes[0].figure.suptitle(label(textwrap.shorten(str(self.problem), 110)))
+        return axes
+
+    def best_rule_picture(self) -> tuple[str, Drawn]:
+        return f"The optimal policy on {self.problem}", self.optimum_picture(self.kind.solve())
 
 
 class _OfBlindLink(Drawing):

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, FuncFormatter
+from matplotlib.ticker import FuncFormatter, StrMethodFormatter
 
 from aoi_gym.envs.rendering import style
+from aoi_gym.support.arrays import Array
 
 SLOTS_LABEL, REGRET_LABEL = "slots played", "regret (cost × slots)"
 LEAST_GAP = 1e-6
+_LOWEST_SCORE = -1
 
 
 def gap_and_regret(
@@ -57,14 +59,39 @@ def gap_and_regret(
                 label=meaning,
             )
     style.legend_above(top, 3)
-    bottom.plot(slots, np.ma.masked_invalid(regrets), color=colour)
+    _draw_regret(slots, regrets, colour, bottom)
+    return axes
+
+
+def score_and_regret(slots: Array, scores: Array, regrets: Array, name: str, axes: Any) -> Any:
+    """A run's own picture. A score below -1 is marked on the lower edge."""
+    played, colour = slots > 0, style.line_styles([name])[name]["color"]
+    slots, scores, regrets = slots[played], scores[played], regrets[played]
+    top, bottom = (
+        style.styled(axes[0], "", "score"),
+        style.styled(axes[1], SLOTS_LABEL, REGRET_LABEL),
+    )
+    bottom.sharex(top)
+    is_low, text = scores < _LOWEST_SCORE, f"{style.label(name)}: {scores[-1]:.4f} at the end"
+    top.plot(slots, np.ma.masked_where(is_low, scores), ".-", color=colour, label=text)
+    if is_low.any():
+        top.plot(slots[is_low], [_LOWEST_SCORE] * is_low.sum(), "v", color=colour, label="below -1")
+    for level, meaning, dashes in ((1, "the optimum", "-"), (0, "the best simple rule", "--")):
+        top.axhline(level, color=style.BLACK, linestyle=dashes, linewidth=0.8, label=meaning)
+    top.set(xlim=(slots[0] / 2, 2 * slots[-1]), ylim=(_LOWEST_SCORE - 0.1, 1.1), xscale="log")
+    style.legend_above(top)
+    _draw_regret(slots, regrets, colour, bottom)
+    return axes
+
+
+def _draw_regret(slots: Array, regrets: Array, colour: str, ax: Axes) -> None:
+    ax.plot(slots, np.ma.masked_invalid(regrets), color=colour)
     if not np.isfinite(regrets[-1]):
         ending = "infinite" if regrets[-1] == np.inf else "not known"
-        bottom.set_title(f"Past the line's end the regret is {ending}", fontsize="small")
-    bottom.set_ylim(bottom=0)
-    bottom.yaxis.set_major_formatter(EngFormatter(sep=""))
-    bottom.xaxis.set_major_formatter(EngFormatter(sep=""))
-    return axes
+        ax.set_title(f"Past the line's end the regret is {ending}", fontsize="small")
+    ax.set_ylim(bottom=0)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
 
 
 def log_percent_axis(ax: Axes, shares: Any) -> None:
@@ -98,6 +125,6 @@ def cost_beside(
         ax.axhline(level, color=style.BLACK, linestyle=dashes, label=f"{text} {level:.5g}")
     ax.set_ylim(top=min(ax.get_ylim()[1], 2 * np.nanmax([costs[-1], *levels.values()])))
     ax.set_ylim(bottom=0.9 * np.nanmin([*costs, *levels.values()]))
-    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     style.legend_above(ax, 3)
     return ax

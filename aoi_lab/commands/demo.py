@@ -24,10 +24,11 @@ update arrives with the chance 0.14, and sending one takes 5 or 8 slots. If the 
 when one arrives, should the sender skip it, or drop the old one and switch?
 
 The cost is the age: how many slots old the receiver's newest update is, on average.
-aoi-gym computes the least possible age exactly. Two agents now learn the link by trial."""
+aoi-gym computes the least possible age exactly. Three agents now learn the link by trial."""
 _HOW = {
     "optimal": "computed from the link's true numbers",
     "adaptive": "estimates the link as it sends; {slots:,} slots",
+    "rules": "learns the rules, and is told nothing; {slots:,} slots",
     "ppo": "deep RL, from rewards alone; {slots:,} slots",
     "shortest_remaining": "switches if the new update would be done no later",
     "always_skip": "never switches",
@@ -37,7 +38,7 @@ _HOW = {
 
 @dataclass(kw_only=True)
 class Options(CommonOptions):
-    """Solve the paper's mixed link, let two agents learn it, and compare."""
+    """Solve the paper's mixed link, let three agents learn it, and compare."""
 
     out: Path | None = option("FOLDER", "PPO's run folder (default: a new one under runs/)", Path)
     steps: int = option("N", "PPO's budget in decisions (default 3M)", count, 3_000_000)
@@ -50,7 +51,8 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         output.say(_PROBLEM)
         output.flush()
         best = solve(_LINK).policy
-        learned = {"adaptive": agents.train(_LINK, "adaptive"), "ppo": _trained_ppo(options.steps)}
+        learned = {algo: agents.train(_LINK, algo) for algo in ("adaptive", "rules")}
+        learned["ppo"] = _trained_ppo(options.steps)
     ppo = learned["ppo"]
     ppo.save(folder, pictures=False)
     policies = {"optimal": best, **learned, **BASELINES}
@@ -65,7 +67,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     output.say(
         "A score is 1 at the optimum, and 0 at the better of always_skip and always_switch.\n"
         "Every figure is exact, and none is from a simulation.\n\n"
-        f"{folder / _PICTURE} shows the age over time, and how the two agents learned.\n"
+        f"{folder / _PICTURE} shows the age over time, and how the agents learned.\n"
         "To do this yourself, follow docs/tutorial.md."
     )
     in_json = {"ppo": folder.resolve().name}  # as `train` names a run
@@ -73,7 +75,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         "link": _LINK.to_dict(),
         "policies": [
             {"name": in_json.get(name, name), **figures(results[name])}
-            for name in ("optimal", "ppo", *BASELINES, "adaptive")
+            for name in ("optimal", "ppo", *BASELINES, "adaptive", "rules")
         ],
         "config": ppo.config.to_dict(),
         "out": str(folder),

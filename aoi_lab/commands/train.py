@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import agents
-from agents.config import ALGORITHMS
+from agents.config import ALGORITHMS, algorithms_for
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
-from aoi_gym import PolicyLike
+from aoi_gym import BlindLink, Link, PolicyLike
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.problems import kind_of
 from aoi_gym.wrappers.learner_view import learner_view
@@ -22,6 +22,9 @@ from aoi_lab.presentation.general_report import Asked
 from aoi_lab.presentation.output import Output, number, progress_bar
 from aoi_lab.presentation.reports import comparison_report
 from aoi_lab.presentation.wording import wording_of
+
+_LOW_SCORE, _LITTLE_ROOM = 0.5, 0.02
+_BASES = {"always_skip": "always skipping", "always_switch": "always switching"}
 
 
 @dataclass(kw_only=True)
@@ -89,6 +92,7 @@ def run(options: Options, output: Output) -> dict[str, Any]:
             raise
 
     result = _compare(agent, folder, output)
+    _explain_a_low_score(agent, output)
     regret = agent.curve[-1].regret
     if agent.slots is not None:
         output.say(f"It played {agent.slots:,} slots.")
@@ -106,6 +110,28 @@ def _compare(agent: "agents.TrainedAgent", folder: Path, output: Output) -> dict
     named: dict[str, PolicyLike] = {f"./{name}" if name in ("optimal", *BASELINES) else name: agent}
     asked = Asked({}, known=dict.fromkeys(named, agent.curve[-1].evaluation))
     return comparison_report(agent.link)(agent.link, named, asked, output)
+
+
+def _explain_a_low_score(agent: "agents.TrainedAgent", output: Output) -> None:
+    last, kind = agent.curve[-1], kind_of(agent.link)
+    if last.score is None or last.score >= _LOW_SCORE or last.gap is None:
+        return
+    room = last.gap / (1 - last.score)  # the base's own gap
+    if room < _LITTLE_ROOM:
+        base = wording_of(kind).base_in_words
+        if isinstance(agent.link, Link):
+            costs = {name: kind.evaluate(BASELINES[name]).average_cost for name in _BASES}
+            base = _BASES[min(costs, key=costs.__getitem__)]
+        output.say(
+            f"A score is 0 at {base}, which is already within {room:.2%} of the optimum here. So "
+            "there is little to gain, and that is hard to see in noisy rewards."
+        )
+    algo, sees_the_state = agent.config.algo, not isinstance(agent.link, BlindLink)
+    if algo not in ("rules", "adaptive") and "rules" in algorithms_for(kind) and sees_the_state:
+        advice = "--algo rules usually does better, from 10,000 slots."
+        if agent.config.slots is not None:
+            advice += f" So may {algo} without --slots, which plays far longer."
+        output.say(advice)
 
 
 def unused_folder(wanted: Path) -> Path:

@@ -154,11 +154,20 @@ def test_a_stopped_training_leaves_a_checkpoint(how, status, tmp_path):
     assert not agents.load(tmp_path).finished
 
 
+def test_a_low_score_is_explained_and_a_high_one_is_not(cli):
+    low = " ".join(cli("train --algo tabular --slots 2000").out.split())
+    assert "always skipping, which is already within 0.15% of the optimum" in low
+    assert "--algo rules" in low
+    high = cli("train --algo adaptive --p 0.14 --sizes 5,8 --slots 20k").out
+    assert "already within" not in high
+
+
 def test_demo_runs_twice(cli):
     story = cli("demo --steps 1").out
     assert "13.612735" in story
     assert all(words in story for words in ("called slots", "A score is 1", "\nppo "))
-    assert len(story.splitlines()) <= 23
+    assert "\nrules " in story
+    assert len(story.splitlines()) <= 24
     assert cli.json("demo --steps 1")["out"] == "runs/demo-2"
     assert [file.name for file in Path("runs/demo").glob("*.png")] == ["demo.png"]
     assert "always_skip" in cli("evaluate runs/demo").out

@@ -2,7 +2,7 @@
 
 import math
 from collections import namedtuple
-from typing import Any
+from typing import Any, cast
 
 from aoi_gym.problems.fleet.fleet import Fleet
 from aoi_gym.problems.model.draws import Draw
@@ -20,13 +20,11 @@ class _TakingTurns(Model):
     actions = ("in_turn",)
 
     def __init__(self, fleet: Fleet, member: int) -> None:
-        self._slot, self._count, self._channels = (
-            Slot(fleet.members[member]),
-            len(fleet),
-            fleet.channels,
-        )
-        state_type: Any = namedtuple("State", (*self._slot.fields, "place"), rename=True)
-        self._start = state_type._make((*self._slot.start, member))
+        self._slot = Slot(fleet.members[member])
+        self._count, self._channels = len(fleet), fleet.channels
+        fields = (*self._slot.fields, "place")
+        state_type = cast(Any, namedtuple("State", fields, rename=True))
+        self._start = state_type(*self._slot.start, member)
 
     @property
     def start(self) -> Any:

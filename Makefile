@@ -13,7 +13,8 @@ test-quick: .venv/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not slow"
 
 docs: .venv/.docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python docs/prepare_site.py
+	PYTHONPATH=docs $(BIN)/zensical build --clean --strict
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

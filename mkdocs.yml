@@ -1,20 +1,11 @@
 site_name: aoi-gym
 site_description: Skip or switch? An Age of Information environment that knows its own optimum.
+docs_dir: build/pages  # which docs/prepare_site.py writes
 site_dir: build/site
 use_directory_urls: false  # so that the site opens from a folder
-strict: true
-exclude_docs: "*.py"
-hooks: [docs/site_hooks.py]
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-not_in_nav: /source/
 
 theme:
-  name: material
+  variant: classic
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
@@ -22,6 +13,7 @@ extra_css: [site.css]
 
 markdown_extensions:
   - tables
+  - labelled_cells
   - toc: {permalink: true}
   - pymdownx.highlight
   - pymdownx.superfences
@@ -48,7 +40,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - For AoI researchers:
-      - Describe your link: model.md
+      - Describe your link: links.md
       - Find the optimum: solvers.md
       - Score your policy: scoring.md
       - Write a model of your own: models.md

@@ -1,58 +1,40 @@
-"""What MkDocs adds to the pages: the commands' help, public names, linked files, cell labels."""
+"""Copies docs/ to build/pages, with the commands' help, the public names and the linked files."""
 
 import importlib
 import inspect
 import io
 import os
 import re
+import shutil
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import Element
-
-from markdown import Extension, Markdown
-from markdown.treeprocessors import Treeprocessor
-from mkdocs.structure.files import File
 
 from aoi_lab.cli import COMMANDS, main
 
 ROOT = Path(__file__).parents[1]
+PAGES = ROOT / "build/pages"
 LINKED_SOURCE = re.compile(r"\]\(\.\./((?:examples|agents|tests)/[\w/]+\.(?:py|toml))\)")
 PUBLIC_NAMES = re.compile(r"<!-- public names: ([\w.]+) -->")
 FIRST_NAMES = ("Link", "solve", "evaluate", "simulate", "Model", "measure", "train", "load")
-MOST_COLUMNS_ON_A_PHONE = 2
 
 
-class LabelledCells(Extension, Treeprocessor):
-    """Gives each cell of a wide table its column's heading, which site.css shows on a phone."""
-
-    def extendMarkdown(self, md: Markdown) -> None:
-        md.treeprocessors.register(self, "labelled_cells", priority=1)
-
-    def run(self, root: Element) -> None:
-        for table in root.iter("table"):
-            headings = ["".join(cell.itertext()) for cell in table.iter("th")]
-            if len(headings) <= MOST_COLUMNS_ON_A_PHONE:
-                continue
-            for row in table.iterfind("tbody/tr"):
-                for heading, cell in zip(headings, row, strict=True):
-                    cell.set("data-label", heading)
+def write_pages() -> None:
+    shutil.rmtree(PAGES, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", PAGES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    for page in list(PAGES.rglob("*.md")):
+        for name in LINKED_SOURCE.findall(text := page.read_text()):
+            write_source_page(name)
+        page.write_text(filled(text))
 
 
-def on_config(config: Any) -> None:
-    config.markdown_extensions.append(LabelledCells())
-
-
-def on_files(files: Any, config: Any) -> Any:
+def write_source_page(name: str) -> None:
     """A link to a file outside docs/ gets a page that shows it."""
-    pages = (page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    for name in sorted({name for text in pages for name in LINKED_SOURCE.findall(text)}):
-        content = f"# {name}\n\n```{name.rpartition('.')[2]}\n{(ROOT / name).read_text()}```\n"
-        files.append(File.generated(config, f"source/{name}.md", content=content))
-    return files
+    page, language = PAGES / f"source/{name}.md", name.rpartition(".")[2]
+    page.parent.mkdir(parents=True, exist_ok=True)
+    page.write_text(f"# {name}\n\n```{language}\n{(ROOT / name).read_text()}```\n")
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def filled(markdown: str) -> str:
     markdown = LINKED_SOURCE.sub(r"](source/\1.md)", markdown)
     markdown = PUBLIC_NAMES.sub(lambda match: public_names(match[1]), markdown)
     if "<!-- commands -->" in markdown:
@@ -77,3 +59,7 @@ def help_of(command: str) -> str:
     with redirect_stdout(io.StringIO()) as printed, suppress(SystemExit):
         main([command, "--help"])
     return f"## {command}\n\n```text\n{printed.getvalue()}```\n\n"
+
+
+if __name__ == "__main__":
+    write_pages()

@@ -26,6 +26,7 @@ _RARE = 2e-3  # a share of the slots
 _MOST_SEEDS = 20_000  # seen states that the search for states also starts from
 _MOST_TRIES = 8
 _MOVES_A_STATE = 16
+_LARGEST = 1e30  # far from what was seen, a wrongly learned cost may be near the floats' end
 _FURTHEST = 12  # times the greatest value seen: no cap rises past that
 
 
@@ -125,11 +126,12 @@ def _as_plan(best: ModelOptimum, costly: set[int]) -> Plan:
     for field, cap in tables.caps.items():
         limits[field] = np.ceil(_TRUSTED * cap)
         reaches[field] = 2 * cap if field in costly else reaches[field]
-    losses = np.where(best.is_best, 0.0, np.minimum(best.losses, 1e30))
+    losses = np.where(best.is_best, 0.0, np.minimum(best.losses, _LARGEST))
     if tables.allowed is not None:
         losses[~tables.allowed] = np.inf
     kept = (np.abs(tables.states) <= limits).all(axis=1)
-    spread = min(chain.mean((tables.costs - chain.average_cost) ** 2) ** 0.5, chain.scale)
+    deviations = np.minimum(np.abs(tables.costs - chain.average_cost), _LARGEST)
+    spread = min(chain.mean(deviations**2) ** 0.5, chain.scale)
     return Plan(
         states=tables.states[kept].astype(np.min_scalar_type(-np.abs(tables.states).max() - 1)),
         losses=losses[kept].astype(np.float32),

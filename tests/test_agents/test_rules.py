@@ -151,3 +151,9 @@ def test_a_damaged_file_is_refused(key, value, tmp_path):
     (tmp_path / "rules.json").write_text(json.dumps(data))
     with pytest.raises(ValueError, match="is damaged"):
         agents.LearnedModel.load(tmp_path / "rules.json")
+
+
+def test_an_early_cost_that_is_nearly_infinite_far_out_does_not_end_the_run():
+    # From the first 256 slots it takes the cost to grow exponentially.
+    agent = trained(models.SinglePacketQueues(), 384, seed=1, hyperparameters={"n_envs": 64})
+    assert agent.slots == 384

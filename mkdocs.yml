@@ -44,6 +44,7 @@ nav:
       - Find the optimum: solvers.md
       - Score your policy: scoring.md
       - Write a model of your own: models.md
+      - From a model to a paper: worked.md
       - Share a link among sources: sources.md
       - Schedule a fleet: fleets.md
       - Compare with the paper: paper.md

@@ -1,4 +1,4 @@
-"""Fills the marked tables of docs/results.md from the published scores and the seeds' data file."""
+"""Fills the marked tables of docs/results.md from the published scores and the data files."""
 
 import csv
 import re
@@ -52,6 +52,34 @@ def by_task(version: int, slots: int) -> str:
     return table(["task", *(f"`{learner}`" for learner in learners)], rows)
 
 
+def regrets(slots: int) -> str:
+    found = defaultdict(list)
+    for score in published_scores(2):
+        if score.slots == slots and score.regret_curve and not score.task.startswith("blind"):
+            found[score.task, score.learner].append(score.regret_curve[-1][1])
+    learners = ("rules", "ppo", "counting")
+    rows = (
+        [task, *(f"{statistics.median(found[task, learner]):,.0f}" for learner in learners)]
+        for task in SUITES[2].tasks
+        if (task, "rules") in found
+    )
+    return table(["task", *(f"`{learner}`" for learner in learners)], rows)
+
+
+def fleets() -> str:
+    gaps: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    with (DOCS / "data" / "fleet_learners.csv").open() as file:
+        for row in csv.DictReader(file):
+            gaps[row["fleet"]][row["policy"]].append(100 * float(row["gap"]))
+
+    def cell(seeds: list[float]) -> str:
+        spread = f" ({min(seeds):.2f} to {max(seeds):.2f})" if len(seeds) > 1 else ""
+        return f"{statistics.median(seeds):.2f}{spread}"
+
+    rows = ([fleet, *map(cell, own.values())] for fleet, own in gaps.items())
+    return table(["fleet", *(f"`{name}`" for name in next(iter(gaps.values())))], rows)
+
+
 def full_budgets() -> str:
     medians: dict[str, dict[str, str]] = defaultdict(dict)
     with (DOCS / "data" / "full_budgets.csv").open() as file:
@@ -68,6 +96,8 @@ TABLES = {
     "suite 1": lambda: ranking(1),
     "suite 2": lambda: ranking(2),
     "suite 2 by task": lambda: by_task(2, 1_000_000),
+    "regret": lambda: regrets(100_000),
+    "fleets": fleets,
     "full budgets": full_budgets,
 }
 

@@ -48,7 +48,7 @@ def lines_of(page):
 def write_the_readers_files(page):
     """Their code is the page's own, where it shows some."""
     definitions = re.findall(
-        r"^(?:import|from|class|def) .*\n(?:(?: .*)?\n)*",
+        r"^(?:@|(?:import|from|class|def) ).*\n(?:(?: .*)?\n)*",
         "\n".join(blocks(page, "python")),
         re.MULTILINE,
     )
@@ -120,3 +120,5 @@ def test_shell_lines(page, cli, monkeypatch):
         else:
             assert program == "aoi-gym"
             assert main(shlex.split(smaller(arguments))) == 0, line
+    for code in blocks(page, "py"):  # these read what the commands wrote
+        exec(code, {})

@@ -1,5 +1,6 @@
 """`aoi-gym train`."""
 
+import math
 import shlex
 from argparse import ArgumentTypeError
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import agents
 from agents.config import ALGORITHMS, algorithms_for
 from agents.curve import CurvePoint
 from agents.run_folder import MANIFEST, POLICY_PICTURE, latest_run_in, read_run
-from aoi_gym import BlindLink, Link, PolicyLike
+from aoi_gym import BlindLink, PolicyLike
 from aoi_gym.policies.fixed import BASELINES
 from aoi_gym.problems import kind_of
 from aoi_gym.wrappers.learner_view import learner_view
@@ -116,15 +117,15 @@ def _explain_a_low_score(agent: "agents.TrainedAgent", output: Output) -> None:
     last, kind = agent.curve[-1], kind_of(agent.link)
     if last.score is None or last.score >= _LOW_SCORE or last.gap is None:
         return
-    room = last.gap / (1 - last.score)  # the base's own gap
-    if room < _LITTLE_ROOM:
+    base_gap = last.gap / (1 - last.score) if math.isfinite(last.score) else math.inf
+    if base_gap < _LITTLE_ROOM:
         base = wording_of(kind).base_in_words
-        if isinstance(agent.link, Link):
-            costs = {name: kind.evaluate(BASELINES[name]).average_cost for name in _BASES}
-            base = _BASES[min(costs, key=costs.__getitem__)]
+        for name, words in _BASES.items():
+            if kind.has_rule(name) and kind.evaluate(kind.baseline(name)).score == 0:
+                base = words
         output.say(
-            f"A score is 0 at {base}, which is already within {room:.2%} of the optimum here. So "
-            "there is little to gain, and that is hard to see in noisy rewards."
+            f"A score is 0 at {base}, which is already within {base_gap:.2%} of the optimum here. "
+            "So there is little to gain, and that is hard to see in noisy rewards."
         )
     algo, sees_the_state = agent.config.algo, not isinstance(agent.link, BlindLink)
     if algo not in ("rules", "adaptive") and "rules" in algorithms_for(kind) and sees_the_state:

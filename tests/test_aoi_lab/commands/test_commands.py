@@ -160,6 +160,8 @@ def test_a_low_score_is_explained_and_a_high_one_is_not(cli):
     assert "--algo rules" in low
     high = cli("train --algo adaptive --p 0.14 --sizes 5,8 --slots 20k").out
     assert "already within" not in high
+    stopped = cli("train --p 0.14 --sizes 5,8 --price 5000 --slots 2000 --set log_barrier=1").out
+    assert "already within" not in stopped
 
 
 def test_demo_runs_twice(cli):

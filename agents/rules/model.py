@@ -33,6 +33,9 @@ class LearnedModel(Model):
 
     Attributes:
         fit: From `fit_model`: how well the rules predict the slots that were held back.
+
+    Raises:
+        ValueError: From `load`: the file does not hold such rules.
     """
 
     fit: Any = None

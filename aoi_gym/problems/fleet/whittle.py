@@ -38,6 +38,9 @@ class _IndexTable(ByState):
 class WhittleIndices:
     """What `whittle` returns. `str` gives a table.
 
+    Args:
+        model, up_to: As for `whittle`.
+
     Attributes:
         model: As it was given.
         states, indices: [state, field], and the index of each. They are all that can be reached,

@@ -1,7 +1,9 @@
 """Policies that give each source a score and serve the best. They run compiled, at any size."""
 
+from collections.abc import Callable
+from functools import wraps
 from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from aoi_gym.support.compiled import in_place, inlined
 
 POLYNOMIAL, IN_TURN, RANDOM, GAINS = range(4)
 _PLACE = np.dtype([(name, np.int64) for name in ("gains", "oldest", "rows", "starts")])
+_Class = TypeVar("_Class", bound=type)
 
 
 class Ranking(NamedTuple):
@@ -72,15 +75,20 @@ def _choose_all(rule: Ranking, states: Array, last: Array, coins: Array, actions
         actions[env] = choose(rule, states[env], last[env], coins[env])
 
 
-def or_for_a_fleet(rule: str) -> Any:
-    """A `__new__` that makes this rule of `fleet/rules.py` instead, if it is given a `Fleet`."""
+def or_for_a_fleet(rule: str) -> Callable[[_Class], _Class]:
+    """The class then makes this rule of `fleet/rules.py` instead, if it is given a `Fleet`."""
 
-    def new(cls: type, link: Any = None, *others: Any, **keywords: Any) -> Any:
-        if isinstance(link, resolve_name("aoi_gym:Fleet")):
-            return resolve_name(f"aoi_gym.problems.fleet.rules:{rule}")(link)
-        return object.__new__(cls)
+    def decorate(policy_class: Any) -> Any:
+        @wraps(policy_class.__init__)  # `help` shows these arguments
+        def new(cls: type, link: Any = None, *others: Any, **keywords: Any) -> Any:
+            if isinstance(link, resolve_name("aoi_gym:Fleet")):
+                return resolve_name(f"aoi_gym.problems.fleet.rules:{rule}")(link)
+            return object.__new__(cls)
 
-    return new
+        policy_class.__new__ = staticmethod(new)
+        return policy_class
+
+    return decorate
 
 
 class RankedPolicy:
@@ -161,6 +169,7 @@ class WhittleIndex(RankedPolicy):
         super().__init__(link, POLYNOMIAL, np.array(link.weights)[:, None] * factors)
 
 
+@or_for_a_fleet("InTurn")
 class RoundRobin(RankedPolicy):
     """Never preempts, and starts the next source in turn that has an arrival. It has memory.
 
@@ -172,12 +181,11 @@ class RoundRobin(RankedPolicy):
         TypeError: `link` has one source.
     """
 
-    __new__ = or_for_a_fleet("InTurn")
-
     def __init__(self, link: Any) -> None:
         super().__init__(link, IN_TURN)
 
 
+@or_for_a_fleet("AtRandom")
 class RandomSource(RankedPolicy):
     """Never preempts, and starts any of the arrivals with equal chance.
 
@@ -187,8 +195,6 @@ class RandomSource(RankedPolicy):
     Raises:
         TypeError: `link` has one source.
     """
-
-    __new__ = or_for_a_fleet("AtRandom")
 
     def __init__(self, link: Any) -> None:
         super().__init__(link, RANDOM)

@@ -44,6 +44,7 @@ def _best_tangent(link: MultiSourceLink) -> Tangent:
     return best_tangent(at, 1, 1e-6 * min(link.weights))
 
 
+@or_for_a_fleet("FleetIndexPolicy")
 class IndexPolicy(GainPolicy):
     """Near the optimum at any number of sources, or of a fleet's members.
 
@@ -61,8 +62,6 @@ class IndexPolicy(GainPolicy):
         ValueError: Every policy's cost is infinite.
         LimitError: A source or a member is too large to solve alone.
     """
-
-    __new__ = or_for_a_fleet("FleetIndexPolicy")
 
     def __init__(self, link: Any) -> None:
         price, bound, _ = _best_tangent(require_sources(link))

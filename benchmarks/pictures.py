@@ -35,6 +35,7 @@ def draw_overview() -> None:
     tasks = list(suite.SUITES[2].tasks.values())
     looks = style.line_styles(("rules", "ppo", "dqn", "counting", "recurrent_ppo", "fixed_rule"))
     score_against_budget(standings(suite.published_scores(2), tasks), looks, learners)
+    learners.set(ylim=(0, 1.2), yticks=[0, 0.25, 0.5, 0.75, 1])  # with room for the legend
     learners.legend(loc="upper left", ncols=2, frameon=False, fontsize="small")
     learners.set_title("Learners against the true optimum\non suite 2's twelve tasks; 1 is optimal")
 

@@ -34,5 +34,5 @@ def draw_story(
     scores.set(xscale="log", ylim=(_LOWEST_SHOWN - 0.05, 1.1))
     scores.xaxis.set_major_formatter(EngFormatter(sep=""))
     scores.set_title(f"Learning the link. A score below {_LOWEST_SHOWN} is drawn there.", pad=26)
-    style.legend_above(scores)
+    style.legend_above(scores, 5)
     return style.save(ages, path)

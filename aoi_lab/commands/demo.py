@@ -1,5 +1,6 @@
 """`aoi-gym demo`."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ from agents.curve import CurvePoint
 from agents.run_folder import claimed
 from aoi_gym import Evaluation, Link, evaluate, solve
 from aoi_gym.policies.fixed import BASELINES
+from aoi_gym.support.progress import silenced
 from aoi_lab.commands.train import unused_folder
 from aoi_lab.inputs.flags import count, option
 from aoi_lab.inputs.options import CommonOptions
 from aoi_lab.presentation.output import Output, number, progress_bar
 from aoi_lab.presentation.wording.link import figures
+from aoi_lab.studies.local import meanwhile
 
 _LINK = Link(0.14, [5, 8])
 _PICTURE = "demo.png"
@@ -41,7 +44,7 @@ class Options(CommonOptions):
     """Solve the paper's mixed link, let three agents learn it, and compare."""
 
     out: Path | None = option("FOLDER", "PPO's run folder (default: a new one under runs/)", Path)
-    steps: int = option("N", "PPO's budget in decisions (default 3M)", count, 3_000_000)
+    steps: int = option("N", "PPO's budget in decisions (default 1.5M)", count, 1_500_000)
 
 
 def run(options: Options, output: Output) -> dict[str, Any]:
@@ -50,10 +53,10 @@ def run(options: Options, output: Output) -> dict[str, Any]:
     with claimed(folder, overwrite=False):  # refuse a folder that is in use before the work
         output.say(_PROBLEM)
         output.flush()
-        best = solve(_LINK).policy
-        learned = {algo: agents.train(_LINK, algo) for algo in ("adaptive", "rules")}
-        learned["ppo"] = _trained_ppo(options.steps)
-    ppo = learned["ppo"]
+        with meanwhile(_trained_rules) as rules:  # it has kernels of its own to compile
+            best, adaptive = solve(_LINK).policy, agents.train(_LINK, "adaptive")
+            ppo = _trained_ppo(options.steps)
+            learned = {"adaptive": adaptive, "rules": rules(), "ppo": ppo}
     ppo.save(folder, pictures=False)
     policies = {"optimal": best, **learned, **BASELINES}
     results = {name: evaluate(policy, _LINK) for name, policy in policies.items()}
@@ -83,6 +86,12 @@ def run(options: Options, output: Output) -> dict[str, Any]:
         "regret": ppo.curve[-1].regret,
         "picture": str(folder / _PICTURE),
     }
+
+
+def _trained_rules() -> "agents.TrainedAgent":
+    logging.getLogger("aoi_gym").setLevel(logging.WARNING)  # PPO's progress bar has the screen
+    with silenced():
+        return agents.train(_LINK, "rules")
 
 
 def _trained_ppo(steps: int) -> "agents.TrainedAgent":

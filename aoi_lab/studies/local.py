@@ -6,8 +6,9 @@ import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -31,7 +32,7 @@ def run_locally(cells: Sequence[Cell], workers: int) -> Generator[Outcome, None,
     def assign(pipe: Connection) -> None:
         working[pipe] = waiting.popleft()
         with suppress(OSError):  # a worker that died shows when its pipe is read
-            pipe.send(working[pipe])
+            pipe.send(partial(run_cell, working[pipe], aoi_gym.__version__))
 
     try:
         while waiting or working:
@@ -56,6 +57,28 @@ def run_locally(cells: Sequence[Cell], workers: int) -> Generator[Outcome, None,
             process.kill()
             process.join()
             pipe.close()
+
+
+@contextmanager
+def meanwhile(call: Callable[[], Any]) -> Iterator[Callable[[], Any]]:
+    """Makes the call on another core, if there is one. What it yields gives the result."""
+    if usable_cores() == 1:
+        yield call
+        return
+    pipe, process = _start()
+
+    def result() -> Any:
+        with suppress(EOFError, OSError):  # the worker died
+            return pipe.recv()
+        return call()
+
+    try:
+        pipe.send(call)
+        yield result
+    finally:
+        process.kill()
+        process.join()
+        pipe.close()
 
 
 def _start() -> tuple[Connection, Any]:
@@ -83,7 +106,8 @@ def _serve(pipe: Connection) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     with suppress(EOFError, OSError):  # the parent is gone
         while True:
-            pipe.send(run_cell(pipe.recv(), aoi_gym.__version__))
+            call = pipe.recv()
+            pipe.send(call())
 
 
 def _end_with_parent() -> None:

@@ -17,7 +17,7 @@ from support.cells import run_in_this_process
 
 import agents
 from aoi_gym import Link, evaluate, solve
-from aoi_lab.studies import pictures
+from aoi_lab.studies import local, pictures
 from aoi_lab.studies.store import Store, stored_study
 
 STUDY = """
@@ -340,3 +340,11 @@ def test_a_new_folder_may_hold_a_users_scores(cli):
     Path("s/scores.csv").write_text("mine")
     assert cli.json("sweep --p 0.3 --sizes 2 --workers 1 --out s")["computed"] == 4
     assert Path("s/scores.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_a_call_is_made_meanwhile_only_with_a_core_to_spare(cores, monkeypatch):
+    monkeypatch.setattr(local, "usable_cores", lambda: cores)
+    with local.meanwhile(os.getpid) as result:
+        process = result()
+    assert (process == os.getpid()) == (cores == 1) == psutil.pid_exists(process)

@@ -149,7 +149,11 @@ class FleetEvaluation(Compared):
 
 
 def evaluate(
-    policy: PolicyLike, yardstick: Yardstick, tolerance: float, deterministic: bool = True
+    policy: PolicyLike,
+    yardstick: Yardstick,
+    tolerance: float,
+    deterministic: bool = True,
+    most_states: float = math.inf,
 ) -> FleetEvaluation:
     fleet, tolerance = yardstick.fleet, checked_tolerance(tolerance)
     require_few(len(fleet))
@@ -159,7 +163,7 @@ def evaluate(
         costs, usage = costs_of(fleet, tolerance), min(fleet.channels, len(fleet))
         member_costs = tuple(own.cost for own in costs)
         return FleetEvaluation(fleet, *alone.weighted(costs, fleet), usage, member_costs, yardstick)
-    attempt = settling.following(asker, fleet.channels, tolerance)
+    attempt = settling.following(asker, fleet.channels, tolerance, most_states)
     found, error = settling.settled(yardstick.relaxed, attempt, tolerance)
     error += tolerance * found.scale / 10
     return FleetEvaluation(fleet, found.cost, error, found.usage, found.member_costs, yardstick)

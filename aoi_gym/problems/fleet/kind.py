@@ -26,6 +26,7 @@ from aoi_gym.support.errors import AccuracyWarning, ConvergenceError, LimitError
 from aoi_gym.support.row_index import RowIndex
 
 _QUICK_TOLERANCE, _SUITE_TOLERANCE = 1e-4, 1e-6
+_QUICK_STATES = 500_000
 _ROOM_TO_RISE = 1.8  # by which the first caps usually must
 
 
@@ -73,7 +74,8 @@ class ManyModels(Kind[Fleet]):
         return found
 
     def evaluate_quickly(self, policy: Any) -> exact.FleetEvaluation:
-        return self.evaluate(policy, tolerance=_QUICK_TOLERANCE)
+        self._yardstick.tolerance = _SUITE_TOLERANCE
+        return exact.evaluate(policy, self._yardstick, _QUICK_TOLERANCE, most_states=_QUICK_STATES)
 
     def simulate_each(self, policies: Mapping[str, PolicyLike], **options: Any) -> Runs:
         return simulation.simulate_each(policies, self.problem, Settings(**options))

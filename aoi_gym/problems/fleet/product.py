@@ -18,8 +18,10 @@ from aoi_gym.support.progress import SlowWork
 
 MAX_SIZE = 60_000_000  # joint states times joint actions
 MAX_MEMBERS = 8
-_DAMPING = 0.3  # the share of the old that stays, so that a periodic chain settles
-_MOST_SWEEPS = 20_000
+DAMPING = 0.3  # the share of the old that stays, so that a periodic chain settles
+MOST_SWEEPS = 20_000
+SLOW = 2e-3  # a decay in each sweep, below which it pays to jump ahead
+_FAR_APART = 1e3  # costs of a slot, between the values of states that never meet
 
 Joint = tuple[int, ...]  # an action for each member
 
@@ -102,54 +104,54 @@ class Product:
             yield from self.action_values(_along(member, moves, values, costs), (*begun, action))
 
     def solve(self, tolerance: float, values: Array | None = None) -> Solved:
-        """By relative value iteration."""
+        """By relative value iteration.
+
+        Where members seldom change their order, the values drift steadily for very long. It then
+        jumps ahead, which is safe since the bounds hold for any values.
+        """
         values = np.zeros(self.shape) if values is None else values
         progress, before = SlowWork(f"solving {values.size:,} joint states"), None
         scale = sum(
             w * np.abs(t.costs[:10]).mean() for w, t in zip(self.weights, self.tables, strict=True)
         )
-        for sweep in range(_MOST_SWEEPS):
-            each = self.action_values(values)
-            change = next(each)
-            for other in each:
-                np.minimum(change, other, out=change)
-            change -= values
+        last_turn, jumped = math.inf, 0.0
+        for sweep in range(MOST_SWEEPS):
+            change, stride = self._best_of(values) - values, 1 - DAMPING
+            gain = float(change[self.start])
             if sweep % 8 == 0:
-                low, high, gain = (
-                    float(change.min()),
-                    float(change.max()),
-                    float(change[self.start]),
-                )
-                wanted = tolerance * max(abs(gain), 1e-3 * scale) + 4e-15 * np.abs(values).max()
+                low, high = float(change.min()), float(change.max())
+                size = max(abs(gain), 1e-3 * scale)
+                wanted = tolerance * size + 4e-15 * np.abs(values).max()
                 progress.tell(f"within {high - low:.0e}")
                 if high - low <= wanted:
                     return Solved(values, (low, high))
+                # How much the drift has changed, and the jump after which classes are far apart.
+                turn = math.inf if before is None else float(np.abs(change - before).max())
+                far, is_still = _FAR_APART * size / (high - low), turn <= 1e-3 * wanted
                 # Members that cannot leave their own classes have other gains from other states.
-                if before is not None and np.abs(change - before).max() <= 1e-3 * wanted:
+                if is_still and jumped >= far / 2:
                     return Solved(values, (gain - wanted, gain + wanted))
-                before = change.copy()
-            change -= change[self.start]
-            values = values + (1 - _DAMPING) * change
-        raise ConvergenceError(f"the joint states did not settle in {_MOST_SWEEPS:,} sweeps")
-
-    def shares(self, chances: Sequence[Array], tolerance: float) -> Array:
-        """Of the slots in each joint state, from the start. `chances` is by action."""
-        shares, progress = (
-            np.zeros(self.shape),
-            SlowWork(f"following {chances[0].size:,} joint states"),
+                decay = turn / 8 / (high - low)
+                is_steady = turn > 0.9 * last_turn
+                before, last_turn = change, turn
+                if is_still or (is_steady and decay < SLOW):
+                    stride = min(far, stride / decay) if decay else far
+                    before, jumped = None, jumped + stride
+            values = values + stride * (change - gain)
+        raise ConvergenceError(
+            f"the joint states did not settle in {MOST_SWEEPS:,} sweeps; give a larger tolerance"
         )
-        shares[self.start], last_moved = 1.0, math.inf
-        for sweep in range(_MOST_SWEEPS):
-            change = self._onward(shares * each for each in chances) - shares
-            shares += (1 - _DAMPING) * change
-            if sweep % 8 == 0:
-                moved = float(np.abs(change).sum())
-                progress.tell(f"within {moved:.0e}")
-                # What is left is the sum of a geometric series.
-                if moved <= 1e-15 or moved <= tolerance * (1 - (moved / last_moved) ** (1 / 8)):
-                    return shares
-                last_moved = moved
-        raise ConvergenceError(f"the joint states did not settle in {_MOST_SWEEPS:,} sweeps")
+
+    def _best_of(self, values: Array) -> Array:
+        each = self.action_values(values)
+        least = next(each)
+        for other in each:
+            np.minimum(least, other, out=least)
+        return least
+
+    def onward(self, shares: Array, chances: Sequence[Array]) -> Array:
+        """The shares of the joint states a slot later. `chances` is by joint action."""
+        return self._onward(shares * each for each in chances)
 
     def _onward(self, parts: Iterator[Array], begun: Joint = ()) -> Any:
         """From the shares that take each action to those a slot later."""

@@ -1,7 +1,7 @@
 """A fleet's exact figures, with the members' caps raised until the cost stops moving."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from aoi_gym.policies.asker import Asker
 from aoi_gym.problems.fleet.product import Product, Solved, require_few
 from aoi_gym.problems.fleet.relaxation import Relaxation
+from aoi_gym.problems.fleet.shares import long_run_uses
 from aoi_gym.problems.model.exact.tables import Caps
 from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import LimitError, MayBeInfinite
@@ -24,11 +25,13 @@ class Attempt(NamedTuple):
 
     Attributes:
         uses: By member, [state, action]: its share of the slots.
+        drift: By how much those may be off in all.
         solved, best: For the optimum: its values, and the place of each joint state's action.
     """
 
     product: Product
     uses: list[Array]
+    drift: float
     solved: Solved | None = None
     best: Array | None = None
 
@@ -63,14 +66,15 @@ def optimising(tolerance: float) -> Attempting:
             is_better = values + _TIE * np.abs(values) < least
             least[is_better], best[is_better] = values[is_better], place
         chances = [best == place for place in range(len(product.actions))]
-        return Attempt(product, _uses(product, chances, tolerance), solved, best)
+        return Attempt(product, *long_run_uses(product, chances, tolerance / 10), solved, best)
 
     return attempt
 
 
-def following(asker: Asker, channels: int, tolerance: float) -> Attempting:
+def following(asker: Asker, channels: int, tolerance: float, most_states: float) -> Attempting:
     def attempt(product: Product, last: Attempt | None) -> Attempt:
-        count = math.prod(product.shape)
+        if (count := math.prod(product.shape)) > most_states:
+            raise LimitError(f"{count:,} joint states are too many for a quick score")
         chances = np.ones((len(product.actions), count))
         for first in range(0, count, _BATCH):
             own = asker.in_any_order(product.states(first, first + _BATCH))
@@ -79,21 +83,10 @@ def following(asker: Asker, channels: int, tolerance: float) -> Attempting:
                 acting = np.flatnonzero(joint)
                 heard = acting[-1] + 1 if len(acting) == channels else len(joint)
                 row[first : first + _BATCH] = own[:, range(heard), joint[:heard]].prod(axis=1)
-        return Attempt(
-            product, _uses(product, list(chances.reshape(-1, *product.shape)), tolerance)
-        )
+        by_action = list(chances.reshape(-1, *product.shape))
+        return Attempt(product, *long_run_uses(product, by_action, tolerance / 10))
 
     return attempt
-
-
-def _uses(product: Product, chances: Sequence[Array], tolerance: float) -> list[Array]:
-    shares, axes = product.shares(chances, tolerance / 10), range(len(product.shape))
-    uses = [np.zeros(tables.costs.shape) for tables in product.tables]
-    for joint, chance in zip(product.actions, chances, strict=True):
-        taking = shares * chance
-        for member, action in enumerate(joint):
-            uses[member][:, action] += taking.sum(axis=tuple(set(axes) - {member}))
-    return uses
 
 
 def first_caps(relaxed: Relaxation) -> list[Caps]:
@@ -124,7 +117,7 @@ def settled(relaxed: Relaxation, attempt: Attempting, tolerance: float) -> tuple
             if stuck_rounds < 2:
                 raise
             raise _may_be_infinite(relaxed) from None
-        moved = abs(found.cost - last.cost) if last else math.inf
+        moved = abs(found.cost - last.cost) + found.drift * found.scale if last else math.inf
         tails = [_tails(found, member) for member in range(len(caps))]
         if not any(tails):
             return found, 0.0

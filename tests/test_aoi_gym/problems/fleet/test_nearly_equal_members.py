@@ -52,8 +52,10 @@ def test_nearly_equal_sensors_agree_with_policy_iteration(fleet):
     policy, seen = IndexPolicy(fleet), np.stack([AGES, np.ones_like(AGES)], axis=-1)
     cost, served = solved_directly(fleet, policy.predict(seen)[0].argmax(axis=1))
     assert evaluate(policy, fleet).average_cost == pytest.approx(cost, rel=1e-8)
-    for _ in range(4):
+    costs = [cost]
+    while len(costs) < 3 or costs[-1] < costs[-3] - 1e-11:
         least, served = solved_directly(fleet, served)
+        costs.append(least)
     assert least < cost * (1 - 1e-7)  # so the tolerance tells the two apart
     assert solve(fleet).average_cost == pytest.approx(least, rel=1e-8)
 

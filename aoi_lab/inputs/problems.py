@@ -145,7 +145,8 @@ class ExactProblemOptions(ProblemOptions):
 
 
 def read_problem(path: Path) -> Problem:
-    table = read_toml(path, "problem")
+    if not (table := read_toml(path, "problem")):
+        raise ValueError(f"{path} states no problem; fill it in, or leave --problem out")
     try:
         return problem_of(table, path.parent) or Link.from_dict(table)
     except (ValueError, TypeError) as error:

@@ -66,3 +66,8 @@ def test_the_count_and_the_channels_are_axes(cli):
 )
 def test_refusals(cli, line, said):
     assert said in cli.error(line)
+
+
+def test_an_empty_problem_file_is_not_taken_for_the_default_link(cli):
+    Path("empty.toml").touch()
+    assert "empty.toml states no problem" in cli.error("solve --problem empty.toml")

@@ -27,6 +27,8 @@ def parameter_curves(groups: Sequence[Group], results: Results) -> Iterator[Pict
     """For each family of problems that differ in one number alone: the cost, and any exact gap."""
     families: dict[tuple[int, Hashable], list[tuple[Group, Parameter]]] = {}
     for group in groups:
+        if results[group.cells[0].index].get("overspends"):  # it would seem to beat the optimum
+            continue
         for place, parameter in enumerate(wording_of(kind_of(group.link)).parameters()):
             families.setdefault((place, parameter.others), []).append((group, parameter))
     for _, members in sorted(families.items(), key=lambda item: item[0][0]):
@@ -54,7 +56,7 @@ def _add_bound(ax: Any, bounds: dict[float, Any]) -> None:
 
 
 def _curve(family: list[Group], places: Sequence[float], metric: str, *labels: str) -> Any:
-    """`own` has each group's place along the axis."""
+    """`places` has each group's place along the axis."""
     values = sorted(set(places))
     position = {value: index for index, value in enumerate(values)}
     table = {group.name: np.full((3, len(values)), np.nan) for group in family}
@@ -67,7 +69,8 @@ def _curve(family: list[Group], places: Sequence[float], metric: str, *labels: s
     ax = plots.age_curves(values, medians, bands, labels[0], labels[1], narrow_axes())
     # Always switch can reach 1e9; follow the rest, and mark where it leaves the view.
     tops = sorted(float(rows[np.isfinite(rows)].max(initial=0)) for rows in medians.values())
-    if len(tops) > 1 and tops[-1] > 3 * tops[-2] > 0:
+    is_the_optimum = tops[-1] in medians.get("optimal", ())
+    if len(tops) > 1 and tops[-1] > 3 * tops[-2] > 0 and not is_the_optimum:
         ax.set_ylim(-0.02 * tops[-2], 1.5 * tops[-2])
     mark_above_view(values, medians, ax)
     return ax

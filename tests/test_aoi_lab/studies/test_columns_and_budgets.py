@@ -6,6 +6,7 @@ from support import FIXTURES
 
 from aoi_gym import Link, solve
 from aoi_gym.models import EnergyHarvesting
+from aoi_lab.studies import pictures
 
 CLASHING = """
 import dataclasses
@@ -66,3 +67,12 @@ def test_a_stored_study_with_a_budget_opens(cli):
 def test_a_bad_budget_is_refused(cli, flags, message):
     assert message in cli.error(f"sweep --p 0.3 --sizes 2,5 {flags} --out a")
     assert not Path("a").exists()
+
+
+def test_no_curve_shows_a_policy_where_it_overspends(cli, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(pictures, "as_png", lambda ax: drawn.append(ax) or b"")
+    cli("sweep --p 0.3 --sizes 2,5 --budget 0.03 0.9 --policies optimal always_skip --out a")
+    costs = {line.get_label(): line.get_ydata() for line in drawn[0].lines}
+    assert costs["always_skip"].mask.tolist() == [True, False]
+    assert drawn[0].get_ylim()[1] > costs["optimal"].max() > 3 * costs["always_skip"].max()

@@ -110,7 +110,7 @@ def test_the_published_scores_are_whole_and_can_be_made_again():
     assert {score.suite for score in scores} == {suite.VERSION}
     tasks = Counter(learner for learner, *_ in runs)
     assert tasks == dict.fromkeys(("ppo", "afterstate", "fixed_rule"), 36) | dict.fromkeys(
-        ("adaptive", "tabular", "dqn", "a2c"), 30
+        ("adaptive", "tabular", "dqn", "a2c", "rules"), 30
     )
     for score in scores:
         assert score.slots_used <= score.slots

@@ -65,7 +65,7 @@ def vector_stepping(name: str, steps: int = 2002) -> Timer:
 
 def score_uncached(model: PPO, link: aoi_gym.Link) -> float | None:
     evaluation._optimum.cache_clear()
-    evaluation._room_above_optimum.cache_clear()
+    evaluation._base.cache_clear()
     solution_cache._recent.clear()
     return aoi_gym.evaluate(model, link).score
 

@@ -193,8 +193,10 @@ class Slot:
         return True
 
     def _number(self, method: str, state: State, action: int) -> float:
+        model = self.model
         try:
-            given = getattr(self.model, method)(state, action)
+            # Not by getattr, which would slow each plain slot.
+            given = model.cost(state, action) if method == "cost" else model.usage(state, action)
             number = math.nan if given is None or isinstance(given, str) else float(given)
             if not abs(number) < LARGEST_COST:
                 kind = ModelError if math.isnan(number) else CostOverflow

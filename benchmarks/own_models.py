@@ -28,7 +28,7 @@ SOLVES = [  # each with its budget and the seconds that it may take
     (models.SinglePacketQueues(), None, 15),
 ]
 SIZES = [
-    *(models.SinglePacketQueues((p, p), (0.3, 0.3)) for p in (0.84, 0.43, 0.28, 0.2)),
+    *(models.SinglePacketQueues((p, p), (0.3, 0.3)) for p in (0.84, 0.43, 0.31, 0.28, 0.2)),
     models.SinglePacketQueues((0.7, 0.8, 0.9), (0.2, 0.1, 0.1), (1, 2, 1)),
 ]
 ITERATIONS = {

@@ -192,10 +192,11 @@ class CapSearch(Generic[Found]):
             for field, tail in tails.items()
             if tail.decay < 1 - 2 / caps[field]
         }
-        return {
+        enough = {
             field: cap + int(min(0.75 * rises.get(field, 0), 4 * cap))
             for field, cap in caps.items()
         }
+        return _confirming(enough)
 
     def _moved(self, found: Found, quiet: Found) -> list[float]:
         """Relative to each quantity's scale, and beyond what the solver leaves open."""

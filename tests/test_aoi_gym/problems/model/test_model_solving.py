@@ -185,6 +185,29 @@ def test_a_model_far_past_the_limit_is_refused_before_it_is_built(monkeypatch):
         solve(models.SinglePacketQueues())
 
 
+def test_the_forecast_counts_the_last_rise_of_the_caps(monkeypatch):
+    built, as_tables = [], space.StateSpace._as_tables
+
+    def counted(*arguments):
+        built.append(len((tables := as_tables(*arguments)).states))
+        return tables
+
+    monkeypatch.setattr(space.StateSpace, "_as_tables", counted)
+    monkeypatch.setattr(space, "MAX_STATES", 100_000)
+    with pytest.raises(aoi_gym.LimitError, match="would need about"):
+        solve(models.SinglePacketQueues((0.45, 0.45), (0.05, 0.05)))
+    assert len(built) == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["EnergyHarvesting", "GilbertElliott", "HybridARQ", "MultiPacket", "SinglePacketQueues"]
+)
+def test_a_model_just_within_the_limit_is_not_refused(monkeypatch, name):
+    best = solve(getattr(models, name)())
+    monkeypatch.setattr(space, "MAX_STATES", best.states + 1)
+    assert solve(getattr(models, name)()).average_cost == best.average_cost
+
+
 def test_large_tables_make_room_for_the_next_and_the_answer_stays(monkeypatch):
     wanted = solve(models.MultiPacket()).average_cost
     monkeypatch.setattr(space, "_KEPT_MOVES", 1)

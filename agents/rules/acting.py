@@ -15,6 +15,7 @@ from aoi_gym.problems.model.policies import NearestRows
 from aoi_gym.support.arrays import Array
 
 _ASTRAY = 0.2  # the chance of a random action, where the plan should never have led
+_NEAR_TIE = 0.03  # in untried slots
 _TRIES, _SITUATIONS = 2, 70
 
 
@@ -24,13 +25,13 @@ class PlannedRule(ObservationRule):
     query_cost = 4
 
     def __init__(self, plan: Plan, chances: Array, model: Any = None) -> None:
-        self._plan, self._chances, self.learned_model = plan, chances, model
+        self._plan, self.chances, self.learned_model = plan, chances, model
         self._rows = NearestRows(plan.states, plan.limits)
 
     @trusted
     def action_probabilities(self, observations: Array) -> Array:
         plan, seen = self._plan, np.asarray(observations).astype(np.int64)
-        chances = self._chances[self._rows.of(seen)]
+        chances = self.chances[self._rows.of(seen)]
         if (is_past := np.abs(seen) > plan.reaches).any():
             astray = is_past.any(axis=1)
             chances[astray] += _ASTRAY * (1 / chances.shape[1] - chances[astray])
@@ -60,6 +61,11 @@ def exploring_chances(plan: Plan, allowance: float) -> Array:
     low, high = np.log(wanted) - 10, np.log(wanted) + 25
     log_scale = brentq(excess, low, high, xtol=0.05) if excess(low) < 0 < excess(high) else high
     return _by_gap(plan.losses.astype(float), np.exp(log_scale))
+
+
+def scouting_chances(plan: Plan) -> Array:
+    """Near ties are shared, so that among untried states it tries every action."""
+    return _by_gap(plan.losses.astype(float), _NEAR_TIE)
 
 
 def _by_gap(losses: Array, scale: float) -> Array:

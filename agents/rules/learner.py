@@ -12,11 +12,17 @@ import numpy as np
 from agents.config import RunConfig
 from agents.learner import Learner, Tensors, derived_seed, meter_for
 from agents.rules import fleet_learner, returns, stored
-from agents.rules.acting import PlannedRule, best_chances, exploring_chances, with_untried_actions
+from agents.rules.acting import (
+    PlannedRule,
+    best_chances,
+    exploring_chances,
+    scouting_chances,
+    with_untried_actions,
+)
 from agents.rules.experience import Experience, Slots
 from agents.rules.fitting import Rules, fitted_rules, require_few_fields
 from agents.rules.model import LearnedModel
-from agents.rules.planning import Plan, planned
+from agents.rules.planning import Plan, as_plan, learned_optimum, scouting_plan
 from aoi_gym import Fleet, Policy
 from aoi_gym.policies.actors import drawn_actions
 from aoi_gym.problems import Problem, kind_of
@@ -29,6 +35,7 @@ from aoi_gym.wrappers.metered import VectorMetered
 _FIRST_FIT, _GROWTH = 150, 2.0  # slots; and their growth between two fits
 _LAST_STRETCH = 1.3  # no fit is made if the run ends within this factor
 _HABIT = 15  # slots for which it keeps its leanings, before the first fit
+_SCOUTED = 40  # slots of each copy, after a fit, in which it heads for what is untried
 _KEPT_SLOTS = 2**18  # of the latest, in their order
 _STATES_WHILE_PLAYING = 0.25  # of those that the last plan may have
 _LEAST_WEIGHTS = 0.05, 0.002  # of an action, where the cost is hidden: in play, and at the end
@@ -67,6 +74,8 @@ class Learned(NamedTuple):
 
 
 class RulesLearner:
+    _scouting: PlannedRule | None
+
     def __init__(self, problem: Problem, config: RunConfig) -> None:
         self.meter, self.steps_an_update = meter_for(config), float("inf")
         self._settings, kind = config.hyperparameters, kind_of(problem)
@@ -101,7 +110,7 @@ class RulesLearner:
     def _play(self) -> None:
         masks = self._env.action_masks()
         if self._learned.rules is not None:
-            chances = self._exploring.action_probabilities(self._seen)
+            chances = self._rule_in_use().action_probabilities(self._seen)
         else:  # random actions alone would seldom wait long, or keep at one thing
             if len(self._latest) % _HABIT == 0:
                 self._leanings = self._rng.gamma(0.7, size=masks.shape)
@@ -112,6 +121,10 @@ class RulesLearner:
             Slots(self._seen, actions, observations.astype(np.int64), -rewards, masks)
         )
         self._seen = self._latest[-1].following
+
+    def _rule_in_use(self) -> PlannedRule:
+        is_early = self.steps < self._fitted_at + _SCOUTED * self._env.num_envs
+        return self._scouting if self._scouting and is_early else self._exploring
 
     def _remember(self, keeping: int) -> None:
         """Moves all but the latest steps into the experience."""
@@ -132,19 +145,21 @@ class RulesLearner:
             return
         with silenced():
             model = LearnedModel(rules, *self._names)
-            found = planned(model, rules, self._experience, most_states)
-        self._use(Learned(rules, found or earlier.plan))
+            best = learned_optimum(model, rules, self._experience, most_states)
+            self._use(Learned(rules, as_plan(best, rules) if best else earlier.plan))
+            if best and (plan := scouting_plan(best, rules, self._experience)):
+                self._scouting = PlannedRule(plan, scouting_chances(plan))
 
     def _use(self, learned: Learned) -> None:
         self._learned, plan = learned, learned.plan
         if learned.is_by_returns:
-            self._chances = returns.chances_by_returns(plan, _LEAST_WEIGHTS[0])
+            chances = returns.chances_by_returns(plan, _LEAST_WEIGHTS[0])
         else:
             allowance = self._settings["curiosity"] / max(self._fitted_at, 1)
-            self._chances = exploring_chances(plan, allowance)
+            chances = exploring_chances(plan, allowance)
             if learned.rules is not None:
-                self._chances = with_untried_actions(self._chances, plan, self._experience)
-        self._exploring = PlannedRule(plan, self._chances)
+                chances = with_untried_actions(chances, plan, self._experience)
+        self._exploring, self._scouting = PlannedRule(plan, chances), None
 
     def reseed(self, seed: int) -> None:
         self._rng = np.random.default_rng(seed)
@@ -154,10 +169,12 @@ class RulesLearner:
 
     def training_state(self) -> Tensors:
         state = Slots.as_tensors(self._latest) | self._experience.tensors("experience.")
+        if self._scouting:
+            state["scouting"] = self._scouting.chances
         return state | {
             "environment": self._native.snapshot(),
             "seen": self._seen,
-            "chances": self._chances,
+            "chances": self._exploring.chances,
             "leanings": self._leanings,
             "fitted_at": np.array([self._fitted_at]),
         }
@@ -169,14 +186,16 @@ class RulesLearner:
         self._fitted_at = int(state["fitted_at"][0])
         self._experience = Experience.restored(state, "experience.")
         self._latest = Slots.from_tensors(state, copies)
-        self._learned, self._chances = Learned.restored(weights)[0], state["chances"]
-        self._exploring = PlannedRule(self._learned.plan, self._chances)
+        self._learned = Learned.restored(weights)[0]
+        self._exploring = PlannedRule(self._learned.plan, state["chances"])
+        if "scouting" in state:
+            self._scouting = PlannedRule(self._learned.plan, state["scouting"])
 
     def policy(self) -> Policy:
         return self._learned.best_rule(None)
 
     def in_use(self, policy: Policy) -> dict[Policy, float]:
-        return {self._exploring: 1.0}
+        return {self._rule_in_use(): 1.0}
 
 
 def _any_action(states: Array, actions: int) -> Plan:

@@ -19,6 +19,7 @@ from aoi_gym.problems.model.exact.tables import Caps
 from aoi_gym.problems.model.policies import NO_LIMIT
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.arrays import Array
+from aoi_gym.support.row_index import ABSENT, RowIndex
 
 _TOLERANCE = 1e-6
 _TRUSTED = 0.75  # of a cap. Nearer to it the rule is bent, since the cost stops growing there.
@@ -49,9 +50,9 @@ class Plan(NamedTuple):
     spread: Array
 
 
-def planned(
+def learned_optimum(
     model: LearnedModel, rules: Rules, experience: Experience, most_states: int
-) -> Plan | None:
+) -> ModelOptimum | None:
     """None if the rules cannot be solved."""
     space, seen = _space_of(model, rules, most_states), experience.known[: len(rules.start)]
     matters, best = rules.fields_that_matter(), None
@@ -77,7 +78,30 @@ def planned(
         if not low or room < 1.2:
             break
         caps = caps | {field: int(min(room, 2) * caps[field]) + 1 for field in low}
-    return None if best is None else _as_plan(best, costly)
+    return best
+
+
+def scouting_plan(best: ModelOptimum, rules: Rules, experience: Experience) -> Plan | None:
+    """One that heads for the states and actions that were never tried. It has `best`'s states.
+
+    A reward may lie where random actions never lead. But where the cost has a slope in a field that
+    can grow, as in an age, what is untried is mostly just dear. Then there is no such plan.
+    """
+    tables = best.tables
+    if any(place in tables.caps for term in rules.cost for place in term.shape.places):
+        return None
+    known = experience.known
+    rows = RowIndex.of(tables.states).find(known[: experience.field_count].T)
+    is_untried = np.ones(tables.costs.shape, bool)
+    is_untried[rows[rows != ABSENT], known[experience.field_count, rows != ABSENT]] = False
+    if tables.allowed is not None:
+        is_untried &= tables.allowed
+    if not is_untried.any():
+        return None
+    try:
+        return as_plan(optimum_at(tables, _TOLERANCE, 1.0 - is_untried), rules)
+    except ConvergenceError:
+        return None
 
 
 def score_table(model: LearnedModel, rules: Rules, experience: Experience) -> ScoreTable | None:
@@ -120,8 +144,8 @@ def _seeds(seen: Array, caps: Caps) -> Array:
     return states
 
 
-def _as_plan(best: ModelOptimum, costly: set[int]) -> Plan:
-    tables, chain = best.tables, best.chain
+def as_plan(best: ModelOptimum, rules: Rules) -> Plan:
+    tables, chain, costly = best.tables, best.chain, places_in(rules.cost)
     limits, reaches = np.full((2, tables.states.shape[1]), NO_LIMIT)
     for field, cap in tables.caps.items():
         limits[field] = np.ceil(_TRUSTED * cap)

@@ -69,6 +69,19 @@ class Filter(aoi_gym.Model):
         return 1.3**state.since + (0, 2, 6)[action]
 
 
+class River(aoi_gym.Model):
+    """The large reward is upstream, where random actions hardly ever lead."""
+
+    start, actions = namedtuple("State", "place")(0), ("drift", "swim")
+
+    def step(self, state, action, draw):
+        move = draw.choice({1: 0.35, 0: 0.6, -1: 0.05}) if action else -1
+        return state._make([min(max(state.place + move, 0), 7)])
+
+    def cost(self, state, action):
+        return {(0, 0): -0.05, (7, 1): -1}.get((state.place, action), 0)
+
+
 class RandomRules(aoi_gym.Model):
     """Each of two fields has one test, and on each side a constant or a step up or down."""
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import ROOT
 from support.ctrl_c import ctrl_c_after
-from support.other_worlds import Filter, Machine, RandomRules, Shop
+from support.other_worlds import Filter, Machine, RandomRules, River, Shop
 from support.own_models import RandomModel, changed
 
 import agents
@@ -94,6 +94,11 @@ def test_the_names_of_the_fields_and_actions_change_nothing():
     assert np.array_equal(ours["losses"], theirs["losses"])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_it_goes_where_it_has_never_been(seed):
+    assert evaluate(trained(River(), 2000, seed=seed), River()).gap < 1e-6
+
+
 def test_its_regret_flattens():
     agent = trained(models.HybridARQ().with_price(6), 30_000, record_regret=True)
     slots, regrets = np.transpose(agent.regret_curve)
@@ -122,6 +127,14 @@ def test_a_resumed_run_ends_the_same(problem, tmp_path):
     assert resumed.learned_model == agents.load(tmp_path).learned_model == whole.learned_model
     for name, weights in whole._run.weights.items():
         assert np.array_equal(resumed._run.weights[name], weights)
+
+
+def test_a_run_that_is_stopped_while_it_scouts_ends_the_same(tmp_path):
+    settings = {"slots": 1500, "hyperparameters": {"n_envs": 8}}
+    with pytest.raises(KeyboardInterrupt):
+        trained(River(), out=tmp_path, progress=ctrl_c_after(0.08), **settings)
+    resumed = agents.resume(tmp_path, model=River())
+    assert resumed.learned_model == trained(River(), **settings).learned_model
 
 
 def test_format_version_1_opens(tmp_path):

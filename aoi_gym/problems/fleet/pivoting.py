@@ -47,7 +47,8 @@ def indices_at(tables: ModelTables) -> Indices:
             f"indices take at most {MAX_STATES:,} states, and these need {count:,}; ask about "
             "smaller states, or make the model smaller"
         )
-    policy, progress = _best_of_those_that_act(tables), SlowWork("finding the indices")
+    progress = SlowWork(f"finding the indices of {count:,} states")
+    policy = _best_of_those_that_act(tables)
     changes, made = np.full((count, 3), np.inf), np.zeros(count, int)
     price, last_action = -np.inf, policy.actions.copy()
     usual_cost = np.abs(tables.costs[:100]).mean()

@@ -29,6 +29,7 @@ class _IndexTable(ByState):
     """Its columns are the index, and the next two prices at which the state's action changes."""
 
     what, settled_columns = "indices", slice(1)
+    tolerance = 1e-6  # what is left is far less, and one more rise would double the time
 
     def computed(self, tables: ModelTables) -> Array:
         found = indices_at(tables)

@@ -14,7 +14,6 @@ from aoi_gym.support.arrays import Array
 from aoi_gym.support.errors import AccuracyWarning, LimitError
 from aoi_gym.support.row_index import ABSENT, RowIndex
 
-_TOLERANCE = 1e-8  # relative to a value, and to the usual cost of a slot
 _HIGHEST_CAP = 10**6
 
 
@@ -34,9 +33,10 @@ class ByState(ABC):
     Attributes:
         what: The figures, in a word.
         settled_columns: Those of them that must stop moving.
+        tolerance: Of their last move, relative to each and to the usual cost of a slot.
     """
 
-    what, settled_columns = "values", slice(None)
+    what, settled_columns, tolerance = "values", slice(None), 1e-8
 
     def __init__(self, space: StateSpace, caps: Caps) -> None:
         self._space, self._caps, self._last_two = space, caps, list[_AtCaps]()
@@ -88,7 +88,7 @@ class ByState(ABC):
             assert values is not None
             if not any(tables.at_cap(field).any() for field in tables.caps):
                 return values
-            if len(self._last_two) == 2 and (moved := self._moved(states)) <= _TOLERANCE:
+            if len(self._last_two) == 2 and (moved := self._moved(states)) <= self.tolerance:
                 return values
             growth = 0.5 if len(tables.caps) == 1 else 0.2
             caps = {field: cap + int(growth * cap) for field, cap in tables.caps.items()}

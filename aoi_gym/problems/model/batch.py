@@ -53,7 +53,7 @@ class ModelBatch:
 
     def use(self, model: Model) -> None:
         self._slot, self._steps = Slot(model), 0
-        self._many = ManySlots(self._slot)
+        self._many, self._meanings = ManySlots(self._slot), action_meanings(self._slot)
         self._known: KnownSlots | None = None
         self._draws = []
 
@@ -82,8 +82,7 @@ class ModelBatch:
         self._states[chosen] = self._slot.start
 
     def step(self, actions: Any, chosen: Array) -> tuple[Array, dict[str, Array]]:
-        slot, count = self._slot, len(self.all)
-        actions = as_actions(actions, count, len(slot.actions), action_meanings(slot))
+        actions = as_actions(actions, len(self.all), len(self._slot.actions), self._meanings)
         known = self.known_slots()
         figures = self._play_known(known, actions, chosen) if known else self._play(actions, chosen)
         self._slots += chosen

@@ -108,8 +108,9 @@ def stationary_by_factoring(moves: Any) -> Array:
     """Of one recurrent class, from the visits between two returns to a common state."""
     shares = np.ones(moves.shape[0])
     if len(shares) > 1:
+        onward = moves.T  # once, as each transposing costs more than the product
         for _ in range(_ROUGH_STEPS):
-            shares = (shares + shares @ moves) / 2
+            shares = (shares + onward @ shares) / 2
         others = np.arange(len(shares)) != shares.argmax()
         shares[others] = _visits(moves[others][:, others], moves[~others][:, others].toarray()[0])
         shares[~others] = 1.0

@@ -15,3 +15,8 @@ def with_room(array: Array, length: int) -> Array:
     longer = np.zeros((max(length, 2 * len(array)), *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
+
+
+def unsigned(indices: Array) -> Array:
+    """For a kernel, which then need not check whether each counts from the end."""
+    return indices.astype(np.int32, copy=False).view(np.uint32)

@@ -6,6 +6,7 @@ the next state depends on the field, or a cost that falls. The caller then solve
 """
 
 import math
+import operator
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
@@ -97,7 +98,7 @@ def _branches(slot: _Slot) -> int:
 
 
 def _line_through(value: int, here: State, beyond: State, chance: float) -> _Line:
-    slopes = [after - now for now, after in zip(here, beyond, strict=True)]
+    slopes = list(map(operator.sub, beyond, here))
     return _Line(
         [now - slope * value for now, slope in zip(here, slopes, strict=True)], slopes, chance
     )
@@ -107,7 +108,8 @@ def _differ(lines: list[_Line], outcomes: Outcomes, value: int) -> bool:
     """An unlikely next state counts, and a slight change in a chance does not."""
     foreseen: dict[tuple[int, ...], float] = defaultdict(float)
     for starts, slopes, chance in lines:
-        foreseen[tuple(a + b * value for a, b in zip(starts, slopes, strict=True))] += chance
+        rises = map(operator.mul, slopes, repeat(value))
+        foreseen[tuple(map(operator.add, starts, rises))] += chance
     if foreseen.keys() != outcomes.keys():
         return True
     return any(abs(foreseen[target] - chance) > _NOTABLE for target, chance in outcomes.items())

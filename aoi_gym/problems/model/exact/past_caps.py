@@ -38,6 +38,10 @@ def with_fields(state: State, fields: Sequence[int], size: int) -> State:
     return state._make(values)
 
 
+def _may_fall(outcomes: Outcomes, field: int, size: int) -> bool:
+    return any(abs(target[field]) < size for target in outcomes)
+
+
 class SlotSummary(NamedTuple):
     """All that a slot does in one state, rounded."""
 
@@ -66,6 +70,7 @@ class FarLook:
         self.space, self.slot, self.fields, self.followers = space, space.slot, fields, set[int]()
         self._ask, self._caps, self._quantities = ask, chain.tables.caps, quantities
         self._first, self._is_held = max(self._caps[field] for field in fields) + 1, is_held
+        self._played: dict[int, list[tuple[State, Outcomes]]] = {}
         flagged = np.flatnonzero(flags)
         ranked = flagged[np.argsort(-chain.shares[flagged], kind="stable")]
         commonest, others = ranked[: _LOOKED_AT // 2], ranked[_LOOKED_AT // 2 :]
@@ -81,10 +86,8 @@ class FarLook:
         rungs = [n for n in rungs_from(self._first, 2) if self._is_held or n < AGE_LIMIT]
         playable = []
         for value in sorted({*rungs, *self._changes()}):
-            moved = self._moved(value)
             try:
-                for row, action in np.argwhere(self._ask(moved)).tolist():
-                    self.space.far_outcomes(moved[row], action)
+                self._outcomes_at(value)
             except ModelError:
                 break
             playable.append(value)
@@ -97,16 +100,11 @@ class FarLook:
     def is_stuck_at(self, value: int, field: int) -> bool:
         """Whether from one of the states the field never falls, and goes on growing."""
         caps = self._caps | dict.fromkeys(self.fields, value)
-        states = self._moved(value)
         try:
             # Most fall at once, which takes only one question to the policy for them all.
-            falls = {
-                row
-                for row, action in np.argwhere(self._ask(states)).tolist()
-                for target in self.space.far_outcomes(states[row], action)
-                if abs(target[field]) < value
-            }
-            others = (state for row, state in enumerate(states) if row not in falls)
+            slots = self._outcomes_at(value)
+            falls = {state for state, outcomes in slots if _may_fall(outcomes, field, value)}
+            others = dict.fromkeys(state for state, _ in slots if state not in falls)
             return any(self._never_falls(state, caps, field) for state in others)
         except ModelError:
             return False
@@ -233,16 +231,16 @@ class FarLook:
             following: set[State] = set()
             for origin, chances in zip(level, self._ask(level), strict=True):
                 for action in np.flatnonzero(chances):
-                    following.update(self.space.far_outcomes(origin, int(action)))
-            sizes = [abs(target[field]) for target in following]
-            if min(sizes) < caps[field]:
-                return False
+                    targets = self.space.far_outcomes(origin, int(action))
+                    if _may_fall(targets, field, caps[field]):
+                        return False
+                    following.update(targets)
             self.followers.update(
                 other
                 for other, cap in caps.items()
                 if any(2 * abs(target[other]) > caps[field] > 64 * cap for target in following)
             )
-            grows |= max(sizes) > caps[field]
+            grows |= any(abs(target[field]) > caps[field] for target in following)
             level = list({capped(target, caps) for target in following} - seen)
             seen.update(level)
         if grows and stuck is not None:
@@ -268,6 +266,16 @@ class FarLook:
             inside = capped(target, self._caps)
             merged[inside] = merged.get(inside, 0.0) + chance
         return merged
+
+    def _outcomes_at(self, value: int) -> list[tuple[State, Outcomes]]:
+        """Of each action that the policy takes there."""
+        if value not in self._played:
+            states = self._moved(value)
+            self._played[value] = [
+                (states[row], self.space.far_outcomes(states[row], action))
+                for row, action in np.argwhere(self._ask(states)).tolist()
+            ]
+        return self._played[value]
 
     def _moved(self, value: int) -> list[State]:
         return [with_fields(state, self.fields, value) for state in self.states]

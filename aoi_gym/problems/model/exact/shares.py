@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.support.arrays import Array
+from aoi_gym.support.arrays import Array, unsigned
 from aoi_gym.support.compiled import in_place
 from aoi_gym.support.sparse_chain import stationary_by_factoring
 
@@ -23,8 +23,9 @@ def stationary(moves: Any) -> Array:
     if count > _SMALL:
         entries, visits, shares = np.zeros((3, count))
         entries[0] = 1.0
+        edges, targets = map(unsigned, (moves.indptr, moves.indices))
         for _ in range(_MOST_EPOCHS):
-            if _epoch(moves.indptr, moves.indices, moves.data, entries, visits, shares) < _SETTLED:
+            if _epoch(edges, targets, moves.data, entries, visits, shares) < _SETTLED:
                 return shares / shares.sum()
     return stationary_by_factoring(moves)
 
@@ -39,12 +40,12 @@ def _epoch(
         visits[state] = (1 - _DAMPING) * entries[state]
         entries[state] *= _DAMPING
     for state in range(len(entries)):
-        leaving = 0.0
-        for edge in range(edges[state], edges[state + 1]):
+        leaving, first, end = 0.0, np.uint64(edges[state]), np.uint64(edges[state + 1])
+        for edge in range(first, end):
             if targets[edge] != state:
                 leaving += chances[edge]
         here = visits[state] / leaving
-        for edge in range(edges[state], edges[state + 1]):
+        for edge in range(first, end):
             if targets[edge] > state:
                 visits[targets[edge]] += chances[edge] * here
             elif targets[edge] < state:

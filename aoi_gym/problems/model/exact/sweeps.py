@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.problems.model.exact.tables import ModelTables
-from aoi_gym.support.arrays import Array
+from aoi_gym.support.arrays import Array, unsigned
 from aoi_gym.support.compiled import in_place
 
 _ROUNDING = 2e-15  # of the values
@@ -58,10 +58,7 @@ class Swept(NamedTuple):
 
 def sweep_to(tables: ModelTables, costs: Array, tolerance: float) -> Swept:
     matrix, count = tables.moves, len(costs)
-    edges, targets = (
-        indices.astype(np.int32, copy=False).view(np.uint32)
-        for indices in (matrix.indptr, matrix.indices)
-    )
+    edges, targets = map(unsigned, (matrix.indptr, matrix.indices))
     moves = Moves(edges, targets, matrix.data, np.ascontiguousarray(costs).ravel())
     held = Moves(
         edges=np.zeros(count + 1, np.uint32),

@@ -153,7 +153,7 @@ class Together:
         """With the one state that stands for these; None if they are too few."""
         if len(places) < _SMALLEST_PART:
             return places, None
-        columns = np.ascontiguousarray(states[places].T)
+        columns = np.ascontiguousarray(states.take(places, axis=0).T)
         firsts, bound = columns[:, 0].tolist(), int(np.abs(columns).max())
         fields = [lanes_or_one(*pair, bound, splits) for pair in zip(columns, firsts, strict=True)]
         return places, self._make_state(fields)

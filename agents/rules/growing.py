@@ -123,6 +123,8 @@ class _Grower:
             if saving < _DOUBT * (length - cuts[0].length + cuts[0].price) * bool(tried) + 1e-9:
                 break
             holds = cut.test.holds(self._known[:, rows])
+            if not holds.any():  # "==" on a bin of several values
+                continue
             if any((holds == other).all() or (holds != other).all() for other in tried):
                 continue
             sides = (rows[holds], rows[~holds])

@@ -9,6 +9,8 @@ from support.other_worlds import Servers, Shop
 from support.own_models import Sender, changed
 
 from agents import fit_model
+from agents.rules.fitting import tree_of
+from agents.rules.trees import leaves_of
 from aoi_gym import AccuracyWarning, BlindLink, Link, evaluate, solve
 from aoi_gym.problems import kind_of
 
@@ -92,6 +94,12 @@ def test_values_that_follow_no_rule():
     rng = np.random.default_rng(0)
     record = rng.integers(10**6, size=200), rng.integers(2, size=200), np.zeros(200)
     assert "did not foresee field_0" in doubts_of(*record)
+
+
+def test_a_field_of_thousands_of_values_leaves_no_leaf_empty():
+    known = np.random.default_rng(0).integers(10**6, size=(7, 2500))
+    tree = tree_of(0, (), known, np.ones(2500), care=0).tree
+    assert min(leaf.slots for _, leaf in leaves_of(tree)) > 0
 
 
 @pytest.mark.parametrize(

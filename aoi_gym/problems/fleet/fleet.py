@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from itertools import groupby, islice
 from typing import Any
 
-from aoi_gym.problems.model.model import Model
+from aoi_gym.problems.model.model import Model, label_of
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.problems.model.stored import stored_model
 from aoi_gym.support.checks import real_number, whole_number
@@ -95,7 +95,7 @@ class Fleet:
     def __str__(self) -> str:
         groups, group_of = self.groups()
         parts = [
-            f"{count} of {groups[group][0]}"
+            f"{count} of {label_of(groups[group][0])}"
             + f" weight={groups[group][1]:g}" * (groups[group][1] != 1)
             for group, count in Counter(group_of).items()
         ]

@@ -150,6 +150,11 @@ class Model(ABC):
         return f"{SHIPPED.get(name, name)}({listed}){price}"
 
 
+def label_of(model: Model) -> str:
+    """One line for a message, even if the model prints as many, as learned rules do."""
+    return Model.__str__(model) if "\n" in (text := str(model)) else text
+
+
 def is_shipped(model: Model) -> bool:
     return type(model).__module__.startswith("aoi_gym.models.")
 

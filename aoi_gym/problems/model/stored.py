@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 from typing import Any, NoReturn, Self
 
 from aoi_gym.problems.model.identity import keywords_from
-from aoi_gym.problems.model.model import SHIPPED, STORED_VERSION, Model
+from aoi_gym.problems.model.model import SHIPPED, STORED_VERSION, Model, label_of
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.checks import one_of, real_number
 from aoi_gym.support.files import NewerFormat
@@ -116,7 +116,8 @@ def warn_if_changed(earlier: Any, model: Model) -> None:
     if earlier is model:
         return
     if earlier != model:
-        warnings.warn(f"this was made for {earlier}, and is used on {model}", stacklevel=3)
+        message = f"this was made for {label_of(earlier)}, and is used on {label_of(model)}"
+        warnings.warn(message, stacklevel=3)
         return
     before, now = earlier.to_dict(), model.to_dict()
     sources = {before["source"], now["source"]} - {None}

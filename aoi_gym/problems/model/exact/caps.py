@@ -277,7 +277,7 @@ class CapSearch(Generic[Found]):
             if error > max(self._tolerance, 1e-6) * quantity.scale(found.chain):
                 fields = " and ".join(self._space.slot.fields[field] for field in rising)
                 raise LimitError(
-                    f"on {self._space.model} the {quantity.name} passes {LARGEST_COST:g} as "
+                    f"on {self._space.label} the {quantity.name} passes {LARGEST_COST:g} as "
                     f"{fields} grows, before its mean has settled near {limit:.4g}; limit it with "
                     "min, or raise the tolerance"
                 )
@@ -296,7 +296,7 @@ class CapSearch(Generic[Found]):
         fields = " and ".join(slot.fields[field] for field in slot.unbounded)
         figures = ", ".join(f"{mean:.4g}" for mean in self._history[-3:])
         return kind(
-            f"{what} on {self._space.model} may be infinite: it keeps growing ({figures}) as the "
+            f"{what} on {self._space.label} may be infinite: it keeps growing ({figures}) as the "
             f"cap on {fields} rises. Check that some policy can bring that down, and that the "
             f"{name} grows more slowly than long waits become rare"
         )

@@ -14,7 +14,7 @@ from aoi_gym.problems.model.exact.graph import EMPTY_ROW, UNKNOWN, MoveGraph, Wa
 from aoi_gym.problems.model.exact.purity import Known, PurityCheck
 from aoi_gym.problems.model.exact.runaway import RunawayCheck
 from aoi_gym.problems.model.exact.tables import Caps, ModelTables
-from aoi_gym.problems.model.model import Model
+from aoi_gym.problems.model.model import Model, label_of
 from aoi_gym.problems.model.slot import Outcomes, Slot, State
 from aoi_gym.problems.model.speed.many_slots import ManySlots
 from aoi_gym.problems.model.stored import require_code
@@ -55,6 +55,10 @@ class StateSpace:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         StateSpace.__init__(self, state["model"])
+
+    @property
+    def label(self) -> str:
+        return label_of(self.model)
 
     def tables(self, caps: Caps, also_from: Array | None = None) -> ModelTables:
         """Of the states that any policy reaches from the start, or `also_from` these."""
@@ -97,7 +101,7 @@ class StateSpace:
             outcomes = dict(zip(targets, graph.chances[edges].tolist(), strict=True))
             if self._purity.changed_method(state, action, (outcomes, graph.figures[row].tolist())):
                 raise ModelError(
-                    f"{self.model} has changed since this result was made: it now acts otherwise "
+                    f"{self.label} has changed since this result was made: it now acts otherwise "
                     f"in {state}. Make the result again, or give the model what it reads as a "
                     "setting"
                 )
@@ -107,7 +111,7 @@ class StateSpace:
 
     def too_large(self, extent: str) -> LimitError:
         return LimitError(
-            f"{self.model} is past the limit of {self.most_states:,} states or {MAX_MOVES:,} moves "
+            f"{self.label} is past the limit of {self.most_states:,} states or {MAX_MOVES:,} moves "
             f"({extent}); make it smaller, raise the tolerance, or use simulate"
         )
 

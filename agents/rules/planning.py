@@ -145,7 +145,10 @@ def _seeds(seen: Array, caps: Caps) -> Array:
 
 
 def as_plan(best: ModelOptimum, rules: Rules) -> Plan:
-    tables, chain, costly = best.tables, best.chain, places_in(rules.cost)
+    tables, chain = best.tables, best.chain
+    # Where the cost grows exponentially, even a few random actions far out can make it infinite.
+    steep = [term.shape for term in rules.cost if term.shape.kind == "exp"]
+    costly = places_in(rules.cost) - {shape.places[0] for shape in steep if shape.parameter > 0}
     limits, reaches = np.full((2, tables.states.shape[1]), NO_LIMIT)
     for field, cap in tables.caps.items():
         limits[field] = np.ceil(_TRUSTED * cap)

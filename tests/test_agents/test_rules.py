@@ -12,7 +12,7 @@ from support.own_models import RandomModel, changed
 
 import agents
 from agents.rules.compiled import CompiledSlots
-from aoi_gym import BlindLink, Link, evaluate, models, solve, to_mdp
+from aoi_gym import BlindLink, Fleet, Link, evaluate, models, solve, to_mdp
 from aoi_gym.problems.model.exact.space import StateSpace
 from aoi_gym.problems.model.slot import Slot
 from aoi_gym.support.sparse_chain import long_run_shares
@@ -97,6 +97,20 @@ def test_the_names_of_the_fields_and_actions_change_nothing():
 @pytest.mark.parametrize("seed", range(3))
 def test_it_goes_where_it_has_never_been(seed):
     assert evaluate(trained(River(), 2000, seed=seed), River()).gap < 1e-6
+
+
+def test_it_takes_no_random_action_where_the_cost_grows_exponentially():
+    def cost(self, state, action):
+        return 1.96**state.age
+
+    model = changed(cost=cost)()  # always sending only just keeps it finite
+    assert evaluate(trained(model), model).gap < 1e-6
+
+
+def test_a_message_names_a_learned_model_in_one_line():
+    model = agents.LearnedModel.load(FIXTURES / "rules-v1.json")
+    assert str(Fleet([model] * 2)).startswith("2 of LearnedModel(digest=")
+    assert "\n" not in str(StateSpace(model).too_large("far"))
 
 
 def test_its_regret_flattens():

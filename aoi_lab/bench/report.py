@@ -107,6 +107,6 @@ def regret_against_slots(runs: list[Score], looks: Looks, run_now: list[str], ax
             ax.plot(slots, regrets, **look)[0].set_marker("")
     ax.set_xscale("log")
     ax.set_yscale("symlog", linthresh=1)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 3 * ax.dataLim.ymax + 1)  # room for the highest mark
     ax.legend(fontsize="small")
     return ax

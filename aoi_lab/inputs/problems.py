@@ -136,7 +136,10 @@ class ExactProblemOptions(ProblemOptions):
         """For `solve` and `evaluate`. A plain link's average cost takes none."""
         for name in () if self.asks_for_a_sum else ("tolerance", "picture"):
             if getattr(self, name) is not None and isinstance(problem, Link):
-                raise ValueError(f"--{name} is for --sources or --count, or --model; leave it out")
+                raise ValueError(
+                    f"--{name} is for --sources or --count, --model, --slots or --discount; add "
+                    "one of those, or leave it out"
+                )
         if self.picture is not None:
             one_of("--picture suffix", self.picture.suffix.lower(), (".png", ".pdf", ".svg"))
             require_file_name(self.picture)

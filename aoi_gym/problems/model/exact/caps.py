@@ -237,11 +237,13 @@ class CapSearch(Generic[Found]):
         for field, tail in tails.items():
             if not (at_cap := chain.tables.at_cap(field) & chain.reached).any():
                 continue
-            look = self._look(found, at_cap, [field])
+            look, cap = self._look(found, at_cap, [field]), chain.tables.caps[field]
+            reach = cap + (math.log(NEGLIGIBLE) / math.log(tail.decay) if tail.decay else cap)
+            if not look.may_be_stuck(field, reach):
+                continue
             stuck = next((value for value in look.values if look.is_stuck_at(value, field)), None)
             if stuck is None:
                 continue
-            cap = chain.tables.caps[field]
             if tail.share * tail.decay ** (stuck - cap) > NEGLIGIBLE or (
                 tail.share == 0 and stuck <= 2 * cap
             ):

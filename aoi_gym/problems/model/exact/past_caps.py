@@ -83,7 +83,18 @@ class FarLook:
     @cached_property
     def values(self) -> list[int]:
         """They double, as far as the model can be played. Where the policy first changes is one."""
-        rungs = [n for n in rungs_from(self._first, 2) if self._is_held or n < AGE_LIMIT]
+        return self._playable(self._rungs())
+
+    def may_be_stuck(self, field: int, reach: float) -> bool:
+        """Past `reach` only a trap that lasts matters, so it tries fewer `values` there."""
+        rungs = self._rungs()
+        fewer = [*(n for n in rungs if n <= 2 * reach), *rungs[::-3]]
+        return any(self.is_stuck_at(value, field) for value in self._playable(fewer))
+
+    def _rungs(self) -> list[int]:
+        return [n for n in rungs_from(self._first, 2) if self._is_held or n < AGE_LIMIT]
+
+    def _playable(self, rungs: list[int]) -> list[int]:
         playable = []
         for value in sorted({*rungs, *self._changes()}):
             try:

@@ -35,7 +35,7 @@ from aoi_gym.wrappers.metered import VectorMetered
 _FIRST_FIT, _GROWTH = 150, 2.0  # slots; and their growth between two fits
 _LAST_STRETCH = 1.3  # no fit is made if the run ends within this factor
 _HABIT = 15  # slots for which it keeps its leanings, before the first fit
-_SCOUTED = 40  # slots of each copy, after a fit, in which it heads for what is untried
+_SCOUTS, _SCOUTED = 4, 40  # after a fit, so many copies head for what is untried, for so many slots
 _KEPT_SLOTS = 2**18  # of the latest, in their order
 _STATES_WHILE_PLAYING = 0.25  # of those that the last plan may have
 _LEAST_WEIGHTS = 0.05, 0.002  # of an action, where the cost is hidden: in play, and at the end
@@ -110,7 +110,9 @@ class RulesLearner:
     def _play(self) -> None:
         masks = self._env.action_masks()
         if self._learned.rules is not None:
-            chances = self._rule_in_use().action_probabilities(self._seen)
+            chances = self._exploring.action_probabilities(self._seen)
+            if scouting := self._scouting_now():
+                chances[:_SCOUTS] = scouting.action_probabilities(self._seen[:_SCOUTS])
         else:  # random actions alone would seldom wait long, or keep at one thing
             if len(self._latest) % _HABIT == 0:
                 self._leanings = self._rng.gamma(0.7, size=masks.shape)
@@ -122,9 +124,9 @@ class RulesLearner:
         )
         self._seen = self._latest[-1].following
 
-    def _rule_in_use(self) -> PlannedRule:
+    def _scouting_now(self) -> PlannedRule | None:
         is_early = self.steps < self._fitted_at + _SCOUTED * self._env.num_envs
-        return self._scouting if self._scouting and is_early else self._exploring
+        return self._scouting if is_early else None
 
     def _remember(self, keeping: int) -> None:
         """Moves all but the latest steps into the experience."""
@@ -195,7 +197,10 @@ class RulesLearner:
         return self._learned.best_rule(None)
 
     def in_use(self, policy: Policy) -> dict[Policy, float]:
-        return {self._rule_in_use(): 1.0}
+        scouting, share = self._scouting_now(), _SCOUTS / self._env.num_envs
+        if scouting and share < 1:
+            return {scouting: share, self._exploring: 1 - share}
+        return {scouting or self._exploring: 1.0}
 
 
 def _any_action(states: Array, actions: int) -> Plan:

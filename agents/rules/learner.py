@@ -149,8 +149,8 @@ class RulesLearner:
             model = LearnedModel(rules, *self._names)
             best = learned_optimum(model, rules, self._experience, most_states)
             self._use(Learned(rules, as_plan(best, rules) if best else earlier.plan))
-            if best and (plan := scouting_plan(best, rules, self._experience)):
-                self._scouting = PlannedRule(plan, scouting_chances(plan))
+            if best and (detour := scouting_plan(best, rules, self._experience)):
+                self._scouting = PlannedRule(detour, scouting_chances(detour))
 
     def _use(self, learned: Learned) -> None:
         self._learned, plan = learned, learned.plan
